@@ -1,13 +1,20 @@
 """The columns and tables of pandas, Polars and Arrow, through Narwhals, and the labels of their axes."""
 
 import difflib
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
+from ordjax._backend.warn import warn
+from ordjax._inputs.objects import are_missing, unbox, zone_name
+
 if TYPE_CHECKING:
     import narwhals.stable.v2 as nw
+
+Kind: TypeAlias = Literal["number", "date", "duration", "label", "ordered label"]
+_KINDS: dict[str, Kind] = {"M": "date", "m": "duration", **dict.fromkeys("OSUT", "label")}
 
 
 @dataclass(frozen=True)
@@ -19,6 +26,8 @@ class Column:
         mask: Where it has no value, or None.
         categories: Of a categorical, the labels and whether their order was stated.
         zone: The time zone of dates, whose `values` are in UTC.
+        is_boxed: Whether it came as Python objects that are whole numbers or dates, which a user may have
+            meant as labels.
     """
 
     values: np.ndarray
@@ -26,6 +35,14 @@ class Column:
     name: str
     categories: tuple[np.ndarray, bool] | None = None
     zone: Any = None
+    is_boxed: bool = False
+
+    @property
+    def kind(self) -> Kind:
+        """What its entries mean. Booleans are numbers, and a categorical of anything is labels."""
+        if self.categories is not None:
+            return "ordered label" if self.categories[1] else "label"
+        return _KINDS.get(self.values.dtype.kind, "number")
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -43,6 +60,29 @@ class Column:
             mask = np.broadcast_to(is_padding, values.shape) if mask is None else mask | is_padding
         return replace(self, values=values, mask=mask)
 
+    def decoded(self) -> "Column":
+        """The column with its labels as its values, if it is a categorical. Its kind is then theirs."""
+        if self.categories is None:
+            return self
+        labels = as_column(self.categories[0] if len(self.categories[0]) else [None])
+        return replace(labels, values=labels.values[self.values], mask=self.mask, name=self.name)
+
+    def to_pandas(self) -> Any:
+        """Its entries as an array that pandas takes with the same kind, time zone and gaps."""
+        import pandas as pd
+
+        values, gaps = self.values, np.broadcast_to(self.gaps(), self.shape)
+        if self.categories is not None:
+            return pd.Categorical.from_codes(np.where(gaps, -1, values), *self.categories)
+        if self.kind == "label":
+            return np.where(gaps, None, values.astype(object))
+        if gaps.any() and values.dtype.kind in "biu":
+            nullable = pd.arrays.BooleanArray if values.dtype == bool else pd.arrays.IntegerArray
+            return nullable(values, gaps.copy())
+        if gaps.any():
+            values = np.where(gaps, np.array(None).astype(values.dtype), values)
+        return values if self.zone is None else pd.to_datetime(values, utc=True).tz_convert(self.zone).array
+
 
 def _library(value: Any) -> str:
     return type(value).__module__.partition(".")[0]
@@ -58,12 +98,22 @@ def is_frame(value: Any) -> bool:
     return hasattr(value, "columns")
 
 
+def _without_pandas(value: Any) -> Any:
+    """The Arrow array behind a pandas column that has one, since pandas would hand over Python objects."""
+    if not hasattr(getattr(value, "dtype", None), "pyarrow_dtype"):
+        return value
+    import narwhals.stable.v2 as nw
+
+    return nw.dependencies.get_pyarrow().array(value)
+
+
 def as_series(value: Any) -> "nw.Series[Any] | None":
     """A column of any library that Narwhals reads, or None for anything else."""
     if not hasattr(value, "to_numpy") or is_frame(value) or not hasattr(value, "__len__"):
         return None
     import narwhals.stable.v2 as nw
 
+    value = _without_pandas(value)
     if _library(value) == "pyarrow" and not hasattr(value, "chunks"):
         value = nw.dependencies.get_pyarrow().chunked_array([value])
     elif _library(value) == "pandas" and not hasattr(value, "iloc"):
@@ -78,9 +128,67 @@ def _read_series(series: "nw.Series[Any]") -> tuple[np.ndarray, np.ndarray | Non
     import narwhals.stable.v2 as nw
 
     mask = series.is_null().to_numpy() if series.null_count() else None
-    if mask is not None and (series.dtype.is_numeric() or series.dtype == nw.Boolean):
+    if series.dtype in (nw.Int128, nw.UInt128):  # NumPy has no such type.
+        return np.array(series.to_list(), object), mask
+    if series.dtype == nw.Categorical and _library(arrow := series.to_native()) == "pyarrow":
+        return _read_series(nw.from_native(arrow.cast(arrow.type.value_type), series_only=True))
+    # A null would make floats of whole numbers, and objects of Booleans.
+    if mask is not None and (series.dtype.is_integer() or series.dtype == nw.Boolean):
         series = series.fill_null(False if series.dtype == nw.Boolean else 0)
     return series.to_numpy(), mask
+
+
+def _categorical(column: Any) -> tuple[np.ndarray, np.ndarray, bool] | None:
+    """Of a column whose type lists its labels: codes, labels, and whether their order was stated."""
+    if getattr(getattr(column, "dtype", None), "name", None) == "category":
+        categorical = getattr(column, "array", column)
+        codes, labels, is_ordered = categorical.codes, np.asarray(categorical.categories), categorical.ordered
+    elif (polars_type := type(getattr(column, "dtype", None)).__name__) == "Enum":
+        codes = column.to_physical().cast(int).fill_null(-1).to_numpy()
+        labels, is_ordered = column.dtype.categories.to_numpy(), True
+    elif (is_ordered := getattr(getattr(column, "type", None), "ordered", None)) is True:
+        arrow = column.combine_chunks() if hasattr(column, "chunks") else column
+        codes = arrow.indices.cast("int64").fill_null(-1).to_numpy()
+        labels = arrow.dictionary.to_numpy(zero_copy_only=False)
+    elif is_ordered is False or polars_type == "Categorical":
+        import pandas as pd
+
+        # Polars and Arrow list these labels as they first appear, which means nothing.
+        values, mask = read_labelled(column)
+        codes, present = np.full(len(values), -1), slice(None) if mask is None else ~mask
+        codes[present], labels = pd.factorize(values[present], sort=True)
+    else:
+        return None
+    return np.asarray(codes), labels, bool(is_ordered)
+
+
+def _zone(column: Any) -> Any:
+    """The time zone that the type of a column of pandas, Polars or Arrow has, or None."""
+    dtype = getattr(column, "type" if _library(column) == "pyarrow" else "dtype", None)
+    return zone_name(getattr(dtype, "tz", None) or getattr(dtype, "time_zone", None))
+
+
+def as_column(value: Any) -> Column:
+    """Any concrete container of a value for each row, with its gaps marked. This decides its kind."""
+    if isinstance(value, Column):
+        return value
+    name, value = column_name(value, ""), _without_pandas(value)
+    if (encoded := _categorical(value)) is not None:
+        return Column(encoded[0], encoded[0] < 0, name, encoded[1:])
+    if isinstance(value, np.ma.MaskedArray):
+        values, mask = value.data, np.ma.getmaskarray(value)
+    else:
+        is_column = is_labelled(value) and hasattr(value, "__len__")
+        values, mask = read_labelled(value) if is_column else (np.asarray(value), None)
+    if values.dtype.kind == "U" and isinstance(value, list | tuple) and (values == "nan").any():
+        values = np.array(value, object)  # NumPy has made text of a gap.
+    if values.dtype != object:
+        return Column(values, mask if mask is not None and mask.any() else None, name, zone=_zone(value))
+    mask = are_missing(values) if mask is None else mask | are_missing(values)
+    values, zone, is_boxed = unbox(values, mask)
+    # Polars and Arrow have said what their columns are, even where they hand over objects.
+    is_boxed = is_boxed and _library(value) not in ("polars", "pyarrow")
+    return Column(values, mask if mask.any() else None, name, zone=zone, is_boxed=is_boxed)
 
 
 def as_columns(table: Any, names: list[str] | None = None, argument: str = "") -> list[Any]:
@@ -110,20 +218,46 @@ def _as_frame(table: Any) -> "nw.DataFrame[Any]":
     return frame
 
 
+def index_names(data: Any) -> list[str]:
+    """The columns that `in_memory` adds to `data`: the named levels of a pandas index, as after `groupby`."""
+    return [str(name) for name in _index_levels(data)]
+
+
+def _index_levels(data: Any) -> list[Any]:
+    names = data.index.names if hasattr(data, "iloc") and is_frame(data) else ()
+    return [name for name in names if name is not None and name not in data.columns]
+
+
+def _from_dict(data: Mapping[Any, Any]) -> Any:
+    import pandas as pd
+
+    series = [(name, value.index) for name, value in data.items() if isinstance(value, pd.Series)]
+    if other := next((name for name, index in series[1:] if not index.equals(series[0][1])), None):
+        problem = f"data[{series[0][0]!r}] and data[{other!r}] are Series with different indexes"
+        by_position = "To match them by position, call to_numpy() on each."
+        if not all(index.is_unique for _, index in series):
+            raise ValueError(f"{problem}, which repeat labels. {by_position}")
+        warn(
+            f"{problem}, so their rows are matched by index. If you mean that, pass "
+            f"pandas.DataFrame(data). {by_position}"
+        )
+    columns = {
+        name: as_column(value).to_pandas()
+        if _library(value) in ("polars", "pyarrow") and hasattr(value, "__len__")
+        else value
+        for name, value in data.items()
+    }
+    is_one_row = bool(data) and all(map(pd.api.types.is_scalar, data.values()))
+    return pd.DataFrame(columns, index=[0] if is_one_row else None)
+
+
 def in_memory(data: Any) -> Any:
     """`data` as a table whose rows can be read: a lazy one is collected, and a dict becomes a DataFrame."""
     if isinstance(data, dict):
-        import pandas as pd
-
-        return pd.DataFrame(data)
+        return _from_dict(data)
     if hasattr(data, "iloc") and is_frame(data):
-        # An index that has a name, as after `groupby`, serves as a column.
-        levels = [name for name in data.index.names if name is not None and name not in data.columns]
-        return (
-            data.assign(**{str(name): data.index.get_level_values(name) for name in levels})
-            if levels
-            else data
-        )
+        added = {str(name): data.index.get_level_values(name) for name in _index_levels(data)}
+        return data.assign(**added) if added else data
     import narwhals.stable.v2 as nw
 
     frame = nw.from_native(data, pass_through=True)
@@ -133,9 +267,8 @@ def in_memory(data: Any) -> Any:
 def read_labelled(value: Any) -> tuple[np.ndarray, np.ndarray | None]:
     """The values of a column, a table or an xarray, and where they are null. NumPy's NaN is not a null."""
     if isinstance(value, Column):
-        if value.categories is None:
-            return value.values, value.mask
-        return value.categories[0][value.values], value.mask
+        value = value.decoded()
+        return value.values, value.mask
     is_pandas_frame = is_frame(value) and hasattr(value, "iloc")
     dtypes = list(value.dtypes) if is_pandas_frame else [getattr(value, "dtype", None)]
     if all(isinstance(dtype, np.dtype) for dtype in dtypes) and len(set(dtypes)) <= 1:

@@ -5,20 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from ordjax._inputs.arrays import is_traced, read
-from ordjax._inputs.columns import Column, as_columns, axes_of, column_name
+from ordjax._inputs.arrays import is_traced
+from ordjax._inputs.columns import Column, as_column, as_columns, axes_of, column_name
 from ordjax._inputs.labels import Labels, tuples
+from ordjax._inputs.objects import MANY_ROWS
 from ordjax._inputs.slips import check_text_order
-
-# From this many rows on, counting or hashing them is much quicker than sorting.
-_MANY = 50_000
-
-
-def _is_missing(label: Any) -> bool:
-    try:
-        return label is None or bool(label != label)
-    except TypeError:  # pandas.NA has no truth value.
-        return True
 
 
 def _refuse_text(name: str) -> None:
@@ -32,61 +23,19 @@ def _is_text(values: np.ndarray) -> bool:
     return values.dtype.kind in "SUT" or (values.dtype == object and any(isinstance(v, str) for v in values))
 
 
-def _categorical(column: Any) -> tuple[np.ndarray, np.ndarray, bool] | None:
-    """Of a column whose type lists its labels: codes, labels, and whether their order was stated."""
-    if isinstance(column, Column):
-        return None if column.categories is None else (column.values, *column.categories)
-    if getattr(getattr(column, "dtype", None), "name", None) == "category":
-        categorical = getattr(column, "array", column)
-        codes, labels, is_ordered = categorical.codes, np.asarray(categorical.categories), categorical.ordered
-    elif type(getattr(column, "dtype", None)).__name__ == "Enum":
-        codes = column.to_physical().cast(int).fill_null(-1).to_numpy()
-        labels, is_ordered = column.dtype.categories.to_numpy(), True
-    elif getattr(getattr(column, "type", None), "ordered", False):
-        arrow = column.combine_chunks() if hasattr(column, "chunks") else column
-        codes = arrow.indices.cast("int64").fill_null(-1).to_numpy()
-        labels, is_ordered = arrow.dictionary.to_numpy(zero_copy_only=False), True
-    else:
-        return None
-    return np.asarray(codes), labels, bool(is_ordered)
-
-
 def _refuse_alphabetical(labels: np.ndarray, name: str) -> None:
     # pandas sorts the labels when it is not told their order, as in `astype("category")`.
     if all(isinstance(label, str) for label in labels) and len(labels) > 1 and list(labels) == sorted(labels):
         raise ValueError(
             f"{name} is an unordered categorical whose labels are in alphabetical order, {list(labels[:6])}, "
-            "which pandas may have chosen. State the order, as order=[...] or with "
-            "pandas.Categorical(groups, categories=[...], ordered=True)."
+            "which may be an accident. State the order, as order=[...], with "
+            "pandas.Categorical(groups, categories=[...], ordered=True) or with a polars.Enum."
         )
-
-
-def as_column(value: Any) -> Column:
-    """Any concrete container of a value for each row, with its gaps marked."""
-    if isinstance(value, Column):
-        return value
-    name = column_name(value, "")
-    if (encoded := _categorical(value)) is not None:
-        return Column(encoded[0], encoded[0] < 0, name, encoded[1:])
-    array, mask = read(value, name or "A column")
-    values = np.asarray(array)
-    if values.dtype == object and values.ndim == 1:
-        is_missing = _are_missing(values)
-        mask = is_missing if mask is None else mask | is_missing
-    return Column(values, mask, name, zone=getattr(getattr(value, "dtype", None), "tz", None))
-
-
-def _are_missing(values: np.ndarray) -> np.ndarray:
-    if len(values) < _MANY:
-        return np.array(list(map(_is_missing, values)), bool)
-    import pandas as pd
-
-    return pd.isna(values)
 
 
 def _factorise(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each value's rank among the distinct ones, and those. Only the distinct ones are ever sorted."""
-    if len(values) < _MANY:
+    if len(values) < MANY_ROWS:
         labels, codes = np.unique(values, return_inverse=True)
         return codes, labels
     if (
@@ -95,7 +44,7 @@ def _factorise(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         and (high := int(values.max())) < len(values)
     ):
         # Where the first rows show every number of the range, the others need no look.
-        for part in (values[:_MANY], values):
+        for part in (values[:MANY_ROWS], values):
             present = np.flatnonzero(np.bincount(part.astype(np.intp, copy=False))).astype(values.dtype)
             if len(present) > high - low:
                 return values - low if low else values, present

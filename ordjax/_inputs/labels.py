@@ -1,6 +1,7 @@
 """The labels along an axis of a result."""
 
 import datetime
+import decimal
 from collections.abc import Iterable
 from typing import Any
 
@@ -73,6 +74,10 @@ def plain_label(label: Any) -> Any:
         return label.astype(f"{label.dtype.kind}8[us]").item()
     if type(label) is datetime.date:
         return datetime.datetime.combine(label, datetime.time())
+    if type(label).__name__ == "Period":
+        return label.start_time
+    if isinstance(label, decimal.Decimal):
+        return int(label) if label.is_finite() and label == int(label) else float(label)
     if isinstance(label, np.floating):
         return float(str(label))  # So that 0.1 is found among float32 labels.
     if hasattr(label, "as_py"):
