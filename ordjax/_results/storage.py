@@ -8,7 +8,7 @@ step in its `_upgrade`. Format 1 is Python's default pickle, whose modules `old_
 import importlib
 from typing import Any, TypeVar
 
-FORMAT = 2
+FORMAT = 3
 _KINDS: dict[str, type] = {}
 _Class = TypeVar("_Class", bound=type)
 

@@ -23,8 +23,9 @@ FORMAT_1 = Path(__file__).with_name("format_1")
 
 
 @functools.cache
-def records(precision):
-    return pickle.loads(gzip.decompress((FORMAT_1 / f"{precision}.pickle.gz").read_bytes()))
+def records(precision, version=1):
+    path = Path(__file__).with_name(f"format_{version}") / f"{precision}.pickle.gz"
+    return pickle.loads(gzip.decompress(path.read_bytes()))
 
 
 def assert_same(name, stored, expected, tolerance):
@@ -42,6 +43,17 @@ def test_format_1_opens_and_survives_another_save(name, written, x64):
     if name.startswith("model") and written == "float32" and x64:
         pytest.skip("A seed gives other draws in the other precision.")
     with jax.enable_x64(x64):
+        stored = pickle.loads(data)
+        for copy in (stored, pickle.loads(pickle.dumps(stored))):
+            assert_same(name, copy, expected, 2e-5 if written == "float32" else 1e-7)
+        assert repr(stored)
+
+
+@pytest.mark.parametrize("written", ["float32", "float64"])
+@pytest.mark.parametrize("name", records("float32", 2))
+def test_format_2_opens_and_survives_another_save(name, written):
+    data, expected = records(written, 2)[name]
+    with jax.enable_x64(written == "float64"):
         stored = pickle.loads(data)
         for copy in (stored, pickle.loads(pickle.dumps(stored))):
             assert_same(name, copy, expected, 2e-5 if written == "float32" else 1e-7)
@@ -73,10 +85,12 @@ def names_in(data):
     return names
 
 
-@pytest.mark.parametrize("name", records("float32"))
-def test_a_new_pickle_names_one_public_class(name):
-    data = pickle.dumps(pickle.loads(records("float32")[name][0]))
-    assert {found for found in names_in(data) if found.startswith("ordjax")} <= {"ordjax.results.Stored"}
+@pytest.mark.parametrize("name", records("float32", 2))
+def test_a_new_pickle_names_one_public_class_and_none_of_formulaic(name):
+    names = names_in(pickle.dumps(pickle.loads(records("float32", 2)[name][0])))
+    assert {found for found in names if found.startswith("ordjax")} <= {"ordjax.results.Stored"}
+    if "regression" in name or "effect" in name:
+        assert not [found for found in names if found.startswith(("formulaic", "pandas"))]
 
 
 @pytest.mark.parametrize("old", OLD_NAMES)

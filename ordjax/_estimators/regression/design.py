@@ -2,7 +2,7 @@
 
 import functools
 import hashlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -10,9 +10,12 @@ import jax
 import numpy as np
 
 from ordjax._estimators.regression.collinearity import check_terms, whitening
-from ordjax._estimators.regression.formula import FormulaColumns, Parsed
+from ordjax._estimators.regression.formulas.levels import find
+from ordjax._estimators.regression.formulas.matrix import FormulaColumns
+from ordjax._estimators.regression.formulas.parsing import Parsed
+from ordjax._estimators.regression.formulas.variables import Table, Values, Variable, take_rows
 from ordjax._estimators.regression.rows import DesignRows
-from ordjax._estimators.regression.terms import ShapedTerm, find, read_term
+from ordjax._estimators.regression.terms import ShapedTerm, read_term
 from ordjax._inputs.columns import Column
 from ordjax._inputs.frames import split
 from ordjax._inputs.labels import Labels
@@ -41,10 +44,6 @@ class DesignPoints(Record):
 def subset(rows: DesignRows, is_kept: np.ndarray) -> DesignRows:
     """These of some concrete rows, without subgroups."""
     return DesignRows.of(rows.columns[is_kept], [codes[is_kept] for codes in rows.codes], rows.sizes)
-
-
-def take_rows(table: Mapping[str, Column], is_kept: np.ndarray) -> Mapping[str, Column]:
-    return table if is_kept.all() else {name: x.take(np.flatnonzero(is_kept)) for name, x in table.items()}
 
 
 def gaps_of(columns: Sequence[Column], size: int) -> np.ndarray:
@@ -96,8 +95,8 @@ class RegressionDesign:
     @property
     def needs(self) -> list[str]:
         """The columns of a table that the right side reads."""
-        shaped = (name for term in self.terms for name in term.source.needs)
-        return list(dict.fromkeys((*shaped, *self.free.needs)))
+        variables = [*(term.variable for term in self.terms), *self.free.variables.values()]
+        return list(dict.fromkeys(name for variable in variables for name in variable.kinds))
 
     @functools.cached_property
     def has_all_levels(self) -> bool:
@@ -118,7 +117,7 @@ class RegressionDesign:
             is_whole=False,
         )
 
-    def _subgroups_of(self, table: Mapping[str, Column], is_strict: bool) -> np.ndarray:
+    def _subgroups_of(self, table: Table, is_strict: bool) -> np.ndarray:
         labels: Any = self.subgroups
         columns = [table[name] for name in self.by]
         is_known, found = ~gaps_of(columns, len(columns[0].values)), np.full(columns[0].shape, -1)
@@ -128,18 +127,22 @@ class RegressionDesign:
             found[is_known] = find(labels.values, named, is_strict=is_strict)[own.codes]
         return found
 
-    def points(self, table: Mapping[str, Column], size: int, *, is_strict: bool = True) -> DesignPoints:
+    def points(self, table: Table, size: int, *, is_strict: bool = True) -> DesignPoints:
         """The `size` rows of a table. A new label raises if `is_strict`, and else counts as a gap."""
         is_known = ~gaps_of([table[name] for name in self.needs], size)
-        for name, labels in self.free.labels.items():
-            is_known = is_known & (find(labels, table[name], is_strict=is_strict) >= 0)
         known, count = take_rows(table, is_known), int(is_known.sum())
         columns, codes = np.zeros((size, len(self.ranges))), np.zeros((len(self.terms), size), np.int32)
         shares, subgroup = np.zeros(codes.shape), None
         if count:
-            columns[is_known] = self.free(known, count) @ self.whitening
+            free = {
+                name: x.coded(x.read(known, count), is_strict=is_strict)
+                for name, x in self.free.variables.items()
+            }
+            is_gap = np.any([np.zeros(count, bool), *(values.gaps() for values in free.values())], axis=0)
+            columns[is_known] = np.where(is_gap[:, None], np.nan, self.free(free, count) @ self.whitening)
             for index, term in enumerate(self.terms):
-                place = term.place(term.source.read(known, count), is_strict=is_strict)
+                column = term.variable.read(known, count).column
+                place = term.place(replace(column, values=column.values.ravel()), is_strict=is_strict)
                 codes[index, is_known], shares[index, is_known] = place
         if self.by and all(name in table for name in self.by):
             subgroup = self._subgroups_of(table, is_strict).astype(np.int32)
@@ -156,25 +159,61 @@ class RegressionDesign:
         return DesignPoints(rows=rows, shares=tuple(np.where(is_known, shares, 0)), is_known=is_known)
 
 
+def _whole_table(design: RegressionDesign, table: Table, is_used: np.ndarray) -> DesignPoints:
+    """The rows that are used as they were fitted, and the others as new rows, where the fit can predict."""
+    is_new = ~is_used
+    try:
+        others = design.points(take_rows(table, is_new), int(is_new.sum()), is_strict=False)
+    except ValueError:  # A spline refuses rows beyond its knots, and some terms refuse all new rows.
+        for column in (table[name] for name in design.needs if not table[name].kind.endswith("label")):
+            seen = column.values[is_used]
+            is_new = is_new & (column.values >= seen.min()) & (column.values <= seen.max())
+        try:
+            others = design.points(take_rows(table, is_new), int(is_new.sum()), is_strict=False)
+        except ValueError:
+            is_new = np.zeros_like(is_used)
+            others = design.points(take_rows(table, is_new), 0)
+
+    def merged(old: np.ndarray, new: np.ndarray) -> np.ndarray:
+        whole = np.zeros((len(is_used), *new.shape[1:]), new.dtype)
+        whole[is_used], whole[is_new] = old, new
+        return whole
+
+    shares = (0.0,) * len(design.terms)
+    own = DesignPoints(rows=replace(design.rows, matrix=None), shares=shares, is_known=True)
+    return jax.tree.map(merged, own, others)
+
+
 def build_design(
     formula: str,
     parsed: Parsed,
-    table: Mapping[str, Column],
+    found: Sequence[tuple[Variable, Values]],
+    table: Table,
     is_used: np.ndarray,
     units: np.ndarray | None,
     by: tuple[str, ...],
 ) -> RegressionDesign:
-    """The design of the rows of `table` that are used, which have no gaps."""
-    used, count = take_rows(table, is_used), int(is_used.sum())
-    read = [read_term(request, request.source.read(used, count)) for request in parsed.shaped]
+    """The design of the rows of `table` that are used, where `parsed.variables` have been `found`."""
+    used, count, first_shaped = take_rows(table, is_used), int(is_used.sum()), len(parsed.free.variables)
+    read = [
+        read_term(request, *own) for request, own in zip(parsed.shaped, found[first_shaped:], strict=False)
+    ]
     terms, codes = tuple(term for term, _ in read), [codes for _, codes in read]
-    matrix, names = parsed.free(used, count), parsed.free.names
+    covariates = [variable.as_covariate(values) for variable, values in found[:first_shaped]]
+    values = {variable.name: own for variable, own in covariates}
+    free = replace(parsed.free, variables={variable.name: variable for variable, _ in covariates})
+    free, matrix = free.fit(values, count)
+    names = free.names
     for row, column in np.argwhere(~np.isfinite(matrix))[:1]:
         raise ValueError(
             f"formula: {names[column]} is {matrix[row, column]} in row {np.flatnonzero(is_used)[row]} of "
             "data, but must be finite. Drop that row, or change the term."
         )
-    factor = whitening(matrix, names)
+    try:
+        factor = whitening(matrix, names)
+    except ValueError:
+        free.check_cells(values)
+        raise
     check_terms(matrix, names, terms, codes)
     columns, sizes = matrix @ factor, [len(term.labels) for term in terms]
     columns[:, 0] = 1
@@ -189,7 +228,7 @@ def build_design(
         formula=formula,
         rows=DesignRows.of(columns, codes, sizes, *subgroups),  # type: ignore[arg-type]
         terms=terms,
-        free=parsed.free,
+        free=free,
         whitening=factor,
         ranges=np.where(np.ptp(matrix, axis=0) > 0, np.ptp(matrix, axis=0), 1),
         units=units,
@@ -197,6 +236,4 @@ def build_design(
         subgroups=None if groups is None else groups.labels,
         is_whole=not by,
     )
-    if is_used.all():
-        return design
-    return replace(design, table=design.points(table, len(is_used), is_strict=False))
+    return design if is_used.all() else replace(design, table=_whole_table(design, table, is_used))

@@ -2,7 +2,6 @@
 
 import math
 import numbers
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -11,17 +10,18 @@ import numpy as np
 
 from ordjax._backend import deliver, in_working_type, ops, public, route, xp
 from ordjax._estimators.means.observations import read_observations
-from ordjax._estimators.regression.design import build_design, gaps_of, take_rows
+from ordjax._estimators.regression.design import build_design, gaps_of
 from ordjax._estimators.regression.fit import REMEDY, RegressionFit
-from ordjax._estimators.regression.formula import Source, callers_names, parse
+from ordjax._estimators.regression.formulas.parsing import callers_names, parse
+from ordjax._estimators.regression.formulas.variables import Table, Values, Variable, fit_variables
 from ordjax._estimators.regression.links import LINKS
 from ordjax._estimators.regression.newton import maximise
 from ordjax._estimators.regression.rows import DesignRows
 from ordjax._estimators.regression.summary import RegressionSummary
 from ordjax._families import FAMILIES, Family
-from ordjax._inputs.arrays import float_type, is_traced, namespace
+from ordjax._inputs.arrays import float_type, is_traced, namespace, read
 from ordjax._inputs.checks import Checks, check_option, spoil, warn_unless_converged
-from ordjax._inputs.columns import Column, as_columns, axes_of, column_name, in_memory
+from ordjax._inputs.columns import Column, as_columns, axes_of, column_name, in_memory, index_names
 from ordjax._inputs.groups import as_column, columns_of, labels_along
 from ordjax._inputs.slips import check_alignment
 from ordjax._kernels.segments import power_of_two
@@ -53,12 +53,32 @@ def _per_row(data: Any, name: str, value: Any) -> Any:
     return as_column(value) if shape == (len(data),) and not is_traced(value) else value
 
 
-def _read_response(source: Source, table: Mapping[str, Column], is_gap: np.ndarray) -> Column:
-    if source.code is None:
-        return table[source.name]
-    values = np.full(len(is_gap), np.nan)
-    values[~is_gap] = source.read(take_rows(table, ~is_gap), int((~is_gap).sum())).values
-    return Column(values, is_gap, source.name)
+def _read_response(variable: Variable, found: Values, table: Table, is_used: np.ndarray) -> Column:
+    """The formula's left side in all rows of the table, so that errors quote their positions."""
+    if not variable.is_code:
+        return table[variable.name]
+    if len(found.fields or ()) > 1:
+        raise ValueError(
+            f"formula: {variable.name} must be one number for each row. Pass several responses as y."
+        )
+    column = found.column.decoded()
+    values = np.zeros(len(is_used), float if column.kind == "number" else column.values.dtype)
+    values[is_used] = column.values.ravel()
+    return Column(values, ~is_used, variable.name)
+
+
+def _is_weightless(given: dict[str, Any], rows: int) -> np.ndarray:
+    """The rows that are known to be missing from every problem, by a weight or a size of zero, or a mask."""
+    is_weightless = np.zeros(rows, bool)
+    for name, value in given.items():
+        if value is None or is_traced(value) or (name == "y" and isinstance(value, jax.Array)):
+            continue
+        array, mask = read(value, name)
+        is_missing = np.False_ if mask is None else mask
+        if name != "y":
+            is_missing = is_missing | (np.asarray(array) == 0)
+        is_weightless |= np.all(is_missing, axis=tuple(range(np.ndim(is_missing) - 1)))
+    return is_weightless
 
 
 def _read_data(checks: Checks, family: Family, given: dict[str, Any], is_gap: np.ndarray) -> tuple[Any, Any]:
@@ -144,16 +164,15 @@ def regression(
         Effects are on gain, from each term's first level.
     """
     check_option("family", family, LINKS)
-    kind, data = FAMILIES[family], in_memory(data)
+    kind, index, data = FAMILIES[family], index_names(data), in_memory(data)
     known = _read_dispersion(dispersion, kind)
-    parsed = parse(formula, [name for name, _ in as_columns(data)], callers_names())
+    parsed = parse(formula, [name for name, _ in as_columns(data)], index, callers_names())
     if (parsed.response is None) == (y is None):
         raise ValueError('The response must be given once: as in formula="y ~ ...", or as y with "~ ...".')
     by = () if by is None else tuple(by) if isinstance(by, list | tuple) else (by,)
     if not all(isinstance(name, str) for name in by):
         raise ValueError("by must name one or more columns of data. Add the labels to data as a column.")
-    sources = [parsed.free, *(request.source for request in parsed.shaped), *filter(None, [parsed.response])]
-    names = list(dict.fromkeys(name for source in sources for name in source.needs))  # type: ignore[attr-defined]
+    names = list(dict.fromkeys(name for variable in parsed.variables for name in variable.kinds))
     columns = columns_of(data, names, "The formula's name") + columns_of(data, list(by), "by")
     table = {column.name: column for column in columns}
 
@@ -170,17 +189,21 @@ def regression(
         is_gap = gaps_of([*columns, *others], len(data))
         if is_gap.all():
             raise ValueError("data has no row without a gap in the columns that are used. Fill or drop some.")
+        is_candidate = ~is_gap & ~_is_weightless(given, len(data))
+        # Where no row has weight, reading the data says so.
+        is_candidate = is_candidate if is_candidate.any() else ~is_gap
+        found, is_used = fit_variables(parsed.variables, table, is_candidate, first)
+        is_gap = is_gap | (is_candidate & ~is_used)
         if parsed.response is not None:
-            given["y"] = _read_response(parsed.response, table, is_gap)
+            given["y"] = _read_response(*found[-1], table, is_used)
         dtype, checks = float_type(given["y"]), Checks()
         means, units = _read_data(checks, kind, given, is_gap)
-        is_used = ~is_gap if is_traced(units) else np.any(np.asarray(units), tuple(range(units.ndim - 1)))
         if not is_used.all():
             means, units = means[..., np.flatnonzero(is_used)], units[..., np.flatnonzero(is_used)]
         is_shared = units.ndim == 1 and not is_traced(units)
         with route():  # The design is concrete, whatever the response is.
             design = build_design(
-                formula, parsed, table, is_used, np.array(units, float) if is_shared else None, by
+                formula, parsed, found, table, is_used, np.array(units, float) if is_shared else None, by
             )
 
         rows, means, units = in_working_type((design.rows, means, units), dtype)

@@ -7,12 +7,14 @@ import numpy as np
 
 from ordjax._backend import xp
 from ordjax._estimators.regression.convex import CurvedShape, neighbours
-from ordjax._estimators.regression.formula import FormulaColumns, Request, Source, refuse_labels
+from ordjax._estimators.regression.formulas.levels import find
+from ordjax._estimators.regression.formulas.parsing import Request
+from ordjax._estimators.regression.formulas.variables import Values, Variable
 from ordjax._estimators.regression.shapes import OrderedShape, Shape, divide
 from ordjax._inputs.arrays import namespace
-from ordjax._inputs.columns import Column
-from ordjax._inputs.groups import encode_groups
-from ordjax._inputs.labels import Labels, plain_label, show_labels
+from ordjax._inputs.columns import Column, as_column
+from ordjax._inputs.kinds import read_as
+from ordjax._inputs.labels import Labels, show_labels
 from ordjax._kernels.segments import segment_take
 from ordjax._projections.partial.graph import fill_missing
 from ordjax._results.storage import storable
@@ -26,19 +28,6 @@ class Place(NamedTuple):
 
     left: Any
     share: Any
-
-
-def find(labels: Any, column: Column, *, is_strict: bool = True) -> np.ndarray:
-    """The position of each entry among `labels`, or -1 for a gap and, unless `is_strict`, a new label."""
-    gaps = np.broadcast_to(column.gaps(), column.shape)
-    if gaps.all():
-        return np.full(column.shape, -1)
-    codes, own = encode_groups(column, len(gaps), gaps, takes_text=True)
-    position = {plain_label(label): i for i, label in enumerate(labels)}
-    found = np.where(gaps, -1, np.array([position.get(plain_label(x), -1) for x in own.values])[codes])
-    if is_strict and (is_new := (found < 0) & ~gaps).any():
-        refuse_labels(column.name, own.values[np.unique(codes[is_new])], labels)
-    return found
 
 
 def _distances(values: np.ndarray, origin: Any) -> np.ndarray:
@@ -58,17 +47,24 @@ class ShapedTerm:
     Attributes:
         description: Its shape, in words.
         positions: The labels as increasing numbers from zero, if the function is linear between them.
-        code: What makes the variable from the data, unless it is a column.
+        variable: What reads it from a table.
     """
 
     labels: Labels
     shape: Shape
     description: str
     positions: Labels | None
-    code: FormulaColumns | None = None
+    variable: Variable
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    @classmethod
+    def _upgrade(cls, version: int, fields: dict[str, Any]) -> dict[str, Any]:
+        if version == 2:
+            name, code = fields["labels"].name, fields.pop("code")
+            (fields["variable"],) = code.variables.values() if code else [Variable(name, False, {name: None})]
+        return fields
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, ShapedTerm) and (self.labels, self.shape) == (other.labels, other.shape)
@@ -80,10 +76,6 @@ class ShapedTerm:
     def name(self) -> str:
         return self.labels.name
 
-    @property
-    def source(self) -> Source:
-        return Source(self.name, self.code)
-
     def place_numbers(self, distances: Any) -> Place:
         """For a term with positions, where these distances from the first label lie. They may be traced."""
         arrays = namespace(distances)
@@ -94,25 +86,13 @@ class ShapedTerm:
 
     def place(self, column: Column, *, is_strict: bool = True) -> Place:
         """Where the entries of a concrete column lie."""
-        labels, column = self.labels.values, replace(column, name=self.name, zone=None)
+        labels, column = self.labels.values, replace(column, name=self.name)
         if self.positions is None:
             found = find(labels, column, is_strict=is_strict)
             return Place(np.maximum(found, 0), np.where(found < 0, np.nan, 0))
-        gaps = np.broadcast_to(column.gaps(), column.shape)
-        values = (column.values if column.categories is None else column.categories[0][column.values])[~gaps]
-        distances, kind = np.full(len(gaps), np.nan), labels.dtype.kind
-        try:
-            if kind in "mM" and values.dtype.kind in "OSU":
-                values = values.astype(f"{kind}8[us]")
-            if (values.dtype.kind in "mM") != (kind in "mM") and len(values):
-                raise TypeError
-            distances[~gaps] = _distances(values, labels[0]) if len(values) else 0
-        except (TypeError, ValueError):
-            raise ValueError(
-                f"{self.name} holds {show_labels(values[:3])}, but the fit had values such as "
-                f"{show_labels(labels[:3])}. Give it values of that kind."
-            ) from None
-        return self.place_numbers(distances)
+        first = as_column(labels[:1])
+        column = read_as(column, first.kind, first.zone)
+        return self.place_numbers(np.where(column.gaps(), np.nan, _distances(column.values, first.values[0])))
 
     def filled(self, values: Any, is_seen: Any) -> Any:
         """`values`, where a level without data has what a fit without that level would give it."""
@@ -133,10 +113,14 @@ def index_of(terms: tuple[ShapedTerm, ...], name: Any, argument: str) -> int:
     return names.index(name)
 
 
-def read_term(request: Request, column: Column) -> tuple[ShapedTerm, np.ndarray]:
-    """The term, and each row's level, from its column without gaps."""
-    kind, name, (option, *_) = request.kind, request.source.name, (*request.arguments, None)
-    is_curved, column = kind in ("convex", "concave"), replace(column, name=name, zone=None)
+def read_term(request: Request, variable: Variable, found: Values) -> tuple[ShapedTerm, np.ndarray]:
+    """The term, and each row's level, from its fitted variable and the values of that, without gaps."""
+    kind, name, (option, *_) = request.kind, variable.name.replace("`", ""), (*request.arguments, None)
+    is_curved, column = kind in ("convex", "concave"), replace(found.column, name=name)
+    if found.fields is not None:
+        if len(found.fields) > 1:
+            raise ValueError(f"formula: {name} must be one value for each row. Make it a column of data.")
+        column = replace(column, values=column.values[0])
     if is_curved and not (isinstance(option, str | None) and option in _DIRECTIONS):
         raise ValueError(f'formula: {kind}({name}, ...) takes "increasing" or "decreasing"; got {option!r}.')
     try:
@@ -145,7 +129,7 @@ def read_term(request: Request, column: Column) -> tuple[ShapedTerm, np.ndarray]
     except ValueError as error:
         listed = str(error).replace("order=[...]", f"ordered({name}, [...])")
         raise ValueError(f"formula: in {kind}({name}), {listed}") from None
-    values = labels.values
+    values = as_column(labels.values).values if column.decoded().zone else labels.values
     if not order.compares_pairs:
         raise ValueError(
             f"formula: ordered({name}, ...) needs a partial order, and {order} is not one. For a known peak, "
@@ -166,4 +150,4 @@ def read_term(request: Request, column: Column) -> tuple[ShapedTerm, np.ndarray]
             raise ValueError(f"formula: {kind}({name}) needs numbers or dates. For labels, use ordered.")
         shape = CurvedShape(len(labels), positions, 1 if kind == "convex" else -1, _DIRECTIONS[option])
         description = kind + (f" and {option}" if option else "")
-    return ShapedTerm(labels, shape, description, positions, request.source.code), codes
+    return ShapedTerm(labels, shape, description, positions, variable), codes

@@ -1,0 +1,139 @@
+"""The free terms of a formula as columns of numbers, with Formulaic's names and contrasts."""
+
+import ast
+import math
+import re
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ordjax._estimators.regression.formulas.expressions import names_in, syntax, text_of
+from ordjax._estimators.regression.formulas.levels import stored_label
+from ordjax._estimators.regression.formulas.variables import Values, Variable
+from ordjax._results.storage import storable
+
+# Each column takes a number in every row, and a step of the fit is cubic in their count.
+MAX_COLUMNS = 4000
+
+
+@storable
+@dataclass(frozen=True, eq=False)
+class FormulaColumns:
+    """Terms, each of which is a product of variables and of constants such as "1", by their names.
+
+    Attributes:
+        names: Its own columns, once it is fitted.
+    """
+
+    terms: tuple[tuple[str, ...], ...]
+    variables: dict[str, Variable]
+    names: tuple[str, ...] = ()
+
+    @classmethod
+    def _upgrade(cls, version: int, fields: dict[str, Any]) -> dict[str, Any]:
+        return _from_format_2(fields) if version == 2 else fields
+
+    def _matrix(self, values: Mapping[str, Values], rows: int) -> Any:
+        import pandas as pd
+        from formulaic import FactorValues, ModelSpec, SimpleFormula, errors
+        from formulaic.parser.types import Factor, Term
+
+        def wrapped(name: str) -> Any:
+            (column, fields, metadata), levels = values[name], self.variables[name].levels
+            value: Any = column.values if fields is None else dict(zip(fields, column.values, strict=True))
+            if levels is not None:
+                # A contrast may name a label of pandas' own, such as a bin, which `levels` holds as text.
+                own = {
+                    stored_label(x): x for x in (column.categories or [()])[0] if isinstance(x, pd.Interval)
+                }
+                labels = pd.Index([own.get(x, x) for x in levels], dtype=object, tupleize_cols=False)
+                value = pd.Series(pd.Categorical.from_codes(column.values, labels))
+            return value if metadata is None else FactorValues(value, metadata=metadata)
+
+        def factor(name: str) -> Any:
+            return Factor(name, eval_method="lookup" if name in self.variables else "literal")
+
+        formula = SimpleFormula([Term(map(factor, term)) for term in self.terms], _ordering="none")
+        try:
+            with warnings.catch_warnings(), np.errstate(all="ignore"):
+                warnings.simplefilter("error", errors.DataMismatchWarning)
+                return ModelSpec(formula=formula, output="numpy", na_action="ignore").get_model_matrix(
+                    pd.DataFrame(index=pd.RangeIndex(rows)),
+                    context={name: wrapped(name) for name in self.variables},
+                )
+        except (errors.FormulaicError, errors.DataMismatchWarning, TypeError, ValueError) as error:
+            raise ValueError(f"formula: its columns could not be made from data. {error}") from error
+
+    def fit(self, values: Mapping[str, Values], rows: int) -> tuple["FormulaColumns", np.ndarray]:
+        """Itself with names, and its columns `(rows, names)`, from the coded values of its variables."""
+        sizes = {name: len(x.levels or values[name].fields or [1]) for name, x in self.variables.items()}
+        widths = {term: math.prod(sizes.get(name, 1) for name in term) for term in self.terms}
+        if sum(widths.values()) > MAX_COLUMNS:
+            raise ValueError(
+                f"formula: {':'.join(max(widths, key=widths.__getitem__))} makes about "
+                f"{max(widths.values()):,} columns, and the limit is {MAX_COLUMNS:,}. A factor of any size "
+                "may stand alone, as C(name), beside an intercept. For a slope in each of its levels, use by."
+            )
+        matrix = self._matrix(values, rows)
+        return replace(self, names=tuple(map(str, matrix.model_spec.column_names))), np.asarray(matrix, float)
+
+    def __call__(self, values: Mapping[str, Values], rows: int) -> np.ndarray:
+        """The columns `(rows, names)`, from the coded values of new rows."""
+        return np.asarray(self._matrix(values, rows), float)
+
+    def check_cells(self, values: Mapping[str, Values]) -> None:
+        """Raise if an interaction of factors has a cell without rows."""
+        for term in self.terms:
+            factors = [x for x in map(self.variables.get, term) if x is not None and x.levels is not None]
+            if len(factors) < 2:
+                continue
+            counts = np.zeros([len(x.levels) for x in factors], int)  # type: ignore[arg-type]
+            np.add.at(counts, tuple(values[x.name].column.values for x in factors), 1)
+            for cell in np.argwhere(counts == 0)[:1]:
+                named = " and ".join(
+                    f"{x.name} = {x.levels[i]!r}" for x, i in zip(factors, cell, strict=True)
+                )  # type: ignore[index]
+                raise ValueError(
+                    f"formula: no row has {named}, so the data cannot tell the effects of {':'.join(term)} "
+                    "apart. Drop the interaction, or put one column that labels each combination in place of "
+                    "these factors."
+                ) from None
+
+
+def _from_format_2(fields: dict[str, Any]) -> dict[str, Any]:
+    """Format 2 kept Formulaic's `ModelSpec`, whose transforms' states have keys in another spelling."""
+    spec = fields["spec"]
+
+    def state_of(call: str) -> Any:
+        alike = (
+            x
+            for key, x in spec.transform_state.items()
+            if len({re.sub(r"\W|_", "", own) for own in (key, call)}) == 1
+        )
+        return spec.transform_state.get(call, next(alike, None))
+
+    def variable(factor: Any) -> Variable:
+        is_code = factor.eval_method.value == "python"
+        read = names_in(factor.expr)[0] if is_code else [factor.expr]
+        calls = (
+            [text_of(x) for x in ast.walk(syntax(factor.expr)) if isinstance(x, ast.Call)] if is_code else []
+        )
+        levels = spec.encoder_state.get(factor.expr, (None, {}))[1].get("categories")
+        return Variable(
+            name=factor.expr,
+            is_code=is_code,
+            kinds=dict.fromkeys(name for name in read if name in fields["needs"]),
+            context=Variable._upgrade(2, {key: fields[key] for key in ("context", "modules")})["context"],
+            state={call: state for call in calls if (state := state_of(call))},
+            levels=None if levels is None else tuple(map(stored_label, levels)),
+        )
+
+    factors = [factor for term in spec.formula for factor in term.factors]
+    return {
+        "terms": tuple(tuple(factor.expr for factor in term.factors) for term in spec.formula),
+        "variables": {x.expr: variable(x) for x in factors if x.eval_method.value != "literal"},
+        "names": fields["names"],
+    }

@@ -1,0 +1,166 @@
+"""A formula's text, split into its response, its shaped terms and its free terms."""
+
+import ast
+import builtins
+import importlib
+import inspect
+import itertools
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ordjax._estimators.regression.formulas.expressions import names_in, syntax, text_of
+from ordjax._estimators.regression.formulas.matrix import FormulaColumns
+from ordjax._estimators.regression.formulas.variables import Variable
+
+SHAPES = ("increasing", "decreasing", "ordered", "convex", "concave")
+# What to write for R's functions, unless the caller has one of that name.
+_FROM_R = {
+    "offset": "For a Poisson offset(log(t)), pass exposure=t. For normal data, subtract the offset from the "
+    "response.",
+    "cbind": 'Write "successes ~ ...", with family="binomial" and the total as trials. Pass several '
+    "responses as y.",
+    "factor": "Write C(name) for a factor.",
+}
+
+
+class Request(NamedTuple):
+    """A shaped term as it was written: `kind(variable, *arguments)`."""
+
+    kind: str
+    variable: Variable
+    arguments: tuple[Any, ...]
+
+
+class Parsed(NamedTuple):
+    """The parts of a formula, none of which has met the data yet."""
+
+    response: Variable | None
+    shaped: list[Request]
+    free: FormulaColumns
+
+    @property
+    def variables(self) -> list[Variable]:
+        """The free ones, those of the shaped terms, and then the response."""
+        shaped = (request.variable for request in self.shaped)
+        return [*self.free.variables.values(), *shaped, *filter(None, [self.response])]
+
+
+def callers_names() -> dict[str, Any]:
+    """The variables of the nearest caller outside ordjax and JAX, which a formula may use."""
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in ("ordjax", "jax"):
+        frame = frame.f_back
+    return {} if frame is None else {**frame.f_globals, **frame.f_locals}
+
+
+def _variable(code: str, is_code: bool, available: list[str], context: Mapping[str, Any]) -> Variable:
+    """A name means a column if there is one, and else the caller's variable or one of Formulaic's."""
+    from formulaic.transforms import TRANSFORMS
+
+    if not is_code:
+        return Variable(code, False, {code: None})
+    (read, called), needs, own = names_in(code), [], {}
+    for name in read + called:
+        is_known = name in context or name in TRANSFORMS or hasattr(builtins, name)
+        if name in called and name in _FROM_R and not callable(context.get(name)):
+            raise ValueError(f"formula: {code} is not supported. {_FROM_R[name]}")
+        if name in read and (name in available or not is_known):
+            needs.append(name)
+        elif name in context and (name not in TRANSFORMS or (name in called and callable(context[name]))):
+            own[name] = context[name]
+    return Variable(code, True, dict.fromkeys(needs), own)
+
+
+def _request(code: str, available: list[str], context: Mapping[str, Any]) -> Request:
+    call: Any = syntax(code)
+    options = [*call.args[1:], *(keyword.value for keyword in call.keywords)]
+    allowed = {"ordered": (1,), "convex": (0, 1), "concave": (0, 1)}.get(call.func.id, (0,))
+    if not call.args or len(options) not in allowed:
+        raise ValueError(
+            f"formula: {code} has the wrong arguments. Write increasing(x), decreasing(x), "
+            'ordered(x, order), convex(x) or concave(x), or for instance concave(x, "increasing").'
+        )
+    is_code = not isinstance(call.args[0], ast.Name)
+    variable = _variable(text_of(call.args[0], "`" * is_code), is_code, available, context)
+    names = {"oj": importlib.import_module("ordjax"), "np": np, **context}
+    try:
+        arguments = tuple(eval(compile(ast.Expression(x), "<formula>", "eval"), names) for x in options)
+    except NameError as error:
+        raise ValueError(f"formula: in {code}, {error}. Define it, or put a label in quotes.") from None
+    return Request(call.func.id, variable, arguments)
+
+
+def _check_operators(tokens: list[Any]) -> None:
+    """Refuse what Formulaic would read in another way than a user of R or Python means it."""
+    for before, token, after in zip(tokens, tokens[1:], tokens[2:], strict=False):
+        if token.kind.value != "operator":
+            continue
+        if token.token in ("**", "^") and before.kind.value in ("name", "python"):
+            name = (
+                before.token
+                if before.token.isidentifier() or before.kind.value == "python"
+                else f"`{before}`"
+            )
+            raise ValueError(
+                f"formula: {name}{token}{after} crosses a term with itself, which changes nothing. For a "
+                f"power, write I({name}**{after})."
+            )
+        if "|" in token.token:
+            raise ValueError(
+                f"formula: ({before} {token} {after}) is a random effect, which regression does not fit. For "
+                f"a fixed effect of each {after}, write C({after})."
+            )
+
+
+def _terms(formula: str, for_dot: list[str]) -> tuple[Any, Any]:
+    """The terms of the two sides. A dot stands for those of `for_dot` that are not on the left."""
+    from formulaic import Formula, SimpleFormula, errors
+    from formulaic.parser.algos import tokenize
+
+    try:
+        _check_operators(list(tokenize(formula)))
+        parsed: Any = Formula(formula, _context={"__formulaic_variables_available__": for_dot})
+    except (errors.FormulaicError, SyntaxError) as error:
+        raise ValueError(f"formula could not be read. {error}") from None
+    left, right = getattr(parsed, "lhs", []), getattr(parsed, "rhs", parsed)
+    if not isinstance(right, SimpleFormula) or len(left) > 1 or isinstance(left, tuple):
+        raise ValueError("formula must have one response and one right side. Pass several responses as y.")
+    return left, right
+
+
+def parse(formula: str, available: list[str], index: list[str], context: Mapping[str, Any]) -> Parsed:
+    """The parts of `formula`, for a table with the columns `available`, of which some were its `index`."""
+    if not isinstance(formula, str):
+        raise ValueError(f'formula must be text, such as "y ~ increasing(x)"; got {type(formula).__name__}.')
+
+    def variable(factor: Any) -> Variable:
+        return _variable(factor.expr, factor.eval_method.value == "python", available, context)
+
+    def is_shaped(factor: Any) -> bool:
+        return factor.eval_method.value == "python" and bool(set(names_in(factor.expr)[1]) & set(SHAPES))
+
+    left, right = _terms(formula, [name for name in available if name not in index])
+    response, shaped = None, []
+    for term in left:
+        if len(term.factors) > 1:
+            raise ValueError(
+                f"formula: the response {term} is an interaction. For a product, write I(a * b)."
+            )
+        response = variable(term.factors[0])
+    for term in (term for term in right if any(map(is_shaped, term.factors))):
+        call = syntax(term.factors[0].expr) if len(term.factors) == 1 else None
+        if not isinstance(call, ast.Call) or ast.unparse(call.func) not in SHAPES:
+            raise ValueError(
+                f"formula: in {term}, a shaped term is part of another, but it must stand alone. For an "
+                "effect that differs between subgroups, use by."
+            )
+        shaped.append(_request(term.factors[0].expr, available, context))
+    if "." in formula:  # A dot means the other columns, so not those that have a shape.
+        taken = {*index, *itertools.chain(*(request.variable.kinds for request in shaped))}
+        right = _terms(formula, [name for name in available if name not in taken])[1]
+    free = [term.factors for term in right if not any(map(is_shaped, term.factors))]
+    variables = {x.expr: variable(x) for x in itertools.chain(*free) if x.eval_method.value != "literal"}
+    terms = tuple(tuple(factor.expr for factor in factors) for factors in free)
+    return Parsed(response, shaped, FormulaColumns(terms, variables))
