@@ -77,7 +77,7 @@ def _is_weightless(given: dict[str, Any], rows: int) -> np.ndarray:
         is_missing = np.False_ if mask is None else mask
         if name != "y":
             is_missing = is_missing | (np.asarray(array) == 0)
-        is_weightless |= np.all(is_missing, axis=tuple(range(np.ndim(is_missing) - 1)))
+        is_weightless = is_weightless | np.all(is_missing, axis=tuple(range(np.ndim(is_missing) - 1)))
     return is_weightless
 
 

@@ -87,15 +87,13 @@ class FormulaColumns:
     def check_cells(self, values: Mapping[str, Values]) -> None:
         """Raise if an interaction of factors has a cell without rows."""
         for term in self.terms:
-            factors = [x for x in map(self.variables.get, term) if x is not None and x.levels is not None]
+            factors = {name: x.levels for name, x in self.variables.items() if name in term and x.levels}
             if len(factors) < 2:
                 continue
-            counts = np.zeros([len(x.levels) for x in factors], int)  # type: ignore[arg-type]
-            np.add.at(counts, tuple(values[x.name].column.values for x in factors), 1)
-            for cell in np.argwhere(counts == 0)[:1]:
-                named = " and ".join(
-                    f"{x.name} = {x.levels[i]!r}" for x, i in zip(factors, cell, strict=True)
-                )  # type: ignore[index]
+            has_rows = np.zeros(tuple(map(len, factors.values())), bool)
+            has_rows[tuple(values[name].column.values for name in factors)] = True
+            for cell in np.argwhere(~has_rows)[:1]:
+                named = " and ".join(f"{x} = {factors[x][i]!r}" for x, i in zip(factors, cell, strict=True))
                 raise ValueError(
                     f"formula: no row has {named}, so the data cannot tell the effects of {':'.join(term)} "
                     "apart. Drop the interaction, or put one column that labels each combination in place of "

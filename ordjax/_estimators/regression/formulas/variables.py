@@ -58,7 +58,7 @@ class Values(NamedTuple):
 
     def gaps(self) -> np.ndarray:
         gaps = np.broadcast_to(self.column.gaps(), self.column.shape)
-        return gaps if self.fields is None else gaps.any(axis=0)
+        return np.atleast_2d(gaps).any(axis=0)  # type: ignore[return-value]
 
     def take(self, is_kept: np.ndarray) -> "Values":
         return self if is_kept.all() else self._replace(column=self.column.take(np.flatnonzero(is_kept)))
