@@ -23,6 +23,7 @@ from ordjax._inputs.coordinates import (
     round_to_float32,
     round_to_pairs,
 )
+from ordjax._inputs.objects import in_zone
 from ordjax._kernels.search import count_before, take
 from ordjax._results.base import Result, static
 from ordjax._results.tables import KNOT, Table
@@ -148,6 +149,7 @@ class FunctionSummary(NamedTuple):
         ages: The knots as numbers, for a function that curves between them; `at` evaluates it at such.
         reference: The known distribution function that it stays on one side of.
         lower: For each knot, the lower end of the interval in which the jump there may lie.
+        zone: The time zone in which to show dates, which are in UTC here.
     """
 
     name: str
@@ -163,6 +165,7 @@ class FunctionSummary(NamedTuple):
     at: Any = None
     reference: Any = None
     lower: Any = None
+    zone: Any = None
 
 
 class Function(Result):
@@ -174,6 +177,7 @@ class Function(Result):
     _knots: Coordinates
     _name: str = static(default="x")
     _kind: str = static(default="number")
+    _zone: Any = static(default=None)
     # The types in which it returns values, and positions.
     _dtype: np.dtype = static()
     _position_type: np.dtype = static()
@@ -187,7 +191,7 @@ class Function(Result):
         if on_host() and scale.has_rest:
             fields = _over_positions(Coordinates.parted, fields)
         dtype = scale.dtype if dtype is None else dtype
-        return cls(**fields, _kind=scale.kind, _dtype=dtype, _position_type=scale.dtype)
+        return cls(**fields, _kind=scale.kind, _zone=scale.zone, _dtype=dtype, _position_type=scale.dtype)
 
     @classmethod
     def _from_format_1(cls, fields: dict[str, Any]) -> dict[str, Any]:
@@ -223,9 +227,8 @@ class Function(Result):
         return self._knots.value.shape[:-1]
 
     def _summarise(self) -> FunctionSummary:
-        return FunctionSummary(
-            self._name, self._positions(), np.asarray(getattr(self, "_values", np.nan)), self._dtype
-        )
+        values = np.asarray(getattr(self, "_values", np.nan))
+        return FunctionSummary(self._name, self._positions(), values, self._dtype, zone=self._zone)
 
     def _essentials(self) -> dict[str, Any]:
         """The fields, less what evaluation does not need."""
@@ -252,7 +255,7 @@ class Function(Result):
     def _meet(self, x: Any, name: str) -> tuple[Self, Coordinates]:
         """Itself, prepared, and the user's points. They meet as finely as the coarser of the two allows."""
         dtype = np.dtype(jax.dtypes.canonicalize_dtype(self._position_type))
-        points, _, scale = as_coordinates(x, name, dtype=dtype, kind=self._kind)
+        points, _, scale = as_coordinates(x, name, dtype=dtype, kind=self._kind, zone=self._zone)
         if on_host() and scale.has_rest:
             if self._knots.has_14_digits:
                 points = round_to_pairs(points)
@@ -330,7 +333,8 @@ class Function(Result):
         """
         knots = self._positions()
         name, labels = index or (self._name, knots)
-        columns = (positions or {}) | {key: _as_shown(x, self._dtype) for key, x in columns.items()}
+        labels, ends = jax.tree.map(lambda x: in_zone(x, self._zone), (labels, positions or {}))
+        columns = ends | {key: _as_shown(x, self._dtype) for key, x in columns.items()}
         is_last = np.ones(knots.shape, bool)
         # An infinite date or duration shows as NaT, which compares with nothing.
         is_known = knots == knots

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ordjax._backend import deliver
-from ordjax._inputs.arrays import is_traced, read
+from ordjax._inputs.arrays import as_floats, is_traced, read
 from ordjax._inputs.checks import check_integer
 from ordjax._inputs.columns import Axis, Column, axes_of, is_frame
 from ordjax._inputs.labels import Labels
@@ -65,6 +65,9 @@ def stack_columns(table: Any, noun: str) -> tuple[Any, Labels]:
                 f"The data have shape {shape}, but need a column for each {noun}: (..., rows, {noun}s)."
             )
         return table, axis_labels(table, -1, noun, shape[-1])
+    for column in table:
+        if column.decoded().kind != "number":  # The error can name the column only before they are stacked.
+            as_floats(column, column.name or "A column", np.dtype(float))
     values, masks = zip(*(read(column, column.name) for column in table), strict=True)
     masks = [np.zeros(np.shape(values[0]), bool) if mask is None else mask for mask in masks]
     names = [column.name for column in table]

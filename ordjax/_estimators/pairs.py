@@ -34,5 +34,5 @@ class Pairs(NamedTuple):
 def pairs_of(fit: Any) -> tuple[Pairs, dict[str, Any]]:
     """The data of a curve or a current-status fit, and the fields of a `Function` with a knot at each."""
     pairs, knots = fit._pairs()
-    shared = {name: getattr(fit, name) for name in ("_name", "_kind", "_dtype", "_position_type")}
+    shared = {name: getattr(fit, name) for name in ("_name", "_kind", "_zone", "_dtype", "_position_type")}
     return pairs, {"_knots": knots, **shared}

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from ordjax._backend import compiled, on_host, ops, working_type, xp
+from ordjax._backend.warn import warn
 from ordjax._inputs.arrays import Numbers, broadcast_shape, namespace
 from ordjax._inputs.checks import Checks, is_finite, spoil
 from ordjax._inputs.coordinates import Coordinates, Scale, round_to_float32
@@ -72,12 +73,16 @@ def on_one_scale(
     names: tuple[str, str], samples: Sequence[Coordinates], scales: Sequence[Any]
 ) -> tuple[list[Coordinates], Scale]:
     """Two sets of positions in one type, in which they compare as finely as the coarser allows."""
-    kinds, dtypes, have_rests = zip(*scales, strict=True)
+    kinds, dtypes, have_rests, zones = zip(*scales, strict=True)
     if kinds[0] != kinds[1]:
         raise ValueError(
             f"{names[0]} holds {kinds[0]}s and {names[1]} holds {kinds[1]}s. Convert one of them."
         )
-    scale = Scale(kinds[0], np.result_type(*dtypes), all(have_rests))
+    zone = zones[0] or zones[1]
+    if None in zones and zone not in (None, "UTC"):
+        bare = names[zones.index(None)]
+        warn(f"{bare} has no time zone, so it is read in UTC, beside dates in {zone}. Give both a zone.")
+    scale = Scale(kinds[0], np.result_type(*dtypes), all(have_rests), zone)
     if on_host() and any(have_rests) and not scale.has_rest:
         # A value and its copy in float32 must tie.
         samples = [x.map(round_to_float32) for x in samples]

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from ordjax._backend import on_host, working_type
-from ordjax._inputs.columns import axes_of, is_labelled, read_labelled
+from ordjax._inputs.columns import axes_of, column_name, is_labelled, read_labelled
 from ordjax._inputs.slips import check_alignment, check_not_a_column, check_text_order
+from ordjax._inputs.spelling import first_odd_cell
 
 Numbers: TypeAlias = jax.Array | np.ndarray
 
@@ -67,21 +68,37 @@ def _lists_arrays(value: Any) -> bool:
     return isinstance(value, list | tuple) and len(value) > 0 and hasattr(value[0], "dtype")
 
 
-def _cast(array: Numbers, name: str, dtype: np.dtype) -> Numbers:
+def named(name: str, value: Any) -> str:
+    """An argument's name for an error, with that of its column if it has another."""
+    column = column_name(value, name)
+    return name if column == name else f"{name} (the column {column!r})"
+
+
+def _refuse_cells(array: np.ndarray, name: str, subject: str) -> None:
+    """Raise for text or other objects among numbers, and name the cell that is to blame."""
+    if (position := first_odd_cell(array)) is not None:
+        cell = array.item(position)
+        raise ValueError(
+            f"{subject} must hold real numbers, but{' holds text:' * isinstance(cell, str)} "
+            f"{name}{list(position) or ''} is {cell!r}. Correct such cells or make them null, and convert "
+            "it, as with pandas.to_numeric."
+        )
+    if array.dtype != object or any(isinstance(cell, str) for cell in array.flat):
+        raise ValueError(
+            f"{subject} must hold real numbers, but holds text. Convert it, as with pandas.to_numeric."
+        )
+
+
+def _cast(array: Numbers, name: str, dtype: np.dtype, given: Any) -> Numbers:
     if array.dtype == dtype:
         return array
-    if array.dtype.kind in "cmMSU":
+    if array.dtype.kind in "cmMS":
         kind = {"c": "complex numbers", "m": "durations", "M": "dates"}.get(array.dtype.kind, "text")
-        raise ValueError(f"{name} must hold real numbers, but holds {kind}. Convert it first.")
+        raise ValueError(f"{named(name, given)} must hold real numbers, but holds {kind}. Convert it first.")
     if isinstance(array, jax.Array):
         return array.astype(dtype)
-    if array.dtype.kind == "O":
-        for position, entry in np.ndenumerate(array):
-            if not hasattr(entry, "__float__") and entry is not None:
-                raise ValueError(
-                    f"{name} must hold real numbers, but {name}{list(position)} is {entry!r}. "
-                    "Convert it first, for example with pandas.to_numeric."
-                )
+    if array.dtype.kind in "OUT":
+        _refuse_cells(array, name, named(name, given))
         array = array.astype(np.float64)
     try:
         with np.errstate(over="raise"):
@@ -98,7 +115,7 @@ def as_masked(value: Any, name: str, dtype: np.dtype) -> tuple[Numbers, np.ndarr
     array, mask = read(value, name)
     if mask is not None and array.dtype.kind in "biufO":
         array = np.where(mask, 0, array)
-    return _cast(array, name, dtype if dtype == np.float64 else working_type(dtype)), mask
+    return _cast(array, name, dtype if dtype == np.float64 else working_type(dtype), value), mask
 
 
 def as_floats(value: Any, name: str, dtype: np.dtype, *, masked: float = np.nan) -> Numbers:

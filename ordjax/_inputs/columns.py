@@ -1,7 +1,7 @@
 """The columns and tables of pandas, Polars and Arrow, through Narwhals, and the labels of their axes."""
 
 import difflib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias
 
@@ -28,6 +28,9 @@ class Column:
         zone: The time zone of dates, whose `values` are in UTC.
         is_boxed: Whether it came as Python objects that are whole numbers or dates, which a user may have
             meant as labels.
+        box: What makes such objects again of its dates, if they were days or periods, to label a result.
+        is_numpy: Whether it came as a bare array of NumPy's dates. Those are in UTC wherever a time zone
+            matters, as pandas, Polars and this library hand them out.
     """
 
     values: np.ndarray
@@ -36,6 +39,8 @@ class Column:
     categories: tuple[np.ndarray, bool] | None = None
     zone: Any = None
     is_boxed: bool = False
+    box: Callable[[np.ndarray], np.ndarray] | None = None
+    is_numpy: bool = False
 
     @property
     def kind(self) -> Kind:
@@ -65,7 +70,8 @@ class Column:
         if self.categories is None:
             return self
         labels = as_column(self.categories[0] if len(self.categories[0]) else [None])
-        return replace(labels, values=labels.values[self.values], mask=self.mask, name=self.name)
+        values = labels.values[self.values]
+        return replace(labels, values=values, mask=self.mask, name=self.name, is_numpy=False)
 
     def to_pandas(self) -> Any:
         """Its entries as an array that pandas takes with the same kind, time zone and gaps."""
@@ -175,20 +181,21 @@ def as_column(value: Any) -> Column:
     name, value = column_name(value, ""), _without_pandas(value)
     if (encoded := _categorical(value)) is not None:
         return Column(encoded[0], encoded[0] < 0, name, encoded[1:])
+    is_column = is_labelled(value) and hasattr(value, "__len__")
     if isinstance(value, np.ma.MaskedArray):
         values, mask = value.data, np.ma.getmaskarray(value)
     else:
-        is_column = is_labelled(value) and hasattr(value, "__len__")
         values, mask = read_labelled(value) if is_column else (np.asarray(value), None)
     if values.dtype.kind == "U" and isinstance(value, list | tuple) and (values == "nan").any():
         values = np.array(value, object)  # NumPy has made text of a gap.
     if values.dtype != object:
-        return Column(values, mask if mask is not None and mask.any() else None, name, zone=_zone(value))
+        mask, is_numpy = mask if mask is not None and mask.any() else None, not is_column
+        return Column(values, mask, name, zone=_zone(value), is_numpy=is_numpy and values.dtype.kind == "M")
     mask = are_missing(values) if mask is None else mask | are_missing(values)
-    values, zone, is_boxed = unbox(values, mask)
+    values, zone, is_boxed, box = unbox(values, mask)
     # Polars and Arrow have said what their columns are, even where they hand over objects.
     is_boxed = is_boxed and _library(value) not in ("polars", "pyarrow")
-    return Column(values, mask if mask.any() else None, name, zone=zone, is_boxed=is_boxed)
+    return Column(values, mask if mask.any() else None, name, zone=zone, is_boxed=is_boxed, box=box)
 
 
 def as_columns(table: Any, names: list[str] | None = None, argument: str = "") -> list[Any]:

@@ -5,7 +5,7 @@ with more digits is held as the sum of two float32 numbers, which has 14 digits.
 1970 (UTC), and durations are seconds.
 """
 
-import datetime
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -13,9 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from ordjax._backend import ops, working_type, xp
-from ordjax._inputs.arrays import Numbers, as_floats, float_type, is_traced, read
-from ordjax._inputs.columns import is_frame
+from ordjax._inputs.arrays import Numbers, as_floats, float_type, is_traced, named, read
+from ordjax._inputs.columns import as_column, is_frame
+from ordjax._inputs.kinds import read_as
+from ordjax._inputs.labels import show_labels
 from ordjax._inputs.slips import check_not_a_column
+from ordjax._inputs.spelling import advice_on_text
 from ordjax._results.storage import storable
 
 _NARROW, _WIDE = np.dtype(np.float32), np.dtype(np.float64)
@@ -98,11 +101,13 @@ class Scale(NamedTuple):
         kind: "number", "date" or "duration".
         dtype: Their float type in a result, and under a transform.
         has_rest: Whether they have more digits than that type.
+        zone: The time zone of dates, if they have one.
     """
 
     kind: str
     dtype: np.dtype
     has_rest: bool
+    zone: Any = None
 
 
 def exceeds_float32(values: np.ndarray) -> np.ndarray:
@@ -133,34 +138,29 @@ def _round_to_14_digits(values: np.ndarray) -> np.ndarray:
         return np.where(np.isfinite(scale) & (scale > 1), np.round(values * scale) / scale, values)
 
 
-def _as_time(entry: Any) -> Any:
-    if hasattr(entry, "to_numpy"):
-        return entry.to_numpy()
-    if isinstance(entry, datetime.datetime) and entry.tzinfo is not None:
-        return entry.astimezone(datetime.UTC).replace(tzinfo=None)
-    return entry
-
-
-def _read_times(value: Any, name: str, expected: str | None) -> tuple[Numbers, np.ndarray | None]:
-    """`read`, with every way to write dates and durations turned into NumPy's own."""
-    zoned = getattr(value, "dtype", None)
-    if getattr(zoned, "tz", None) is not None:
-        value = np.asarray(value.to_numpy(dtype=f"datetime64[{value.dtype.unit}]"))
-    array, mask = read(value, name)
-    if array.dtype.kind == "O" and array.size:
-        present = np.asarray(array) if mask is None else np.where(mask, None, array)  # type: ignore[call-overload]
-        first = next((entry for entry in present.flat if entry is not None), None)
-        for types, dtype in (
-            (datetime.date | np.datetime64, "M8"),
-            (datetime.timedelta | np.timedelta64, "m8"),
-        ):
-            if isinstance(first, types):
-                array = np.array([_as_time(entry) for entry in present.flat], dtype).reshape(array.shape)
-    elif array.dtype.kind == "U" and expected == "date":
-        array = np.asarray(array).astype("M8")
-    if array.dtype.kind in "mM" and np.isnat(array).any():
-        mask = np.isnat(array) if mask is None else mask | np.isnat(array)
-    return array, mask
+def _read_times(
+    value: Any, name: str, expected: str | None, zone: Any
+) -> tuple[Numbers, np.ndarray | None, Any]:
+    """`read`, with every way to write dates and durations turned into NumPy's own, and their time zone."""
+    if getattr(getattr(value, "dtype", None), "tz", None) is None:  # Reading those would make objects.
+        array, mask = read(value, name)
+        if array.dtype.kind not in "OUTmM":
+            return array, mask, None
+    column = as_column(value).decoded()
+    if expected == "date" and column.kind in ("date", "label"):
+        column = read_as(replace(column, name=name), "date", zone)
+    if column.kind in ("date", "duration"):
+        gaps = column.gaps()
+        return column.values, gaps if gaps.any() else None, column.zone
+    if column.kind == "label":
+        cells = dict.fromkeys(column.values[~np.broadcast_to(column.gaps(), column.shape)].tolist())
+        if texts := [cell for cell in cells if isinstance(cell, str)]:
+            raise ValueError(
+                advice_on_text(cells, named(name, value))
+                or f"{named(name, value)} holds text, such as {show_labels(texts)}. Convert it with "
+                "pandas.to_numeric or pandas.to_datetime."
+            )
+    return array, mask, None
 
 
 def _widen(array: np.ndarray, name: str) -> np.ndarray:
@@ -225,9 +225,7 @@ def _refuse_merging(array: np.ndarray, wide: np.ndarray, name: str, dtype: np.dt
         )
 
 
-def _refuse_wrong_kind(array: Numbers, name: str, found: str, expected: str | None) -> None:
-    if expected is None and array.dtype.kind in "UO" and any(isinstance(x, str) for x in array.ravel()[:1]):
-        raise ValueError(f"{name} holds text. Convert it with pandas.to_numeric or pandas.to_datetime.")
+def _refuse_wrong_kind(name: str, found: str, expected: str | None) -> None:
     if expected in (None, found):
         return
     remedy = f"Pass concrete {expected}s, as in the fit."
@@ -238,7 +236,13 @@ def _refuse_wrong_kind(array: Numbers, name: str, found: str, expected: str | No
 
 
 def as_coordinates(
-    value: Any, name: str, *, dtype: np.dtype | None = None, kind: str | None = None, beside: Any = None
+    value: Any,
+    name: str,
+    *,
+    dtype: np.dtype | None = None,
+    kind: str | None = None,
+    zone: Any = None,
+    beside: Any = None,
 ) -> tuple[Coordinates, np.ndarray | None, Scale]:
     """The positions in the working type, with NaN where masked; that mask or None; and what they were.
 
@@ -248,11 +252,12 @@ def as_coordinates(
         dtype: The type of the function that these are points to evaluate. Omit it for data, which keep
             their own type and must stay distinct in it.
         kind: What they must be, if that is fixed.
+        zone: With `kind="date"`, the time zone of dates that have none.
         beside: Another argument whose shape is checked, so that a slip in both warns once.
     """
-    array, mask = _read_times(value, name, kind)
+    array, mask, zone = _read_times(value, name, kind, zone)
     found = {"M": "date", "m": "duration"}.get(array.dtype.kind, "number")
-    _refuse_wrong_kind(array, name, found, kind)
+    _refuse_wrong_kind(name, found, kind)
     is_data, dtype = dtype is None, float_type(array) if dtype is None else dtype
     if is_data and (is_frame(value) or getattr(beside, "shape", None) != array.shape):
         check_not_a_column(value, name)
@@ -274,4 +279,4 @@ def as_coordinates(
         wide = np.where(mask, np.nan, wide)
     if is_data:
         _refuse_merging(array, wide, name, working_type(dtype))
-    return _split(wide, working_type(dtype)), mask, Scale(found, dtype, dtype != _WIDE)
+    return _split(wide, working_type(dtype)), mask, Scale(found, dtype, dtype != _WIDE, zone)

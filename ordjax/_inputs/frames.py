@@ -10,10 +10,11 @@ import jax
 import numpy as np
 
 from ordjax._inputs.arrays import is_traced
-from ordjax._inputs.columns import Column, axes_of, in_memory, is_frame
-from ordjax._inputs.groups import as_column, columns_of, encode_groups, labels_along
+from ordjax._inputs.columns import Column, as_column, axes_of, in_memory, is_frame
+from ordjax._inputs.groups import columns_of, encode_groups, labels_along
 from ordjax._inputs.labels import Labels, tuples
 from ordjax._inputs.slips import check_alignment
+from ordjax._inputs.spelling import check_labels
 from ordjax._results.base import Result, labelled
 from ordjax._results.uneven import UnevenBatch
 
@@ -180,6 +181,8 @@ def tabular(
             if by is not None:
                 given["by"] = by
             columns, left_out = _read_table(data, given, gaps_allowed, per_row[0] if core_axes == 2 else None)
+            for column in columns.get("by", ()):
+                check_labels(replace(column, name=column.name or "by"))
             subgroups = None if by is None else split(columns.pop("by"))
             try:
                 result = _fit(lambda **own: estimator(**arguments | own), columns, subgroups, pads)  # type: ignore[call-arg, arg-type]

@@ -8,11 +8,14 @@ import numpy as np
 from ordjax._inputs.arrays import is_traced
 from ordjax._inputs.columns import Column, as_column, as_columns, axes_of, column_name
 from ordjax._inputs.labels import Labels, tuples
-from ordjax._inputs.objects import MANY_ROWS
-from ordjax._inputs.slips import check_text_order
+from ordjax._inputs.objects import MANY_ROWS, in_zone
+from ordjax._inputs.slips import check_assumed_order, check_text_order
+from ordjax._inputs.spelling import advice_on_text
 
 
-def _refuse_text(name: str) -> None:
+def _refuse_text(labels: np.ndarray, name: str) -> None:
+    if advice := advice_on_text(labels.tolist(), name):
+        raise ValueError(f"{advice} If they are labels, list them as order=[...].")
     raise ValueError(
         f"{name} holds text, which has no order. List the labels from the smallest mean to the largest, as "
         "order=[...], or make the column an ordered pandas.Categorical or a polars.Enum."
@@ -65,22 +68,22 @@ def _codes(given: Any, name: str, takes_text: bool) -> tuple[np.ndarray, np.ndar
         labels, is_ordered = column.categories
         if not is_ordered and not takes_text:
             _refuse_alphabetical(labels, name)
+            check_assumed_order(labels, name)
         return column.values, labels
     gaps = column.gaps()
     present = column.values[~gaps] if gaps.any() else column.values
     try:
         codes, labels = _factorise(present)
     except TypeError:
-        if not takes_text:
-            _refuse_text(name)
         position = {label: i for i, label in enumerate(sorted(set(present), key=str))}
         codes, labels = np.array([position[label] for label in present]), np.array(list(position), object)
+        if not takes_text:
+            _refuse_text(labels, name)
     if _is_text(labels) and not takes_text:
-        _refuse_text(name)
-    if column.zone is not None:
-        import pandas as pd
-
-        labels = np.asarray(pd.to_datetime(labels, utc=True).tz_convert(column.zone))
+        _refuse_text(labels, name)
+    labels = column.box(labels) if column.box else in_zone(labels, column.zone)
+    if labels.dtype == np.float16:  # pandas has no index of that type. By way of text, 0.1 stays 0.1.
+        labels = labels.astype(str).astype(np.float32)
     if gaps.any():
         codes, known = np.full(len(gaps), -1), codes
         codes[~gaps] = known
@@ -117,9 +120,7 @@ def encode_groups(
     shape = (len(groups),) if hasattr(groups, "type") else np.shape(groups)
     if shape != (size,):
         raise ValueError(f"groups has shape {shape}, but needs one label for each of {size} entries.")
-    codes, labels = _codes(
-        groups, column_name(groups, "groups") if isinstance(groups, Column) else "groups", takes_text
-    )
+    codes, labels = _codes(groups, column_name(groups, "groups"), takes_text)
     if codes.min() < 0:
         is_needed = (codes < 0) & ~np.asarray(missing)
         if is_needed.any():

@@ -1,4 +1,4 @@
-"""New rows, read as the kind of column that a fit remembers."""
+"""New rows and labels, read as the kind of column that a fit remembers."""
 
 from dataclasses import replace
 from typing import Any, NoReturn
@@ -8,6 +8,7 @@ import numpy as np
 from ordjax._backend.warn import warn
 from ordjax._inputs.columns import Column, Kind, as_column
 from ordjax._inputs.labels import plain_label
+from ordjax._inputs.objects import in_zone
 
 _EMPTY = {
     "number": np.float64(np.nan),
@@ -49,8 +50,13 @@ def _in_zone(column: Column, zone: Any) -> Column:
             f"{name} has the time zone {column.zone}, but the fit's dates had none, so it is read in UTC. If "
             "those were local times, drop the zone, as with tz_localize(None)."
         )
-    if zone is None or column.zone is not None:
+    if zone in (None, "UTC") or column.zone is not None or column.is_numpy:
         return replace(column, zone=zone)
+    if not column.is_boxed:  # A column of a table that has lost its zone is often in UTC.
+        warn(
+            f"{name} has no time zone, so it is read in the fit's, {zone}. To say which it is in, give it "
+            "one, as with tz_localize."
+        )
     local = pd.DatetimeIndex(np.where(column.gaps(), np.datetime64("NaT"), column.values).ravel())
     dates = local.tz_localize(zone, ambiguous="NaT", nonexistent="NaT")
     if (is_lost := dates.isna() & ~local.isna()).any():
@@ -76,5 +82,19 @@ def read_as(column: Column, kind: Kind, zone: Any = None) -> Column:
         if not gaps.all():
             _refuse(column, kind, column.values[~gaps][0])
         return Column(np.full(column.shape, _EMPTY[kind]), gaps, column.name, zone=zone)
-    column = replace(column, is_boxed=False)
-    return _in_zone(column, zone) if kind == "date" and column.zone != zone else column
+    column = _in_zone(column, zone) if kind == "date" and column.zone != zone else column
+    return replace(column, is_boxed=False, box=None)
+
+
+def label_like(label: Any, labels: np.ndarray) -> Any:
+    """A user's label as a plain one that compares with `labels`. Among dates it is read as a date."""
+    if isinstance(label, tuple) and isinstance(first := labels[0], tuple) and len(label) == len(first):
+        return tuple(label_like(x, np.array([own])) for x, own in zip(label, first, strict=True))
+    known, label = as_column(labels[:1]), label.as_py() if hasattr(label, "as_py") else label
+    if known.kind != "date" or isinstance(label, tuple):
+        return plain_label(label)
+    try:
+        column = read_as(as_column([label]), "date", known.zone)
+    except ValueError:  # The caller lists the labels that there are.
+        return plain_label(label)
+    return plain_label(in_zone(column.values, known.zone)[0])

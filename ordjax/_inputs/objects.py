@@ -3,6 +3,8 @@
 import datetime
 import decimal
 import numbers
+import re
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,11 +14,12 @@ MANY_ROWS = 50_000
 
 
 class Unboxed(NamedTuple):
-    """The values, with dates in UTC; their time zone; and whether the objects may have been labels."""
+    """What objects held. The fields are those of `Column`."""
 
     values: np.ndarray
     zone: Any = None
     is_boxed: bool = False
+    box: Callable[[np.ndarray], np.ndarray] | None = None
 
 
 def _is_missing(entry: Any) -> bool:
@@ -41,8 +44,20 @@ def zone_name(zone: Any) -> Any:
         return zone
     if name := getattr(zone, "key", None) or getattr(zone, "zone", None):
         return name
+    # dateutil's zones cannot be hashed, and tell their names only in this way.
+    if found := re.fullmatch(r"tzfile\('(?:.*zoneinfo/)?(.*)'\)|(tzlocal\(\))", repr(zone)):
+        return found[1] or found[2]
     offset = zone.utcoffset(None)
     return zone if offset is None else str(datetime.timezone(offset))
+
+
+def in_zone(dates: np.ndarray, zone: Any) -> np.ndarray:
+    """Dates in UTC as pandas' timestamps in a time zone, to show to the user, if there is one."""
+    if zone is None or dates.dtype.kind != "M":
+        return dates
+    import pandas as pd
+
+    return np.asarray(pd.to_datetime(dates.ravel(), utc=True).tz_convert(zone)).reshape(dates.shape)
 
 
 def _numbers(entries: np.ndarray, types: set[type]) -> Unboxed | None:
@@ -67,7 +82,16 @@ def _dates(entries: np.ndarray, types: set[type]) -> Unboxed | None:
     if 0 < zones.count(None) < len(zones):
         return None
     values = pd.to_datetime(entries, utc=True).tz_localize(None).to_numpy()
-    return Unboxed(values.astype("M8[D]") if types == {datetime.date} else values, zone_name(zones[0]), True)
+    if types == {datetime.date}:
+        return Unboxed(values.astype("M8[D]"), None, True, lambda days: days.astype(object))
+    return Unboxed(values, zone_name(zones[0]), True)
+
+
+def _periods(entries: np.ndarray) -> Unboxed:
+    import pandas as pd
+
+    starts, length = pd.PeriodIndex(entries).to_timestamp().to_numpy(), entries[0].freq
+    return Unboxed(starts, None, True, lambda dates: np.asarray(pd.DatetimeIndex(dates).to_period(length)))
 
 
 def _convert(entries: np.ndarray) -> Unboxed | None:
@@ -85,11 +109,7 @@ def _convert(entries: np.ndarray) -> Unboxed | None:
         return _numbers(entries, types)
     if are(datetime.date | np.datetime64):
         return _dates(entries, types)
-    if {own.__name__ for own in types} == {"Period"}:
-        import pandas as pd
-
-        return Unboxed(pd.PeriodIndex(entries).to_timestamp().to_numpy(), is_boxed=True)
-    return None
+    return _periods(entries) if {own.__name__ for own in types} == {"Period"} else None
 
 
 def unbox(objects: np.ndarray, mask: np.ndarray) -> Unboxed:

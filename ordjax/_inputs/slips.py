@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 
 from ordjax._backend.warn import warn
-from ordjax._inputs.columns import axes_of, is_frame
+from ordjax._inputs.columns import Column, as_column, axes_of, is_frame
+from ordjax._inputs.labels import show_labels
 
 
 def check_not_a_column(value: Any, name: str) -> None:
     """A column `(n, 1)` is a batch of `n` problems. As a table it is refused, and as an array it warns."""
     shape: Any = getattr(value, "shape", ())
-    if len(shape) != 2 or not shape[0] > shape[1] == 1:
+    if len(shape) != 2 or not shape[0] > shape[1] == 1 or isinstance(value, Column):  # by= made those.
         return
     if is_frame(value):
         raise ValueError(
@@ -55,6 +56,22 @@ def check_alignment(**arguments: Any) -> None:
                 )
 
 
+def check_assumed_order(labels: np.ndarray, what: str) -> None:
+    """An unordered categorical may list its labels as they first appeared, unless they are rising numbers."""
+    if len(labels) < 2:
+        return
+    # The intervals of `pandas.cut` are in the order of their ends.
+    column = as_column(
+        [getattr(label, "left", label) for label in labels] if labels.dtype == object else labels
+    )
+    if column.kind == "label" or not (column.values[1:] > column.values[:-1]).all():
+        warn(
+            f"{what} is an unordered categorical, so we assume the order in which it lists its labels: "
+            f"{show_labels(labels)}. That may be only how they first appeared. State the order, with "
+            "pandas.Categorical(..., categories=[...], ordered=True)."
+        )
+
+
 def check_text_order(labels: Any, what: str) -> None:
     """pandas sorts text, as in `groupby`, and the alphabet is seldom the order that is meant."""
     if labels is None or len(labels) < 2 or getattr(labels.dtype, "ordered", False):
@@ -66,6 +83,8 @@ def check_text_order(labels: Any, what: str) -> None:
             "pandas chose it, arrange the entries with .loc[[...]]; if it is right, make the labels an "
             "ordered categorical."
         )
+    elif hasattr(labels, "categories") and labels.is_monotonic_increasing:  # It was not arranged by hand.
+        check_assumed_order(np.asarray(labels), what)
 
 
 def check_not_proportions(successes: Any, trials: Any, name: str) -> None:

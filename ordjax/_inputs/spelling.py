@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,29 +27,49 @@ _IGNORED = re.compile(r"(?<!\d)\s+|\s+(?![\s\d])|\.(?!\d)|[\u200b-\u200d\u2060\u
 _MANY_NUMBERS = 8
 
 
-def _advise_on_numbers(labels: list[str], name: str) -> tuple[str, bool] | None:
-    """What to say if most labels are numbers or dates, and whether they are surely not meant as labels."""
+class _Misread(NamedTuple):
+    """Text that is mostly numbers or dates: the labels that are like one, those that are not one, and why."""
+
+    alike: list[str]
+    odd: list[str]
+    message: str
+
+    def are_plainly_labels(self) -> bool:
+        """Whether they are a short scale with a step such as "3+", or identifiers such as "007"."""
+        if any(map(_GAP.fullmatch, self.odd)):
+            return False
+        is_scale = len(self.alike) < _MANY_NUMBERS and not set(self.odd) <= set(self.alike)
+        return is_scale or any(map(_PADDED.fullmatch, self.alike))
+
+    def are_plainly_measured(self) -> bool:
+        """Whether there are many, beside some cells that all stand for a gap or a limit of detection."""
+        are_gaps = bool(self.odd) and all(_GAP.fullmatch(x) or _LIMIT.fullmatch(x) for x in self.odd)
+        return are_gaps and len(self.alike) >= _MANY_NUMBERS
+
+
+def _misread(labels: list[str], name: str) -> _Misread | None:
     for noun, is_like, is_one, convert in (
         ("numbers", _LIKE_A_NUMBER.fullmatch, _NUMBER.fullmatch, "pandas.to_numeric"),
         ("dates", _DATE.fullmatch, _DATE.fullmatch, "pandas.to_datetime"),
     ):
         alike = list(filter(is_like, labels))
-        if len(alike) < 2 or 2 * len(alike) <= len(labels):
-            continue
-        odd = [label for label in labels if not is_one(label)]
-        is_scale = len(alike) < min(_MANY_NUMBERS, len(labels)) and not any(map(_GAP.fullmatch, odd))
-        are_identifiers = not any(map(_GAP.fullmatch, odd)) and any(map(_PADDED.fullmatch, alike))
-        if is_scale or are_identifiers:
-            return None
-        found = f"mostly {noun}, but also {show_labels(odd)}" if odd else f"{noun}, such as {alike[0]!r}"
-        first = "Correct those cells or make them null, and convert" if odd else "Convert"
-        message = (
-            f"{name} is text that holds {found}. {first} it, as with {convert}. If they are labels, make "
-            f"{name} a categorical."
-        )
-        are_gaps = bool(odd) and all(_GAP.fullmatch(x) or _LIMIT.fullmatch(x) for x in odd)
-        return message, are_gaps and len(alike) >= _MANY_NUMBERS
+        if len(alike) > max(len(labels) / 2, 1):
+            odd = [label for label in labels if not is_one(label)]
+            found = f"mostly {noun}, but also {show_labels(odd)}" if odd else f"{noun}, such as {alike[0]!r}"
+            first = "Correct those cells or make them null, and convert" if odd else "Convert"
+            return _Misread(alike, odd, f"{name} is text that holds {found}. {first} it, as with {convert}.")
     return None
+
+
+def first_odd_cell(cells: np.ndarray) -> tuple[int, ...] | None:
+    """The position of the first entry that is neither a number, nor the text of one, nor None."""
+
+    def is_odd(cell: Any) -> bool:
+        if isinstance(cell, str):
+            return not _NUMBER.fullmatch(cell)
+        return cell is not None and not hasattr(cell, "__float__")
+
+    return next((position for position, cell in np.ndenumerate(cells) if is_odd(cell)), None)
 
 
 def _texts(labels: Iterable[Any]) -> list[str]:
@@ -58,8 +78,8 @@ def _texts(labels: Iterable[Any]) -> list[str]:
 
 def advice_on_text(labels: Iterable[Any], name: str) -> str | None:
     """What to tell a user whose distinct `labels` are mostly numbers or dates, or None if they are not."""
-    advice = _advise_on_numbers(_texts(labels), name)
-    return advice and advice[0]
+    found = _misread(_texts(labels), name)
+    return None if found is None else found.message
 
 
 def _warn_of_twins(labels: list[str], name: str) -> None:
@@ -76,17 +96,6 @@ def _warn_of_twins(labels: list[str], name: str) -> None:
             )
 
 
-def check_distinct_labels(labels: Iterable[Any], name: str, *, is_declared: bool) -> None:
-    """`check_labels`, for a column whose distinct labels are known."""
-    texts = _texts(labels)
-    if not is_declared and (advice := _advise_on_numbers(texts, name)):
-        message, is_sure = advice
-        if is_sure:
-            raise ValueError(message)
-        warn(message)
-    _warn_of_twins(texts, name)
-
-
 def check_labels(column: Column, *, is_declared: bool = False) -> None:
     """Look for slips in a column that is about to be used as a factor, as groups or as `by`.
 
@@ -101,5 +110,10 @@ def check_labels(column: Column, *, is_declared: bool = False) -> None:
     labels = pd.unique(column.values[~np.broadcast_to(column.gaps(), column.shape)])
     if column.categories is not None:
         labels, is_declared = column.categories[0][labels], True
-    if labels.dtype.kind in "OUT":
-        check_distinct_labels(labels.tolist(), column.name or "A column", is_declared=is_declared)
+    texts, name = _texts(labels.tolist()) if labels.dtype.kind in "OUT" else [], column.name or "The column"
+    if not is_declared and (found := _misread(texts, name)) and not found.are_plainly_labels():
+        message = f"{found.message} If they are labels, make {name} a categorical."
+        if found.are_plainly_measured():
+            raise ValueError(message)
+        warn(message)
+    _warn_of_twins(texts, name)

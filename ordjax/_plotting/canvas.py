@@ -7,10 +7,12 @@ from typing import Any
 
 import matplotlib as mpl
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.ticker import MaxNLocator
 
+from ordjax._inputs.columns import as_column
 from ordjax._inputs.labels import Labels
 
 # The palette of Okabe and Ito, whose colours stay distinct in each kind of colour blindness.
@@ -108,8 +110,11 @@ def scatter(
     ax.scatter(np.asarray(x)[shown], np.asarray(y)[shown], area, label=label, zorder=1.5, **style)
 
 
-def along(ax: Axes, name: str, values: np.ndarray) -> np.ndarray:
-    """Name the horizontal axis, and return numbers, dates or durations as positions on it."""
+def along(ax: Axes, name: str, values: np.ndarray, zone: Any = None) -> np.ndarray:
+    """Name the horizontal axis, and return numbers, dates or durations as positions on it.
+
+    Dates are in UTC, and their ticks are in the time `zone`.
+    """
     if values.dtype.kind == "m":
         seconds = values / np.timedelta64(1, "s")
         units = {"days": 86_400, "hours": 3600, "minutes": 60}
@@ -118,8 +123,10 @@ def along(ax: Axes, name: str, values: np.ndarray) -> np.ndarray:
         name, values = f"{name} ({unit})", seconds / units.get(unit, 1)
     elif values.dtype.kind == "M":
         ax.xaxis.update_units(values)
-        ax.xaxis.set_major_locator(locator := AutoDateLocator())
-        ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+        if zone is not None:
+            ax.xaxis.set_units(pd.Timestamp(0, tz=zone).tzinfo)
+        ax.xaxis.set_major_locator(locator := AutoDateLocator(ax.xaxis.get_units()))
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(locator, ax.xaxis.get_units()))
     ax.set_xlabel(plain(name))
     return values
 
@@ -132,11 +139,12 @@ def tick_names(labels: Any) -> list[str]:
 
 def along_groups(ax: Axes, labels: Labels, *, is_scale: bool = True) -> np.ndarray:
     """The groups' positions: their labels if those form a scale, and otherwise named ticks."""
-    values = labels.values
-    if is_scale and values.dtype.kind in "iufmM" and (values[1:] > values[:-1]).all():
-        if values.dtype.kind in "iu":
+    values, column = labels.values, as_column(labels.values)
+    scale = values if column.zone is None else column.values
+    if is_scale and scale.dtype.kind in "iufmM" and (scale[1:] > scale[:-1]).all():
+        if scale.dtype.kind in "iu":
             ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
-        return along(ax, labels.name, values)
+        return along(ax, labels.name, scale, column.zone)
     positions = np.arange(len(values))
     ticks = positions[:: -(-len(values) // _MAX_TICKS)]
     names = tick_names(values[ticks])

@@ -21,7 +21,8 @@ def draw_interval_censored(ax: Axes, cdf: IntervalCensored, pen: Pen) -> None:
     jumps = np.flatnonzero(np.diff(fit.values, prepend=0) > 0)
     if not len(jumps):
         return
-    ends, values = along(ax, fit.name, np.stack([fit.lower[jumps], fit.knots[jumps]])), fit.values[jumps]
+    ends = along(ax, fit.name, np.stack([fit.lower[jumps], fit.knots[jumps]]), fit.zone)
+    values = fit.values[jumps]
     is_open = ~np.isfinite(ends)
     first, last = ends[~is_open].min(), ends[~is_open].max()
     margin = (last - first) / 15 if last > first or ends.dtype.kind == "M" else abs(first) / 15 or 1
@@ -52,7 +53,7 @@ def draw_conditional(ax: Axes, result: ConditionalDistribution, pen: Pen) -> Non
     knots = np.unique(fit.x)
     grid = knots[0] + (knots[-1] - knots[0]) * np.linspace(0, 1, _GRID)
     grid = np.union1d(grid, knots[:: -(-len(knots) // _GRID)])
-    x, data = np.split(along(ax, fit.name, np.append(grid, fit.x)), [len(grid)])
+    x, data = np.split(along(ax, fit.name, np.append(grid, fit.x), fit.zone), [len(grid)])
     style = pen.line(ax, "median", is_second=True)
     ax.plot(
         x, result.quantile(grid, 0.5), drawstyle="steps-mid", marker="o" if len(x) == 1 else None, **style

@@ -77,7 +77,7 @@ def _shares(ax: Axes, x: np.ndarray, fit: FunctionSummary, pen: Pen, band: Band 
 
 def draw_cdf(ax: Axes, cdf: StepCDF, pen: Pen, band: Band | None = None) -> None:
     fit = summary_of(cdf)
-    x = _at_edges(ax, along(ax, fit.name, fit.knots))
+    x = _at_edges(ax, along(ax, fit.name, fit.knots, fit.zone))
     _steps(ax, x, fit.values, before=0, **pen.line(ax, "MLE"))
     if fit.y is not None:
         _shares(ax, x, fit, pen, band)
@@ -95,7 +95,7 @@ def draw_hazard_average(ax: Axes, cdf: HazardAverageCDF, pen: Pen, band: Band | 
 
 def draw_dominated(ax: Axes, cdf: DominatedCDF, pen: Pen) -> None:
     fit = summary_of(cdf)
-    knots = along(ax, fit.name, fit.knots)
+    knots = along(ax, fit.name, fit.knots, fit.zone)
     margin = (knots[-1] - knots[0]) / 6 or abs(knots[0]) / 2 or 1
     grid = np.sort(np.append(np.linspace(knots[0] - margin, knots[-1] + margin, 4 * _GRID), knots[:_GRID]))
     if not np.isnan(grid).any():
@@ -126,7 +126,7 @@ def _curve_line(ax: Axes, curve: FunctionSummary, **style: Any) -> np.ndarray:
         for end, at, inner in ((np.inf, count - 1, count - 2), (-np.inf, 1, 1)):
             if end in knots:
                 knots, values = np.insert(knots, at, end), np.insert(values, at, values[inner])
-    x, knots = np.split(_at_edges(ax, along(ax, curve.name, np.append(data, knots))), [len(data)])
+    x, knots = np.split(_at_edges(ax, along(ax, curve.name, np.append(data, knots), curve.zone)), [len(data)])
     values = np.pad(values, 1, mode="edge")[: len(knots) + 2]
     ax.plot(np.concatenate([x[:1], knots, x[-1:]]), values, marker="o" if x[0] == x[-1] else None, **style)
     return x

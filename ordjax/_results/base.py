@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Self, TypeVar, dataclass_transform
 import jax
 import numpy as np
 
+from ordjax._inputs.kinds import label_like
 from ordjax._inputs.labels import Labels, plain_label, show_labels
 from ordjax._results.storage import restore, storable
 from ordjax._results.tables import Table, to_frame, to_html, to_text
@@ -131,7 +132,8 @@ def _position(axis: Labels, label: Any) -> int:
         raise ValueError(
             f"label is {label!r}, but the batch has no labels. Give a position below {len(axis)}."
         )
-    wanted, labels = plain_label(label), axis.values
+    labels = axis.values
+    wanted = label_like(label, labels)
     found = next((i for i, own in enumerate(labels) if plain_label(own) == wanted), None)
     if found is None:
         raise ValueError(

@@ -3,13 +3,15 @@
 import itertools
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ordjax._inputs.columns import column_name, is_frame
+from ordjax._inputs.columns import as_column, column_name, is_frame
 from ordjax._inputs.groups import columns_of, encode_groups
 from ordjax._inputs.labels import Labels, tuples
+from ordjax._inputs.spelling import check_labels
 from ordjax.orders._base import Order
 from ordjax.orders._composite import Product
 from ordjax.orders._kinds import MAX_DAG_SIZE, Chain, Grid
@@ -38,6 +40,9 @@ def _of_factor(column: Any, order: Any, size: int, missing: Any) -> Grouping:
         position = np.zeros(len(labels), np.int32)
         position[listed] = np.arange(len(listed))
         codes, labels = position[codes], Labels(labels.name, labels.values[listed])
+    elif labels.values.dtype.kind in "OUT" and not hasattr(column, "levels"):
+        used = as_column(column).take(np.flatnonzero(~np.broadcast_to(missing, size)))
+        check_labels(replace(used, name=name))
     positional = locate(order, labels.values, name)
     return Grouping(codes, labels, positional, str(labelled or positional))
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ordjax._inputs.kinds import label_like
 from ordjax._inputs.labels import plain_label, show_labels
 from ordjax.orders._base import Order
 from ordjax.orders._kinds import Chain, Dag, Tree, Umbrella, as_order
@@ -177,7 +178,8 @@ def find_labels(order: LabelledOrder, labels: np.ndarray, name: str, is_used: An
     It must name all `is_used`, if it names all.
     """
     position = {plain_label(label): i for i, label in enumerate(labels)}
-    for label in order.named():
+    named = [label if label in position else label_like(label, labels) for label in order.named()]
+    for label in named:
         if label not in position:
             if isinstance(label, tuple) and not isinstance(next(iter(position)), tuple):
                 raise ValueError(
@@ -189,7 +191,9 @@ def find_labels(order: LabelledOrder, labels: np.ndarray, name: str, is_used: An
                 f"{_nearest(label, list(position))!r}. For a group without data, make {name} a categorical "
                 "that lists it."
             )
-    found = [position[label] for label in order.named()]
+    found = [position[label] for label in named]
+    if len(set(found)) < len(found):
+        raise ValueError(f"order spells one date of {name} in two ways. Write each in one way.")
     left_out = np.delete(np.arange(len(labels)), found)
     left_out = left_out[np.broadcast_to(is_used, len(labels))[left_out]]
     if order.names_all() and len(left_out):

@@ -76,7 +76,7 @@ def test_a_list_of_tracers():
     ("y", "weights", "message"),
     [
         (["1", "2"], None, "y must hold real numbers"),
-        (pd.Series(["1", "n/a"]), None, r"y\[0\] is '1'"),
+        (pd.Series(["1", "n/a"]), None, r"y\[1\] is 'n/a'"),
         (pd.Series(pd.date_range("2020", periods=2)), None, "holds dates"),
         ([1j, 2], None, "complex"),
         ([[1, 2], [3]], None, "rows of different lengths"),

@@ -15,6 +15,7 @@ from ordjax._inference.hypotheses.means import is_sparse, scale_df
 from ordjax._inference.hypotheses.student import standardised
 from ordjax._inference.requirements import refuse_bounds, refuse_covariance, require_replicates
 from ordjax._inputs.checks import Checks, check_option, spoil
+from ordjax._inputs.kinds import label_like
 from ordjax._inputs.labels import plain_label, show_labels
 from ordjax._projections.chain import project_chain
 from ordjax._results.base import labelled_like, summary_of
@@ -23,11 +24,12 @@ from ordjax._results.base import labelled_like, summary_of
 def _find_control(summary: MeansSummary, control: Any) -> tuple[int, int]:
     """The control's position, and 1 if the order puts it below all other groups or -1 if above."""
     labels, order = [plain_label(label) for label in summary.labels.values], summary.order
-    if control is not None and plain_label(control) not in labels:
+    wanted = None if control is None else label_like(control, summary.labels.values)
+    if control is not None and wanted not in labels:
         raise ValueError(
             f"control is {control!r}, which is not a group. The groups are {show_labels(labels)}."
         )
-    position = order.root_position if control is None else labels.index(plain_label(control))
+    position = order.root_position if control is None else labels.index(wanted)
     for sign, ends in zip((-1, 1), order.edges(len(labels)).T if order.compares_pairs else (), strict=False):
         if np.setdiff1d(np.arange(len(labels)), ends).tolist() == [position]:
             return position, sign

@@ -14,6 +14,7 @@ from ordjax._inference.hypotheses.rows import rows_of
 from ordjax._inference.hypotheses.student import Student, standardised
 from ordjax._inference.requirements import require_replicates
 from ordjax._inputs.checks import Checks
+from ordjax._inputs.columns import as_column
 from ordjax._inputs.labels import Labels
 from ordjax._kernels.segments import segment_sum
 from ordjax._results.base import summary_of
@@ -120,9 +121,7 @@ def assess_by_ranks(result: MeansFit) -> OrderTest:
 
 def _scores(labels: Labels, size: int) -> tuple[np.ndarray, str]:
     """Scores that rise from 0 to 1, and what they are."""
-    values = labels.values
-    if values.dtype.kind == "O" and all(isinstance(x, int | float | np.number) for x in values):
-        values = values.astype(float)
+    values = as_column(labels.values).values
     if len(values) == size and values.dtype.kind in "iufmM" and not labels.are_positions:
         values = values if values.dtype.kind in "mM" else values.astype(float)
         scores = (values - values[0]) / (values[-1] - values[0])

@@ -115,7 +115,7 @@ def test_dates_and_timestamps():
     curve = oj.isotonic_curve(stamps, [0, 3, 1, 4])
     assert_allclose(curve(stamps + pd.Timedelta("500ms")), [1, 2, 3, 4])
     assert curve.inverse(3) == np.datetime64("2023-12-31T23:00:02.5")
-    assert "2023-12-31 23:00:03" in repr(curve)
+    assert "2024-01-01 00:00:03+01:00" in repr(curve)
     with pytest.raises(ValueError, match="x must hold dates"):
         curve(1.0)
     seconds = 1_700_000_000 + np.arange(4)
