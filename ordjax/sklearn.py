@@ -8,7 +8,6 @@ import numpy as np
 
 from ordjax._estimators.curves.curve import Curve
 from ordjax._estimators.curves.isotonic import curve_through, isotonic_curve
-from ordjax._inputs.checks import check_option
 from ordjax._results.base import summary_of
 
 try:
@@ -67,14 +66,19 @@ class IsotonicRegression(isotonic.IsotonicRegression):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the responses `y` `(n,)` at `X`, which is `(n,)` or `(n, 1)`, and return the estimator."""
-        check_option("out_of_bounds", self.out_of_bounds, ("nan", "clip", "raise"))
-        check_option("increasing", self.increasing, (True, False, "auto"))
+        self._check_arguments()
         X = check_array(X, input_name="X", dtype=[np.float64, np.float32], ensure_2d=False)
         y = check_array(y, input_name="y", dtype=X.dtype, ensure_2d=False)
         check_consistent_length(X, y, sample_weight)
         self.X_thresholds_, self.y_thresholds_ = self._build_y(X, y, sample_weight)
         self._build_f(self.X_thresholds_, self.y_thresholds_)
         return self
+
+    def _check_arguments(self) -> None:
+        """Raise scikit-learn's own errors. Its only public way to check arguments is to fit with them."""
+        given = {name: getattr(self, name) for name in ("y_min", "y_max", "increasing", "out_of_bounds")}
+        plain = {name: x.item() if getattr(x, "ndim", None) == 0 else x for name, x in given.items()}
+        isotonic.IsotonicRegression(**plain).fit([0.0, 1.0], [0.0, 1.0])
 
     # scikit-learn's own tests call these two by name.
     def _build_y(self, X: Any, y: Any, sample_weight: Any, trim_duplicates: bool = True) -> tuple[Any, Any]:
@@ -84,6 +88,12 @@ class IsotonicRegression(isotonic.IsotonicRegression):
                 f"X should be a 1d array or 2d array with 1 feature, but has shape {X.shape}. Pick one."
             )
         x, weights = X.ravel(), None if sample_weight is None else np.asarray(sample_weight)
+        for name, column in (("y", y), ("sample_weight", weights)):
+            if np.ndim(column) > 1:
+                raise ValueError(
+                    f"{name} must be a 1D array, with one number for each row of X, but has shape "
+                    f"{np.shape(column)}. Pick one column, or flatten a single one with numpy.ravel."
+                )
         self.increasing_ = isotonic.check_increasing(x, y) if self.increasing == "auto" else self.increasing
         with jax.enable_x64(True):
             curve = isotonic_curve(

@@ -15,6 +15,7 @@ from sklearn import isotonic
 from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import check_param_validation
 
 from ordjax.sklearn import IsotonicRegression
 
@@ -103,6 +104,22 @@ def test_tiny_float32_scores_stay_apart():
 def test_bad_options_raise_in_fit(options):
     with pytest.raises(ValueError, match="must"):
         IsotonicRegression(**options).fit([1, 2], [1, 2])
+
+
+def test_arguments_are_validated_as_theirs_are():
+    check_param_validation("IsotonicRegression", IsotonicRegression())
+    assert IsotonicRegression(y_max=jax.numpy.float32(1)).fit_transform([1, 2], [0, 2]).tolist() == [0, 1]
+
+
+@pytest.mark.parametrize("name", ["y", "sample_weight"])
+def test_a_column_is_refused_as_by_theirs_and_the_remedy_works(name):
+    given = {"X": [1, 2, 3], "y": [3, 0, 5], "sample_weight": [1, 2, 1]}
+    column = np.reshape(given[name], (3, 1))
+    with pytest.raises(ValueError):
+        isotonic.IsotonicRegression().fit(**given | {name: column})
+    with pytest.raises(ValueError, match=f"{name} must be a 1D array.*numpy.ravel"):
+        IsotonicRegression().fit(**given | {name: column})
+    assert_allclose(IsotonicRegression().fit(**given | {name: np.ravel(column)}).predict([1, 3]), [1, 5])
 
 
 @pytest.mark.slow
