@@ -11,19 +11,8 @@ import pandas as pd
 
 import ordjax as oj
 from ordjax._check import report
-from ordjax._kernels import native
 
 _BATCH = 10_000
-
-
-def _kernel() -> str:
-    device = jax.devices()[0]
-    if device.platform != "cpu":
-        return f"minmax or parallel, in pure JAX on {device.device_kind}"
-    status = native.status()
-    if status.problem is not None:
-        return f"stack, in pure JAX. The native kernel is faster, but {status.problem}"
-    return f"native (C++, {status.instruction_set})"
 
 
 def _time_batch(rates: jax.Array) -> float:
@@ -44,13 +33,13 @@ def main() -> None:
     check = parser.add_subparsers(dest="command").add_parser(
         "check", help="compare every estimator on this device with float64", description=report.__doc__
     )
-    check.add_argument("names", nargs="*", help="functions to check, such as pava or mle; all by default")
+    check.add_argument("names", nargs="*", help="what to check, such as pava, mle or plain; all by default")
     check.add_argument("--rows", type=int, default=256, help="the size of each batch")
     check.add_argument("--gradients", action="store_true", help="compare the gradients too")
     arguments = parser.parse_args()
     if arguments.command == "check":
         try:
-            cases = report.select(arguments.names, arguments.rows)
+            cases = report.select(arguments.names, arguments.rows, gradients=arguments.gradients)
         except ValueError as error:
             check.error(str(error))
         sys.exit(0 if report.run(cases, arguments.rows, gradients=arguments.gradients) else 1)
@@ -78,7 +67,7 @@ def main() -> None:
 
     oj.plot(comparison).figure.savefig(output, dpi=130)
     print(f"Picture: {output}")
-    print(f"Kernel: {_kernel()}.")
+    print(f"Kernel: {report.kernel()}.")
     print(
         f"A batch of {_BATCH:,} fits of {len(counts)} counts took {1e3 * _time_batch(fit.estimate):.1f} ms."
     )

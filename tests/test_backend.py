@@ -1,12 +1,11 @@
-"""When a plain call that is repeated starts to use compiled code, and that nothing else changes then."""
+"""When a plain call starts to use compiled code."""
 
 import jax
 import numpy as np
 import pytest
-from numpy.testing import assert_array_equal
 
 import ordjax as oj
-from ordjax._backend import calls, compiled, on_host, ops, route, transfer
+from ordjax._backend import calls, compiled, on_host, ops, route
 
 STEPS = 200
 
@@ -29,24 +28,11 @@ def counter():
     return is_in_numpy
 
 
-def calls_allowed(size):
-    cost = STEPS * (1 + size / calls._ENTRIES_PER_STEP)
-    return int(calls._REPEATED_BUDGETS * calls._STEP_BUDGET // cost)
-
-
-def test_a_repeated_large_call_moves_to_xla_and_stays(compilations):
-    is_in_numpy, size = counter(), calls._LARGE
-    assert all(is_in_numpy(size) for _ in range(calls_allowed(size))) and not compilations
-    assert not is_in_numpy(size) and compilations
-    compilations.clear()
-    assert not is_in_numpy(size) and not compilations
-    assert is_in_numpy(size + 1) and is_in_numpy(size, steps=STEPS - 1)
-
-
-def test_small_calls_new_shapes_and_calls_without_loops_stay_in_numpy(compilations):
-    is_in_numpy, size = counter(), calls._LARGE
-    for repeat in range(2 * calls_allowed(size)):
-        assert is_in_numpy(size - 1) and is_in_numpy(size + repeat) and is_in_numpy(size, steps=0)
+def test_repeating_a_call_compiles_nothing(compilations):
+    is_in_numpy = counter()
+    assert all(is_in_numpy(10_000) for _ in range(30))
+    for _ in range(300):
+        oj.pava(np.linspace(1, 0, 41))
     assert not compilations
 
 
@@ -54,36 +40,21 @@ def test_one_call_with_a_long_loop_moves_at_once():
     assert not counter()(3, steps=calls._STEP_BUDGET + 1)
 
 
-def repeat(call):
-    return [call() for _ in range(transfer._REPEATS + 2)]
-
-
-def test_a_streak_of_small_results_compiles_one_copy(compilations):
-    y = np.linspace(1, 0, 41)
-    for length in range(2, 41):
-        oj.pava(y[:length])
-    assert not compilations
-    first, *_, last = repeat(lambda: oj.pava(y))
-    assert compilations
-    assert_array_equal(last, first)
-    assert (jax.typeof(last), last.committed, last.devices()) == (jax.typeof(first), False, first.devices())
-
-
 @pytest.mark.parametrize(
     "setting",
     [jax.disable_jit, lambda: jax.debug_nans(True), lambda: jax.transfer_guard("disallow")],
     ids=["disable_jit", "debug_nans", "transfer_guard"],
 )
-def test_a_streak_ignores_the_settings_of_compiled_calls(setting):
+def test_a_plain_call_ignores_the_settings_of_compiled_calls(setting):
     with setting():
-        last = repeat(lambda: transfer.to_device(np.full(3, np.nan, np.float32), None))[-1]
-    assert isinstance(last, jax.Array) and np.isnan(last).all()
+        fitted = oj.pava(np.array([2.0, 0]))
+    assert isinstance(fitted, jax.Array) and fitted.tolist() == [1, 1]
 
 
-def test_a_streak_inside_jit_stays_concrete():
+def test_a_plain_call_inside_jit_stays_concrete():
     def traced():
-        last = repeat(lambda: oj.pava(np.array([2.0, 0])))[-1]
-        assert last.tolist() == [1, 1]
-        return last
+        fitted = oj.pava(np.array([2.0, 0]))
+        assert fitted.tolist() == [1, 1]
+        return fitted
 
     jax.jit(traced)()

@@ -6,6 +6,7 @@ import jax
 import pytest
 
 from ordjax.__main__ import main
+from ordjax._check import analysis
 from ordjax._check.cases import CASES, Case
 
 
@@ -19,6 +20,15 @@ def check(monkeypatch, *arguments):
 def test_a_sound_device_passes(monkeypatch, capsys):
     assert check(monkeypatch, "cyclic_convergence_rate", "--rows", "4") == 0
     assert "1 of 1 agree." in capsys.readouterr().out
+
+
+def test_an_analysis_that_falls_to_float32_is_named_and_fails(monkeypatch, capsys):
+    assert check(monkeypatch, "plain") == 0
+    assert "Kernel: native" in capsys.readouterr().out
+    monkeypatch.setattr(analysis, "STEPS", {"order_test": analysis.STEPS["order_test"]})
+    monkeypatch.setattr("ordjax._backend.calls.is_host_data", lambda _: False)
+    assert check(monkeypatch, "plain") == 1
+    assert "MISMATCH" in capsys.readouterr().out
 
 
 def drifts(y, w):

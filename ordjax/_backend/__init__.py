@@ -25,19 +25,25 @@ from ordjax._backend.calls import (
     route,
     working_type,
 )
+from ordjax._backend.host import cpus, defaults_to_cpu, float64_on_cpu, is_host_data, to_jax
 
 __all__ = [
     "compiled",
+    "cpus",
     "custom_jvp",
     "custom_vmap",
+    "defaults_to_cpu",
     "deliver",
+    "float64_on_cpu",
     "in_working_type",
+    "is_host_data",
     "lenient",
     "on_host",
     "on_xla",
     "ops",
     "public",
     "route",
+    "to_jax",
     "working_type",
     "xp",
 ]

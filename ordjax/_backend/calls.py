@@ -1,7 +1,8 @@
 """Which caller a public function has, and what follows from that.
 
-A call is *plain* if its arguments are concrete and in the host's memory. It runs in NumPy and float64,
-whatever JAX's settings are, and only its result is rounded. Any other call runs in JAX, in its data's type.
+A call is *plain* if its arguments are concrete, and the user has put none of its data on an accelerator or a
+mesh. It runs in NumPy and float64, whatever JAX's settings and default device are, and only its result is
+rounded. Any other call runs in JAX, in its data's type.
 """
 
 import contextlib
@@ -15,8 +16,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ordjax._backend import meshes
-from ordjax._backend.transfer import to_device
+from ordjax._backend import forks, meshes
+from ordjax._backend.host import float64_on_cpu, is_host_data, to_jax
 from ordjax._backend.warn import warn
 
 _Arguments = ParamSpec("_Arguments")
@@ -28,13 +29,11 @@ _STEP_BUDGET = 3000
 _ENTRIES_PER_STEP = 1000
 _MAX_REMEMBERED = 256
 _NEVER_JAX = frozenset({np.ndarray, type(None), bool, int, float, str})
-# Calls on this many entries that recur with one shape are compiled once they have spent this many budgets.
-_LARGE, _REPEATED_BUDGETS = 10_000, 8
 
 
 @dataclass
 class _Plain:
-    """A plain call in progress. Its results go to `device`, or to JAX's default one."""
+    """A plain call in progress. Its results are committed to `device` if its data were."""
 
     device: Any = None
     steps: float = 0
@@ -69,12 +68,18 @@ def _plain_call(arrays: list[Any]) -> _Plain | None:
     for array in arrays:
         if isinstance(array, jax.core.Tracer):
             return None
-        device, *others = array.devices()
-        if others or device.platform != "cpu":
+        if is_host_data(array):
+            if array.committed:
+                (call.device,) = array.devices()
+        # What JAX makes for a plain call on the way is no data of the user's.
+        elif len(array.devices()) > 1 or not (_is_setting(array) or on_host()):
             return None
-        if array.committed:
-            call.device = device
     return call
+
+
+def _is_setting(array: jax.Array) -> bool:
+    """Whether `array` is one number or one random key, which JAX puts on its default device unasked."""
+    return not array.ndim or (array.shape == (2,) and array.dtype == np.uint32)
 
 
 def _is_opaque(node: Any) -> bool:
@@ -100,6 +105,8 @@ class _Running:
     """The context of a plain call, or of a traced one for None."""
 
     def __init__(self, call: _Plain | None) -> None:
+        if call is None:
+            forks.require_xla()
         self._call = call
         # The formulas select from both branches of a `where`, as JAX has them do.
         self._errors = np.errstate(all="ignore")
@@ -199,7 +206,7 @@ def deliver(tree: Any, dtype: Any, name: str | None = None) -> Any:
         if call is None:
             return leaf.astype(dtype) if _is_float(leaf) and leaf.dtype != dtype else leaf
         array = np.asarray(leaf)
-        return to_device(_rounded(array, dtype, name) if array.dtype.kind == "f" else array, call.device)
+        return to_jax(_rounded(array, dtype, name) if array.dtype.kind == "f" else array, call.device)
 
     return convert(tree) if type(tree) is np.ndarray else jax.tree.map(convert, tree)
 
@@ -208,8 +215,7 @@ def on_xla(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
     """Call code that only JAX can run. A plain call runs it on the CPU in float64, and gets NumPy arrays."""
     if not on_host():
         return function(*args, **kwargs)
-    cpu = jax.local_devices(backend="cpu")[0]
-    with _Running(None), jax.core.eval_context(), jax.enable_x64(True), jax.default_device(cpu):
+    with _Running(None), jax.core.eval_context(), float64_on_cpu():
         return jax.tree.map(_to_numpy, function(*args, **kwargs))
 
 
@@ -232,34 +238,22 @@ def compiled(function: Callable[..., Any] | None = None, /, **options: Any) -> A
     """`jax.jit`, except that a plain call runs the function as it stands, in NumPy.
 
     If the function's own loops then take too many steps for Python, it starts again, compiled in float64.
-    So it does once a simulation has repeated a large call for as long as compiling takes.
+    Later calls with those shapes go there at once.
     """
     if function is None:
         return functools.partial(compiled, **options)
-    jitted, too_long, spent = jax.jit(function, **options), set[Any](), dict[Any, float]()
-
-    def count_repeat(arguments: Any, steps: float) -> None:
-        if all(getattr(leaf, "size", 0) < _LARGE for leaf in jax.tree.leaves(arguments)):
-            return
-        if len(spent) >= _MAX_REMEMBERED:
-            spent.clear()
-        signature = _signature(arguments)
-        spent[signature] = total = spent.get(signature, 0) + steps
-        if total > _REPEATED_BUDGETS * _STEP_BUDGET:
-            raise _TooManyStepsError
+    jitted, too_long = jax.jit(function, **options), set[Any]()
 
     @functools.wraps(function)
     def run(*args: Any, **kwargs: Any) -> Any:
         outer = _plain.get()
         if outer is None:
             return jitted(*args, **kwargs)
-        if not (too_long and _signature((args, kwargs)) in too_long):
-            token = _plain.set(inner := _Plain(outer.device, can_compile=True))
+        can_compile = not forks.has_lost_xla()
+        if not (can_compile and too_long and _signature((args, kwargs)) in too_long):
+            token = _plain.set(inner := _Plain(outer.device, can_compile=can_compile))
             try:
-                result = function(*args, **kwargs)
-                if inner.steps:
-                    count_repeat((args, kwargs), inner.steps)
-                return result
+                return function(*args, **kwargs)
             except _TooManyStepsError:
                 if len(too_long) >= _MAX_REMEMBERED:
                     too_long.clear()

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from jax.interpreters import mlir
 
+from ordjax._backend import on_host
 from ordjax._backend.warn import warn
 
 _TARGETS = (
@@ -28,9 +29,12 @@ _pack_words = struct.Struct(f"{_MAX_OPERANDS + 6}q").pack
 # XLA adopts an array that is so aligned without copying it, which pays from about this many bytes.
 _ALIGNMENT, _LARGE = 64, 1 << 16
 _ON_HOST: dict[str, Any] = {}
-_REMEDY = (
-    'Install a C++17 compiler and reinstall ordjax with "pip install --force-reinstall --no-deps '
-    '--no-cache-dir" and its source'
+_REINSTALL = 'reinstall ordjax from its source with "pip install --force-reinstall --no-deps --no-cache-dir'
+_BUILD = f'Install a C++17 compiler, and {_REINSTALL} SOURCE"'
+# An isolated build takes the headers of the oldest supported JAX, so it would be rejected again.
+_REBUILD = (
+    "Upgrade ordjax. Or build the kernel for this JAX: install a C++17 compiler and setuptools 77 or later, "
+    f'and {_REINSTALL} --no-build-isolation SOURCE"'
 )
 
 
@@ -43,40 +47,67 @@ class Status:
 
 
 @functools.cache
-def status() -> Status:
-    """Load and register the kernel, on first use."""
+def _library() -> ctypes.CDLL | None:
     spec = importlib.util.find_spec("ordjax._kernels._library")
-    if spec is None or spec.origin is None:
-        return Status(problem="it was not built, which needs a C++17 compiler at install time")
+    return None if spec is None or spec.origin is None else ctypes.CDLL(spec.origin)
+
+
+@functools.cache
+def status() -> Status:
+    """Load the kernel, on first use. That is all that a plain call needs, and it asks nothing of JAX."""
     try:
-        # Start the backend first. A rejected handler then raises here, where otherwise it would
-        # break the CPU backend for the whole process.
-        jax.devices("cpu")
-        library = ctypes.CDLL(spec.origin)
-        for target in filter(functools.partial(hasattr, library), _TARGETS):
-            jax.ffi.register_ffi_target(target, jax.ffi.pycapsule(getattr(library, target)), platform="cpu")
-            jax.ffi.register_ffi_target_as_batch_partitionable(target)
+        library = _library()
+        if library is None:
+            return Status(problem="it was not built, which needs a C++17 compiler at install time")
         for target in (*_TARGETS, *_PLAIN_TARGETS):
             if hasattr(library, f"{target}_on_host"):
                 _ON_HOST[target] = getattr(library, f"{target}_on_host")
                 _ON_HOST[target].restype = ctypes.c_bool
         library.ordjax_instruction_set.restype = ctypes.c_char_p
         return Status(instruction_set=library.ordjax_instruction_set().decode())
-    except (OSError, AttributeError, RuntimeError, ValueError) as error:
+    except (OSError, AttributeError) as error:
         return Status(problem=f"it did not load ({error})")
 
 
 @functools.cache
+def rejection() -> str | None:
+    """Register the loaded kernel for compiled programs, on first use. If XLA refuses it, say why."""
+    # Start the backends first. A rejected handler then raises here, where otherwise it would break the CPU
+    # backend for the whole process.
+    jax.devices()
+    library = _library()
+    try:
+        for target in filter(functools.partial(hasattr, library), _TARGETS):
+            jax.ffi.register_ffi_target(target, jax.ffi.pycapsule(getattr(library, target)), platform="cpu")
+            jax.ffi.register_ffi_target_as_batch_partitionable(target)
+    except (RuntimeError, ValueError) as error:
+        return f"JAX {jax.__version__} rejected it ({error})"
+    return None
+
+
+@functools.cache
 def is_available() -> bool:
-    """Whether work on a CPU can use the kernel. If not, the first to ask tells the user."""
+    """Whether the kernel has loaded. If not, the first to ask tells the user."""
     problem = status().problem
     if problem is not None:
         warn(
             f"ordjax is running without its native kernel: {problem}. The answers are the same, but they "
-            f"take many times as long on a CPU. {_REMEDY}.",
+            f"take many times as long on a CPU. {_BUILD}.",
             RuntimeWarning,
         )
     return problem is None
+
+
+@functools.cache
+def _is_registered() -> bool:
+    """Whether XLA has accepted the loaded kernel. If not, the first to ask tells the user."""
+    if rejection() is not None:
+        warn(
+            f"Compiled programs are running without ordjax's native kernel: {rejection()}. Their answers are "
+            f"the same, but take many times as long on a CPU. Plain calls still use the kernel. {_REBUILD}.",
+            RuntimeWarning,
+        )
+    return rejection() is None
 
 
 def provides(target: str) -> bool:
@@ -86,15 +117,18 @@ def provides(target: str) -> bool:
 
 def serves(context: mlir.LoweringRuleContext) -> bool:
     """Whether this CPU program may call the kernel. One for `jax.export` must run where there is none."""
-    return not context.module_context.lowering_parameters.for_export and is_available()
+    return not context.module_context.lowering_parameters.for_export and is_available() and _is_registered()
 
 
 def require() -> None:
-    """Raise, with the remedy, if there is no kernel."""
-    if status().problem is not None:
+    """Raise, with the remedy, if the current call cannot have the kernel."""
+    problem, remedy = status().problem, _BUILD
+    if problem is None and not on_host():
+        problem, remedy = rejection(), _REBUILD
+    if problem is not None:
         raise RuntimeError(
-            f'method="native" is not available: {status().problem}. {_REMEDY}, or use method="auto", which '
-            "gives the same answer in pure JAX."
+            f'method="native" is not available: {problem}. Use method="auto", which gives the same answer in '
+            f"pure JAX. To get the kernel: {remedy}."
         )
 
 

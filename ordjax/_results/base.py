@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Self, TypeVar, dataclass_transform
 import jax
 import numpy as np
 
+from ordjax._backend import is_host_data, to_jax
 from ordjax._inputs.kinds import label_like
 from ordjax._inputs.labels import Labels, plain_label, show_labels
 from ordjax._results.storage import restore, storable
@@ -37,20 +38,29 @@ class Record:
 
     @classmethod
     def _upgrade(cls, version: int, fields: dict[str, Any]) -> dict[str, Any]:
-        return cls._from_format_1(fields) if version == 1 else fields
+        return _as_host_data(cls._from_format_1(fields) if version == 1 else fields)
 
     def __getstate__(self) -> dict[str, Any]:
         # A JAX array would be cut to float32 on its way into a process without float64.
         kept = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}  # type: ignore[arg-type]
-        return {name: np.asarray(x) if _is_on_device(x) else x for name, x in kept.items()}
+        return {name: np.asarray(x) if _is_jax_array(x) else x for name, x in kept.items()}
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
         """Only pickles of format 1 come this way."""
         restore(self, 1, fields)
 
 
-def _is_on_device(value: Any) -> bool:
+def _is_jax_array(value: Any) -> bool:
     return isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer)
+
+
+def _as_host_data(value: Any) -> Any:
+    """`value` with each JAX array in it taken back from the default device, where JAX unpickles them."""
+    if type(value) is dict:
+        return {name: _as_host_data(x) for name, x in value.items()}
+    if type(value) in (tuple, list):
+        return type(value)(map(_as_host_data, value))
+    return to_jax(np.asarray(value)) if _is_jax_array(value) and not is_host_data(value) else value
 
 
 class Result(Record):
@@ -67,9 +77,11 @@ class Result(Record):
     def _upgrade(cls, version: int, fields: dict[str, Any]) -> dict[str, Any]:
         fields = super()._upgrade(version, fields)
         shown = {
-            name: x for name, x in fields.items() if isinstance(x, np.ndarray) and not name.startswith("_")
+            name: to_jax(x)
+            for name, x in fields.items()
+            if isinstance(x, np.ndarray) and not name.startswith("_")
         }
-        return fields | jax.device_put(shown)
+        return fields | shown
 
     def _table(self) -> Table:
         """What to show. Called only when every leaf is a concrete array."""
@@ -87,8 +99,8 @@ class Result(Record):
         """The problem, or the smaller batch, at these positions of the first axes."""
 
         def pick(leaf: Any) -> Any:
-            if _is_on_device(leaf) and all(device.platform == "cpu" for device in leaf.devices()):
-                return jax.device_put(np.asarray(leaf)[index])  # Indexing it would compile.
+            if _is_jax_array(leaf) and is_host_data(leaf):
+                return to_jax(np.asarray(leaf)[index])  # Indexing it would compile.
             return leaf[index]
 
         return jax.tree.map(pick, self)

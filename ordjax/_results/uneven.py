@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from ordjax._backend import to_jax
 from ordjax._inputs.labels import Labels
 from ordjax._results.base import Result, labelled, static
 from ordjax._results.tables import Table, stacked
@@ -45,7 +46,7 @@ class UnevenBatch(Result):
         if len({np.shape(value)[1:] for value in values}) > 1:
             raise ValueError("This has another length in each subgroup. Take one with select(label) first.")
         whole = np.concatenate(values)[np.argsort(self._members.values)]
-        return jax.device_put(whole) if all(isinstance(value, jax.Array) for value in values) else whole
+        return to_jax(whole) if all(isinstance(value, jax.Array) for value in values) else whole
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 
-from ordjax._backend import in_working_type, route
+from ordjax._backend import float64_on_cpu, in_working_type, route
 from ordjax._inputs.checks import check_integer, check_option
 from ordjax._inputs.keys import as_generator
 from ordjax.bayes._comparison import Comparison
@@ -84,7 +84,7 @@ def compare(
     rng = as_generator(key)
 
     def by_nuts(problem: Problem) -> tuple[Draws, dict[str, np.ndarray]]:
-        with jax.enable_x64(True):
+        with float64_on_cpu():
             model = build_model(problem, prior)
             with route():
                 model = in_working_type(model, float)

@@ -249,7 +249,8 @@ def posterior(fit: Any, prior: Steps | Ordered | None = None) -> Posterior:
     is_good = is_traced(summary) or np.all(summary.converged)
     check_prior(prior, "quadrature", summary.order, likelihood, bounds if is_good else None)
     # A user's own class of base may hold tracers that its pytree leaves out.
-    with route(summary, prior, None if prior is None else vars(prior.base)):
+    parts = prior, None if prior is None else vars(prior.base)
+    with route(summary, parts if is_traced(parts) else None):  # The data choose the device, not the prior.
         likelihood, bounds, log_constant = in_working_type((likelihood, bounds, log_constant), dtype)
         levels = levels_of(prior, len(summary.labels))
         if is_correlated:

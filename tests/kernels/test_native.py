@@ -1,3 +1,4 @@
+import functools
 import importlib.machinery
 import os
 import shutil
@@ -5,9 +6,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
+import numpy as np
 import pytest
 
 import ordjax as oj
+from ordjax._kernels import native
 
 PACKAGE = Path(oj.__file__).parent
 SOURCE = PACKAGE / "_kernels" / "cpp"
@@ -39,6 +43,22 @@ def test_without_the_library_auto_still_works(library, cause, tmp_path):
     )
     assert run.returncode == 0, run.stderr
     assert cause in run.stdout and "C++17 compiler" in run.stdout
+    assert run.stderr.count("running without its native kernel") == 1 and cause in run.stderr
+
+
+def test_a_kernel_that_xla_rejects_still_serves_plain_calls(monkeypatch):
+    def reject(*_, **__):
+        raise jax.errors.JaxRuntimeError("incompatible API version")
+
+    monkeypatch.setattr(jax.ffi, "register_ffi_target", reject)
+    for name in ("rejection", "_is_registered"):
+        monkeypatch.setattr(native, name, functools.cache(getattr(native, name).__wrapped__))
+    y = np.float32([3, 1, 5])
+    assert oj.pava(y, method="native").tolist() == [2, 2, 5]
+    with pytest.warns(RuntimeWarning, match="rejected it .*incompatible API.*--no-build-isolation"):
+        assert jax.jit(lambda y: oj.pava(y))(y).tolist() == [2, 2, 5]
+    with pytest.raises(RuntimeError, match="rejected it.*--no-build-isolation"):
+        jax.jit(lambda y: oj.pava(y, method="native"))(y)
 
 
 @pytest.mark.slow

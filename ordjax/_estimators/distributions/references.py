@@ -81,7 +81,10 @@ class Reference(Record):
         """The values, not clipped. They broadcast against the batch as a result's do."""
         if not on_host():
             return self._at(x, batch)
-        if batch or not x.size or not (self.parameters or isinstance(self.probe(), jax.Array)):
+        if not (self.parameters or isinstance(self.probe(), jax.Array)):
+            with jax.core.eval_context(), jax.enable_x64(True):  # It may still use JAX inside.
+                return np.asarray(self._at(x, batch))
+        if batch or not x.size:
             return np.asarray(on_xla(self._at, x, batch))
         # JAX compiles the reference's operations for each length, so it is shown few lengths.
         length = max(1 << (x.size - 1).bit_length(), _FEWEST_POINTS)

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 
-from ordjax._backend import custom_vmap, ops, xp
+from ordjax._backend import cpus, custom_vmap, defaults_to_cpu, ops, xp
 
 # The entries of the first argument in one piece, whose work then stays in the processor's cache.
 _PIECE_ENTRIES = 4096
@@ -24,7 +24,7 @@ def in_pieces(function: Callable[..., Any]) -> Callable[..., Any]:
         mapped = ops.vmap(function, [0 if has_batch else None for has_batch in batched])
         entries = arrays[0].size // max(size, 1) if batched[0] else arrays[0].size
         length = max(_PIECE_ENTRIES // max(entries, 1), 1)
-        if size <= length or jax.device_count() > 1 or jax.default_backend() != "cpu":
+        if size <= length or not defaults_to_cpu() or len(cpus()) > 1 or jax.process_count() > 1:
             results = mapped(*arrays)
             return results, jax.tree.map(lambda _: True, results)
 

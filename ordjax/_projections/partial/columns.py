@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.interpreters import ad
 
-from ordjax._backend import on_host, ops, xp
+from ordjax._backend import cpus, on_host, ops, xp
 from ordjax._kernels import rowwise
 from ordjax._kernels.segments import exact_quantum, round_to
 from ordjax.orders._base import Order
@@ -29,7 +29,7 @@ def _run_on_cpu(model: jax.Array, *arrays: jax.Array, **params: Any) -> jax.Arra
     count, size = math.prod(model.shape[:-1]), model.shape[-1]
     chunks = min(count, -(-model.size // _CHUNK_ENTRIES))
     # Merging the batch's axes would gather a sharded batch on one device.
-    if chunks <= 2 or jax.device_count("cpu") > 1:
+    if chunks <= 2 or len(cpus()) > 1 or jax.process_count() > 1:
         return _run(model, *arrays, **params)
     width = -(-count // chunks)
     chunks = -(-count // width)

@@ -17,7 +17,7 @@ from numpyro.infer.hmc import hmc
 from numpyro.infer.util import ParamInfo, constrain_fn, potential_energy
 from tqdm.auto import tqdm
 
-from ordjax._backend import ops, route
+from ordjax._backend import float64_on_cpu, ops, route
 from ordjax.bayes._engines.compiling import quickly_compiled
 from ordjax.bayes._models.model import REPORTED_SITES, Model
 
@@ -109,7 +109,7 @@ def _stride(model: Model, state: Any, *, num_warmup: int) -> tuple[Any, Chains]:
 
 def _advance(model: Model, state: Any, num_warmup: int) -> tuple[Any, Chains]:
     program = quickly_compiled(_stride, "num_warmup", is_scalar=True)
-    with jax.enable_x64(True):  # A setting made by a context manager stays in its own thread.
+    with float64_on_cpu():  # A setting made by a context manager stays in its own thread.
         return jax.device_get(program(model, state, num_warmup=num_warmup))
 
 
