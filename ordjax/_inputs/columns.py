@@ -81,12 +81,12 @@ class Column:
         if self.categories is not None:
             return pd.Categorical.from_codes(np.where(gaps, -1, values), *self.categories)
         if self.kind == "label":
-            return np.where(gaps, None, values.astype(object))
+            return np.where(gaps, np.array(None), values.astype(object))
         if gaps.any() and values.dtype.kind in "biu":
             nullable = pd.arrays.BooleanArray if values.dtype == bool else pd.arrays.IntegerArray
             return nullable(values, gaps.copy())
         if gaps.any():
-            values = np.where(gaps, np.array(None).astype(values.dtype), values)
+            values = np.where(gaps, np.array("nan" if self.kind == "number" else "NaT", values.dtype), values)
         return values if self.zone is None else pd.to_datetime(values, utc=True).tz_convert(self.zone).array
 
 
@@ -181,6 +181,7 @@ def as_column(value: Any) -> Column:
     name, value = column_name(value, ""), _without_pandas(value)
     if (encoded := _categorical(value)) is not None:
         return Column(encoded[0], encoded[0] < 0, name, encoded[1:])
+    mask: np.ndarray | None
     is_column = is_labelled(value) and hasattr(value, "__len__")
     if isinstance(value, np.ma.MaskedArray):
         values, mask = value.data, np.ma.getmaskarray(value)

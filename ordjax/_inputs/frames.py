@@ -51,7 +51,7 @@ def _take(column: Any, rows: np.ndarray, is_padding: np.ndarray | None = None) -
 
 def split(by: list[Column]) -> Subgroups:
     """The subgroups that occur in these columns, which have no gaps."""
-    encoded = [encode_groups(column, len(column.values), takes_text=True) for column in by]
+    encoded = [encode_groups(column, len(column.values), takes_text=True, as_given=True) for column in by]
     codes = np.ravel_multi_index([codes for codes, _ in encoded], [len(labels) for _, labels in encoded])
     codes, present = encode_groups(codes, len(codes))
     positions = np.unravel_index(present.values, [len(labels) for _, labels in encoded])

@@ -59,7 +59,7 @@ def _factorise(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return pd.factorize(values, sort=True)
 
 
-def _codes(given: Any, name: str, takes_text: bool) -> tuple[np.ndarray, np.ndarray]:
+def _codes(given: Any, name: str, takes_text: bool, as_given: bool) -> tuple[np.ndarray, np.ndarray]:
     """The position of each entry's label, which is -1 where it has none, and the labels in order."""
     if hasattr(given, "levels"):
         return _multiindex_codes(given, name)
@@ -81,7 +81,7 @@ def _codes(given: Any, name: str, takes_text: bool) -> tuple[np.ndarray, np.ndar
             _refuse_text(labels, name)
     if _is_text(labels) and not takes_text:
         _refuse_text(labels, name)
-    labels = column.box(labels) if column.box else in_zone(labels, column.zone)
+    labels = column.box(labels) if as_given and column.box else in_zone(labels, column.zone)
     if labels.dtype == np.float16:  # pandas has no index of that type. By way of text, 0.1 stays 0.1.
         labels = labels.astype(str).astype(np.float32)
     if gaps.any():
@@ -106,11 +106,12 @@ def _multiindex_codes(index: Any, name: str) -> tuple[np.ndarray, np.ndarray]:
 
 
 def encode_groups(
-    groups: Any, size: int, missing: Any = False, *, takes_text: bool = False
+    groups: Any, size: int, missing: Any = False, *, takes_text: bool = False, as_given: bool = False
 ) -> tuple[np.ndarray, Labels]:
     """The index of each of `size` observations' group, and the groups' labels in order.
 
-    An observation that is `missing` needs no label. With `takes_text`, text sorts by the alphabet.
+    An observation that is `missing` needs no label. With `takes_text`, text sorts by the alphabet. With
+    `as_given`, days and periods that came as Python objects are labelled by those, and not by NumPy's dates.
     """
     if not hasattr(groups, "to_numpy") and not isinstance(groups, np.ndarray | Column) and is_traced(groups):
         raise ValueError(
@@ -120,7 +121,7 @@ def encode_groups(
     shape = (len(groups),) if hasattr(groups, "type") else np.shape(groups)
     if shape != (size,):
         raise ValueError(f"groups has shape {shape}, but needs one label for each of {size} entries.")
-    codes, labels = _codes(groups, column_name(groups, "groups"), takes_text)
+    codes, labels = _codes(groups, column_name(groups, "groups"), takes_text, as_given)
     if codes.min() < 0:
         is_needed = (codes < 0) & ~np.asarray(missing)
         if is_needed.any():

@@ -30,7 +30,7 @@ def _parse(column: Column, kind: Kind) -> Column:
     """Text as numbers, or as dates in the one notation that cannot confuse the day with the month."""
     import pandas as pd
 
-    codes, cells = pd.factorize(np.where(column.gaps(), None, column.values.astype(object)).ravel())
+    codes, cells = pd.factorize(np.where(column.gaps(), np.array(None), column.values.astype(object)).ravel())
     parsed = np.full(len(cells) + 1, None)  # The last is for gaps, whose code is -1.
     for position, cell in enumerate(cells):
         try:
@@ -57,7 +57,7 @@ def _in_zone(column: Column, zone: Any) -> Column:
             f"{name} has no time zone, so it is read in the fit's, {zone}. To say which it is in, give it "
             "one, as with tz_localize."
         )
-    local = pd.DatetimeIndex(np.where(column.gaps(), np.datetime64("NaT"), column.values).ravel())
+    local = pd.DatetimeIndex(np.where(column.gaps(), _EMPTY["date"], column.values).ravel())
     dates = local.tz_localize(zone, ambiguous="NaT", nonexistent="NaT")
     if (is_lost := dates.isna() & ~local.isna()).any():
         raise ValueError(

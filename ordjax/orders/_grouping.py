@@ -29,10 +29,10 @@ class Grouping(NamedTuple):
     name: str
 
 
-def _of_factor(column: Any, order: Any, size: int, missing: Any) -> Grouping:
+def _of_factor(column: Any, order: Any, size: int, missing: Any, as_given: bool) -> Grouping:
     labelled = as_labelled(order)
     takes_text = labelled is not None and not labelled.needs_sequence()
-    codes, labels = encode_groups(column, size, missing, takes_text=takes_text)
+    codes, labels = encode_groups(column, size, missing, takes_text=takes_text, as_given=as_given)
     name = column_name(column, "groups")
     if labelled is not None and labelled.names_all():
         is_used = np.bincount(codes[~np.broadcast_to(missing, size)], minlength=len(labels)) > 0
@@ -69,8 +69,13 @@ def _product(factors: list[Grouping]) -> Order:
     return Product(orders, shape)
 
 
-def group_rows(groups: Any, order: Any, size: int, missing: Any = False) -> Grouping:
-    """The grouping of `size` rows, of which those that are `missing` need no label."""
+def group_rows(
+    groups: Any, order: Any, size: int, missing: Any = False, *, as_given: bool = False
+) -> Grouping:
+    """The grouping of `size` rows, of which those that are `missing` need no label.
+
+    `as_given` is as for `encode_groups`.
+    """
     columns = _factors(groups, size) or [groups]
     names = [column_name(column, f"factor {i}") for i, column in enumerate(columns)]
     if isinstance(order, Mapping) and set(map(str, order)) != set(names):
@@ -80,11 +85,11 @@ def group_rows(groups: Any, order: Any, size: int, missing: Any = False) -> Grou
         )
     by_name = {str(key): own for key, own in order.items()} if isinstance(order, Mapping) else {}
     if len(columns) == 1:
-        return _of_factor(columns[0], by_name.get(names[0], order), size, missing)
+        return _of_factor(columns[0], by_name.get(names[0], order), size, missing, as_given)
     is_of_cells = isinstance(order, Order) and as_labelled(order) is None
     shared = "increasing" if is_of_cells else order
     factors = [
-        _of_factor(x, by_name.get(name, shared), size, missing)
+        _of_factor(x, by_name.get(name, shared), size, missing, as_given)
         for name, x in zip(names, columns, strict=True)
     ]
     for name, factor in zip(names, factors, strict=True):

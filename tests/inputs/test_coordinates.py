@@ -27,7 +27,7 @@ DAYS = np.array(["1969-12-30", "NaT", "2024-02-29"], "M8[D]")
     ids=lambda dates: type(dates).__name__,
 )
 def test_every_way_to_write_dates(dates, float32):
-    positions, mask, scale = as_coordinates(dates, "x", kind="date")
+    positions, mask, scale = as_coordinates(dates, "x", kind="date", zone="UTC")
     assert_array_equal(mask, [False, True, False])
     assert_array_equal(positions.on_host(scale.kind), DAYS)
 

@@ -10,6 +10,7 @@ from ordjax._inputs.groups import encode_groups
 
 TEXT, LEVELS = ["high", "low", "medium", "low"], ["low", "medium", "high"]
 DAYS = [datetime.date(2024, 1, day) for day in (9, 1, 5, 1)]
+pytestmark = pytest.mark.filterwarnings("ignore:groups is an unordered categorical")
 
 
 @pytest.mark.parametrize(

@@ -114,6 +114,9 @@ def test_dates_and_decimals_are_scores(groups):
 )
 def test_days_and_periods_label_a_result_as_they_came(labels):
     fit = oj.mle(MEANS, groups=pd.Series(labels), order=labels)
+    table = {"y": MEANS, "t": pd.Series(labels)}
+    assert oj.grenander("y", data=table, by="t").to_frame().index.unique("t").tolist() == labels
+    assert_allclose(oj.regression("y ~ increasing(t)", table).effect("t")(["2030-01-01"]), 4.1, rtol=1e-6)
     assert fit.labels.tolist() == labels and fit.to_frame().estimate[labels[1]] == 3
 
 
@@ -123,7 +126,12 @@ def test_labels_keep_their_zone(convert):
     fit = oj.mle("y", groups="t", data=table)
     assert "2024-03-01 10:00:00+09:00" in repr(fit) and str(fit.to_frame().index.tz) == "Asia/Tokyo"
     batch, pairs = (oj.mle("y", groups="g", scale=1, data=table, by=by) for by in ("t", ["t", "k"]))
-    for label in ("2024-03-01 10:00", datetime.datetime(2024, 3, 1, 10), HOURS[2], HOURS.values[2]):
+    for label in (
+        "2024-03-01 10:00",
+        datetime.datetime(2024, 3, 1, 10),
+        HOURS[2],
+        HOURS.tz_convert(None).to_numpy()[2],
+    ):
         assert_allclose(batch.select(label).estimate, Y[4:], rtol=1e-6)
         assert_allclose(pairs.select((label, 1)).estimate, Y[4:], rtol=1e-6)
     listed = oj.mle("y", groups="t", order=["2024-03-01", "2024-03-01 01:00", "2024-03-01 10:00"], data=table)
@@ -147,7 +155,13 @@ def test_a_function_of_dates_keeps_their_zone(convert, estimator):
     assert "2024-03-01 10:00:00+09:00" in repr(fit) and str(fit.to_frame().index.tz) == "Asia/Tokyo"
     expected, local = np.asarray(fit(HOURS)), HOURS.tz_localize(None)
     assert np.ptp(expected, axis=-1).any()
-    for same in (HOURS.tz_convert("UTC"), HOURS.values, list(local), list(map(str, local)), pl.Series(HOURS)):
+    for same in (
+        HOURS.tz_convert("UTC"),
+        pl.Series(HOURS).to_numpy(),
+        list(local),
+        list(map(str, local)),
+        pl.Series(HOURS),
+    ):
         assert_allclose(fit(same), expected)
     with pytest.warns(UserWarning, match="no time zone, so it is read in the fit's, Asia/Tokyo"):
         assert_allclose(fit(local), expected)

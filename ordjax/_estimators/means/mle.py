@@ -166,7 +166,7 @@ def _read_groups(y: Any, groups: Any, order: Any, size: int, missing: Any, by: S
             for part, name in zip(parts, labels.levels or [labels.name], strict=True)
         ]
     always = np.False_ if is_traced(missing) else np.all(missing, tuple(range(np.ndim(missing) - 1)))
-    return group_rows(groups, order, size, always)
+    return group_rows(groups, order, size, always, as_given=True)
 
 
 def _check_dispersion(checks: Checks, fields: dict[str, Any]) -> None:

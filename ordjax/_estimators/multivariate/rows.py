@@ -59,7 +59,9 @@ def pool_rows(
     checks = Checks()
     message = "y must be finite. To leave a row out, drop or mask it, or pass the table as data."
     checks.require(is_finite(y) | is_missing[..., None], message, axes=2, y=y)
-    grouping = group_rows(groups, order, y.shape[-2], is_missing.all(tuple(range(is_missing.ndim - 1))))
+    grouping = group_rows(
+        groups, order, y.shape[-2], is_missing.all(tuple(range(is_missing.ndim - 1))), as_given=True
+    )
 
     count = len(grouping.labels)
     cell = grouping.codes if by is None else by.codes * np.int32(count) + grouping.codes
