@@ -88,11 +88,11 @@ class IsotonicRegression(isotonic.IsotonicRegression):
                 f"X should be a 1d array or 2d array with 1 feature, but has shape {X.shape}. Pick one."
             )
         x, weights = X.ravel(), None if sample_weight is None else np.asarray(sample_weight)
-        for name, column in (("y", y), ("sample_weight", weights)):
-            if np.ndim(column) > 1:
+        for name, column in (("y", np.asarray(y)), ("sample_weight", weights)):
+            if column is not None and column.ndim > 1:
                 raise ValueError(
                     f"{name} must be a 1D array, with one number for each row of X, but has shape "
-                    f"{np.shape(column)}. Pick one column, or flatten a single one with numpy.ravel."
+                    f"{column.shape}. Pick one column, or flatten a single one with numpy.ravel."
                 )
         self.increasing_ = isotonic.check_increasing(x, y) if self.increasing == "auto" else self.increasing
         with jax.enable_x64(True):

@@ -1,9 +1,11 @@
 """The scenes of `test_machines.py`. Each must set up JAX before it starts, and so imports ordjax late."""
 
+import gzip
 import multiprocessing
 import pickle
 import sys
 import warnings
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -12,6 +14,7 @@ from jax._src import xla_bridge
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import isotonic_regression
 
+STORAGE = Path(__file__).with_name("storage")
 DOSE = np.arange(24) % 4
 Y = DOSE + np.random.default_rng(0).normal(size=24)
 # A worker that has not answered after this many seconds hangs.
@@ -56,6 +59,9 @@ def follow_ups():
                 oj.order_test(own, key=jax.random.PRNGKey(1)), oj.confidence_interval(own)
     oj.pava(regression.predict(table), lower=jax.numpy.float32(0)), oj.pava(curve(means.estimate))
     oj.pava(posterior.quantile(0.5)), oj.bayes.bayes_factor(means, prior=oj.bayes.Ordered(Normal(0, 5), 4))
+    stored = pickle.loads(gzip.decompress((STORAGE / "format_1" / "float32.pickle.gz").read_bytes()))
+    for name in (name for name in stored if name.endswith("fit") and name != "bounded fit"):
+        oj.order_test(pickle.loads(stored[name][0]))  # That format holds JAX's own pickles of arrays.
     oj.dominated_cdf(abs(Y), lambda x: -jax.numpy.expm1(-x)).quantile([0.5])
     oj.project(np.cos(np.arange(5000.0)), order="unimodal")  # It is long enough to be compiled.
 

@@ -62,4 +62,4 @@ def to_jax(array: np.ndarray, device: object = None) -> jax.Array:
     with jax.core.eval_context(), _on_cpu():
         result = jax.device_put(array, device)
     _results[id(result)] = result
-    return result
+    return result.block_until_ready()  # A transfer that a fork interrupts would never end in the child.

@@ -58,9 +58,12 @@ def _as_host_data(value: Any) -> Any:
     """`value` with each JAX array in it taken back from the default device, where JAX unpickles them."""
     if type(value) is dict:
         return {name: _as_host_data(x) for name, x in value.items()}
-    if type(value) in (tuple, list):
-        return type(value)(map(_as_host_data, value))
-    return to_jax(np.asarray(value)) if _is_jax_array(value) and not is_host_data(value) else value
+    # A dict is opened by hand, since its keys need not sort.
+    leaves, structure = jax.tree.flatten(value, is_leaf=lambda node: isinstance(node, dict))
+    astray = [i for i, leaf in enumerate(leaves) if _is_jax_array(leaf) and not is_host_data(leaf)]
+    for i in astray:
+        leaves[i] = to_jax(np.asarray(leaves[i]))
+    return jax.tree.unflatten(structure, leaves) if astray else value
 
 
 class Result(Record):
