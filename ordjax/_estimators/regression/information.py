@@ -24,10 +24,13 @@ class Spectrum(NamedTuple):
     rank: jax.Array
 
 
-def spectrum(gram: jax.Array) -> Spectrum:
-    """That of a matrix of weighted products. NaN counts as zero."""
+def spectrum(gram: jax.Array, diagonal: jax.Array | None = None) -> Spectrum:
+    """That of a matrix of weighted products. NaN counts as zero.
+
+    If parameters were profiled out of it, its rounding is judged by the `diagonal` that it had before.
+    """
     gram, eps = xp.nan_to_num(ops.stop_gradient(gram)), float(xp.finfo(gram.dtype).eps)
-    diagonal = xp.diagonal(gram, axis1=-2, axis2=-1)
+    diagonal = xp.diagonal(gram, axis1=-2, axis2=-1) if diagonal is None else xp.nan_to_num(diagonal)
     largest = diagonal.max(axis=-1, keepdims=True)
     scale = ops.rsqrt(xp.where(diagonal > eps**1.5 * largest, diagonal, xp.where(largest > 0, largest, 1)))
     values, axes = xp.linalg.eigh(gram * scale[..., None] * scale[..., None, :])

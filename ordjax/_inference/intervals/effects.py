@@ -1,10 +1,20 @@
 """Confidence intervals for the coefficients and the effects of a regression.
 
-They come from the fit in which each term is a free factor, whose estimates are normal or nearly so. Levels
-that are too many for that are merged into bins. An order then lets neighbouring bins lend their data.
+An estimate under a shape is not normal, so the limits come from the fit in which each term is a free factor
+(`free_fit.py`), after merging levels that have too few rows (`bins.py`). A coefficient gets that fit's t or z
+limits. An order tightens those of an effect. If `f` is increasing, and `f(a:b)` its mean over the bins `a`
+to `b`, then for `m` = 1, 2, 4, ...
+
+    f(j-m+1 : j) - f(1 : m)  <=  f(j) - f(1)  <=  f(j : j+m-1) - f(1),
+
+so a limit for either contrast is one for the effect. The tightest counts, and Bonferroni's inequality shares
+the error rate among them, as in the bands of Dimitriadis et al. (2022). An ordered term of `b` bins takes
+`O(b² log b)` operations for each dense parameter of the free fit, and a term with no order `O(b)`.
 """
 
-from typing import Any, NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
@@ -12,12 +22,11 @@ import numpy as np
 from ordjax._backend import deliver, in_working_type, ops, xp
 from ordjax._estimators.regression import RegressionFit
 from ordjax._estimators.regression.fit import effect_scale, overdispersion
-from ordjax._estimators.regression.information import row_information, spectrum
-from ordjax._estimators.regression.newton import maximise
-from ordjax._estimators.regression.rows import DesignRows, times
-from ordjax._estimators.regression.shapes import FreeShape, divide
+from ordjax._estimators.regression.shapes import divide
 from ordjax._estimators.regression.summary import RegressionSummary
+from ordjax._inference.intervals.bins import Binning, bin_terms
 from ordjax._inference.intervals.effects_result import RegressionInterval
+from ordjax._inference.intervals.free_fit import Estimates, FreeFit, factor_rows, free_fit
 from ordjax._inference.intervals.level import read_level
 from ordjax._inference.intervals.pools import implied_bound
 from ordjax._inference.requirements import require_some
@@ -27,210 +36,177 @@ from ordjax._solvers.log_f import log_quantile
 from ordjax.orders._base import Order
 from ordjax.orders._distances import steps_between
 
-_FEW_LEVELS, _MAX_BINS, _MAX_PARAMETERS, _MAX_ENTRIES = 30, 100, 1500, 50_000_000
+
+def _take(values: jax.Array, index: np.ndarray) -> jax.Array:
+    """Entries of the last axis. `index` may have an axis of subgroups, and wraps around."""
+    index = np.expand_dims(index % values.shape[-1], tuple(range(values.ndim - index.ndim)))
+    return xp.take_along_axis(values, index, axis=-1)
 
 
-def _bins(fit: RegressionSummary, index: int) -> np.ndarray:
-    """Each level's bin. Merged bins have about as many rows, but the first and the last level stay alone."""
-    shape, codes = fit.shapes[index], fit.design.rows.codes[index]
-    rows = len(codes) / max(fit.design.rows.subgroups, 1)
-    is_replicated = rows >= (10 if fit.family.is_discrete else 2) * shape.size and shape.size <= _MAX_BINS
-    is_few = shape.size <= (4 if fit.dispersion is None else _FEW_LEVELS)
-    has_neighbours = shape.count and (shape.order is None or shape.order.direction)
-    if is_replicated or is_few or not has_neighbours:
-        return np.arange(shape.size)
-    counts = np.bincount(codes, minlength=shape.size)[1:-1]
-    count = min(round(min(2 * rows ** (1 / 3), rows / 5)), _MAX_BINS)
-    inner = np.floor((np.cumsum(counts) - counts / 2) / (counts.sum() + 1e-9) * count)
-    return np.unique(np.concatenate([[-1], inner, [count + 1]]), return_inverse=True)[1]
-
-
-class _FreeFit(NamedTuple):
-    """A fit of free factors. Each row of `table` is a parameter, its loadings on unit noise, and then its
-    loadings on what the data do not identify.
-    """
-
-    table: jax.Array
-    weights: jax.Array
-    scale: jax.Array
-    df: jax.Array
-    converged: jax.Array
-
-
-def _with_half_events(fit: RegressionSummary, rows: DesignRows) -> tuple[jax.Array, jax.Array]:
-    """The means and units with half an event more for each parameter, shared out by approximate leverage.
-
-    Like the correction of Firth (1993), it keeps estimates finite and removes most of their bias.
-    """
-    weights, terms = row_information(fit), range(1, len(rows.sizes) + 1)
-    shares = sum(divide(1, rows.expand(term, rows.collect(term, weights))) for term in terms)
-    leverage = weights * (shares + (rows.columns.shape[1] - len(terms)) / rows.spread(rows.total(weights)))
-    units = fit.units + leverage * (fit.family.link == "logit")
-    return xp.where(units > 0, divide(fit.units * fit.y + leverage / 2, units), 0.5), units
-
-
-def _free_fit(fit: RegressionSummary, rows: DesignRows) -> _FreeFit:
-    y, units = _with_half_events(fit, rows) if fit.family.is_discrete else (fit.y, fit.units)
-    solution = maximise(rows, y, units, tuple(map(FreeShape, rows.sizes)), fit.family)
-    means = fit.link.mean(xp.where(units > 0, rows.linear(solution.parameters), 0))
-    weights = units * fit.link.information(means)
-    root, null, rank = spectrum(rows.gram(weights))
-    df = fit.count() - rank.astype(y.dtype)
-    squares = rows.total(divide(fit.units * (fit.y - means) ** 2, fit.family.variance(means)))
-    scale = xp.sqrt(squares / xp.maximum(df, 1)) if fit.dispersion is None else fit.dispersion**0.5 / fit.unit
-    loadings = (xp.broadcast_to(x, df.shape + x.shape[-2:]) for x in (root, null))
-    table = xp.concatenate([solution.parameters[..., None], *loadings], axis=-1)
-    return _FreeFit(table, weights, scale, df, solution.converged)
-
-
-def _value_and_error(contrasts: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """From rows like those of `_FreeFit.table`. The standard error is at unit scale, and may be infinite."""
-    variance, lost = ((x**2).sum(axis=-1) for x in xp.split(contrasts[..., 1:], 2, axis=-1))
-    is_lost = lost > xp.finfo(lost.dtype).eps ** 0.5 * variance
-    return contrasts[..., 0], xp.where(is_lost, np.inf, xp.sqrt(variance))
-
-
-def _upper_limits(
-    steps: np.ndarray, table: jax.Array, weights: jax.Array, critical: jax.Array
+def _pooled_limits(
+    steps: np.ndarray, exists: np.ndarray, term: Estimates, information: jax.Array, critical: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """For each bin less the first: the least upper limit, and the least margin of any limit.
+    """For each bin less the first, the least upper limit and the least margin of error of any pool.
 
-    The mean of some bins above it, less that of some below the first, is at least as large. `steps` says how
-    far each bin is above another. `critical[..., j]` is for the share `1 / max(2 j, 1)` of the error rate.
+    A pool of bins above it, less a pool of bins below the first, is at least as large. `steps[i, j]` says how
+    far bin `j` is above bin `i`, or is -1. `exists` marks each subgroup's bins.
     """
     first = steps[:, :1].T
     reaches = 2 ** np.arange(int(steps.max()).bit_length() + 1)[:, None, None]
     above, below = (steps >= 0) & (steps < reaches), (first >= 0) & (first < reaches)
-    is_used = (np.diff(above.sum(axis=-1) + below.sum(axis=-1), axis=0, prepend=0) > 0) & ~(
-        above & below
-    ).any(-1)
+
+    def sizes(pools: np.ndarray) -> np.ndarray:
+        return np.moveaxis(np.tensordot(exists.astype(float), pools, (-1, -1)), -2, 0)
+
+    # A pair of pools counts if they are apart, and larger than the pair before.
+    is_used = (np.diff(sizes(above) + sizes(below), axis=0, prepend=0) > 0) & (sizes(above & below) == 0)
     is_used[0] = True
     others = is_used[1:].sum(axis=0)
 
-    def mean_of(members: np.ndarray) -> tuple[jax.Array, jax.Array]:
-        shares = members * weights[..., None, :]
-        total = shares.sum(axis=-1, keepdims=True)
-        return times(divide(shares, total), table), total[..., 0] > 0
-
-    limit = margin = xp.full(table.shape[:-1], np.inf, table.dtype)
-    for index in np.flatnonzero(is_used.any(axis=-1)):
-        (high, has_high), (low, has_low) = mean_of(above[index]), mean_of(below[index])
-        value, error = _value_and_error(high - low)
-        own = error * critical[..., others if index else np.minimum(others, 1)]
-        own = xp.where(is_used[index] & has_high & has_low & (error < np.inf), own, np.inf)
-        limit, margin = xp.minimum(limit, value + own), xp.minimum(margin, own)
-    return xp.where(np.arange(len(steps)) == 0, 0, limit), xp.where(margin < np.inf, margin, 0)
+    limit, margin = np.inf, np.inf
+    for index in np.flatnonzero(is_used.reshape(len(is_used), -1).any(axis=-1)):
+        high, low = (pool[index] * information[..., None, :] for pool in (above, below))
+        high_total, low_total = high.sum(axis=-1, keepdims=True), low.sum(axis=-1, keepdims=True)
+        contrast = term.combined(divide(high, high_total) - divide(low, low_total))
+        error = contrast.standard_error()
+        own = error * _take(critical, others if index else np.minimum(others, 1))
+        is_known = is_used[index] & ((high_total > 0) & (low_total > 0))[..., 0] & (error < np.inf)
+        own = xp.where(is_known, own, np.inf)
+        limit, margin = xp.minimum(limit, contrast.value + own), xp.minimum(margin, own)
+    return limit, margin  # type: ignore[return-value]
 
 
-def _is_at_end(fit: RegressionSummary, total: Any) -> tuple[Any, Any]:
+def _single_limits(
+    term: Estimates, information: jax.Array, critical: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """For each bin less the first, the upper limit and the margin of error, with no order to help."""
+    contrast = term.plus(term.first(), -np.ones(1, critical.dtype))
+    error = contrast.standard_error()
+    is_known = (information > 0) & (information[..., :1] > 0) & (error < np.inf)
+    margin = xp.where(is_known, error * critical[..., :1], np.inf)
+    return contrast.value + margin, margin
+
+
+def _effect_limit(
+    sign: int,
+    order: Order | None,
+    binning: Binning,
+    term: Estimates,
+    information: jax.Array,
+    critical: jax.Array,
+    *,
+    estimate: jax.Array,
+    is_unbounded: Any,
+) -> jax.Array:
+    """The upper (`sign` 1) or the lower (-1) limit of a term's effect at each level.
+
+    `is_unbounded` says whether the data of the first level leave this side without a limit.
+    """
+    bins, term = np.arange(term.value.shape[-1]), term._replace(value=sign * term.value)
+    # The side of a level on which the order puts the values that bound it, if that is only one.
+    side = 0 if order is None else sign * order.direction
+    if order is None:
+        (limit, margin), is_below_first = _single_limits(term, information, critical), bins == 0
+    else:
+        steps = steps_between(order, len(bins)) if sign > 0 else steps_between(order, len(bins)).T
+        limit, margin = _pooled_limits(steps, bins < binning.bin_count, term, information, critical)
+        is_below_first = steps[:, 0] >= 0
+    if np.count_nonzero(is_below_first) == 1:
+        limit = xp.where(is_unbounded, np.inf, limit)
+    limit, margin = xp.where(bins == 0, 0, limit), xp.where(margin < np.inf, margin, 0)
+    # A level inside a bin is bounded by the bins beside it.
+    sources = [binning.bin_beside(side)] if side else [binning.bins, *map(binning.bin_beside, (-1, 1))]
+    limit = functools.reduce(xp.maximum, (_take(limit, source) for source in sources))
+    # Data that contradict the order must not shrink the interval to nothing.
+    limit = xp.maximum(limit, sign * estimate + _take(margin, binning.bins) / 2)
+    limit = xp.where(is_below_first[binning.bins], xp.minimum(limit, 0), limit)
+    # A level with no rows has only the limit that the order gives it.
+    source = binning.nearest(side) if side else np.where(binning.is_placed, np.arange(limit.shape[-1]), -1)
+    return sign * xp.where(source < 0, np.inf, _take(limit, source)) + 0
+
+
+def _is_at_end(fit: RegressionSummary, total: Callable[[jax.Array], jax.Array]) -> tuple[Any, Any]:
     """Whether the rows that `total` adds up have only events, and whether they have none."""
     if not fit.family.is_discrete:
         return np.False_, np.False_
     return total(fit.units * (fit.y < fit.family.support[1])) == 0, total(fit.units * fit.y) == 0
 
 
-def _effect_ends(
-    order: Order | None,
-    bins: np.ndarray,
-    estimate: jax.Array,
-    is_open: Any,
-    table: jax.Array,
-    *others: jax.Array,
-) -> list[jax.Array]:
-    """The lower and the upper ends at each level of a term.
+def _critical_values(fit: RegressionSummary, free: FreeFit, miss: jax.Array) -> jax.Array:
+    """On a last axis `j`, the t or z quantile for the share `1 / max(2 j, 1)` of the error rate `miss`."""
+    most = max((term.value.shape[-1] for term in free.terms), default=1)
+    misses = miss[..., None] / np.maximum(2 * np.arange(most.bit_length() + 2), 1).astype(miss.dtype)
+    if fit.dispersion is not None:
+        return -ops.ndtri(misses)
+    df = free.df.ravel()[:1].reshape((1,) * free.df.ndim) if fit.is_regular else free.df
+    misses, half_df = xp.broadcast_arrays(misses, xp.maximum(df, 1)[..., None] / 2)
+    return xp.exp(log_quantile(2 * misses, xp.full_like(half_df, 0.5), half_df) / 2)
 
-    `is_open` says for each side whether the first level's own data leave that end without a bound.
-    """
-    count = bins[-1] + 1
-    steps = np.eye(count, dtype=int) - 1 if order is None else steps_between(order, count)
-    # A level inside a bin is bounded by the bins on either side.
-    before, after = bins - (np.diff(bins, append=count) == 0), bins + (np.diff(bins, prepend=-1) == 0)
-    ends = []
-    for sign, own, is_unbounded in zip((-1, 1), (steps.T, steps), is_open, strict=True):
-        limit, margin = _upper_limits(own, sign * table, *others)
-        if np.count_nonzero(own[:, 0] >= 0) == 1:
-            limit = xp.where(is_unbounded & (np.arange(count) > 0), np.inf, limit)
-        if order is None:
-            limit = xp.maximum(limit[..., bins], xp.maximum(limit[..., before], limit[..., after]))
-        else:
-            limit = limit[..., after if sign * order.direction > 0 else before]
-        # Data that contradict the order must not shrink the interval to nothing.
-        limit = xp.maximum(limit, sign * estimate + margin[..., bins] / 2)
-        ends.append(sign * xp.where(own[bins, 0] >= 0, xp.minimum(limit, 0), limit) + 0)
-    return ends
+
+def _notes(fit: RegressionSummary, binnings: list[Binning], simultaneous: bool) -> tuple[str, ...]:
+    terms = list(zip(fit.design.terms, fit.shapes, binnings, strict=True))
+    is_exact = fit.family.has_free_scale and not any(
+        own.has_wide_strata.any() or (own.has_wide_bins.any() and shape.order is None)
+        for _, shape, own in terms
+    )
+    merged = [
+        f"{term.name} into {'at most ' * bool(np.ptp(own.bin_count))}{own.bin_count.max()} bins"
+        for term, _, own in terms
+        if own.has_wide_bins.any()
+    ]
+    scope = "All intervals of a fit hold together" if simultaneous else "Each interval holds by itself"
+    return (
+        f"{scope}, if the model is true, with {'at least' if is_exact else 'about'} this probability.",
+        *[f"Those of effects come from merging the values of {', and of '.join(merged)}."] * bool(merged),
+    )
 
 
 def regression_intervals(result: RegressionFit, level: Any, simultaneous: bool) -> RegressionInterval:
     """`confidence_interval` for a result of `regression`."""
     fit, checks = ops.stop_gradient(summary_of(result).for_computing()), Checks()
-    design, width = fit.design, len(fit.design.ranges)
-    bins = [_bins(fit, index) for index in range(len(fit.shapes))]
-    sizes = [int(own[-1]) + 1 for own in bins]
-    size = width + sum(sizes)
-    if size > _MAX_PARAMETERS or fit.unit.size * size**2 > _MAX_ENTRIES:
-        raise ValueError(
-            f"These intervals need {fit.unit.size:,} matrices of {size:,} rows, and the limits are "
-            f"{_MAX_PARAMETERS:,} rows and {_MAX_ENTRIES:,} entries in all. Merge levels, or split the batch."
-        )
-    codes = [own[at].astype(np.int32) for own, at in zip(bins, design.rows.codes, strict=True)]
-    rows = DesignRows.of(design.rows.columns, codes, sizes, design.rows.subgroup, design.rows.subgroups)
-    rows, factor = in_working_type((rows, design.whitening), fit.dtype)
-    miss, free = xp.asarray(read_level(checks, level, fit.y.dtype)), _free_fit(fit, rows)
+    miss, binnings = xp.asarray(read_level(checks, level, fit.y.dtype)), bin_terms(fit)
+    rows = factor_rows(fit, [own.bins for own in binnings])
+    free = free_fit(fit, binnings, rows)
     bad = checks.bad | ~(fit.converged & free.converged)
-
-    shares = np.maximum(2 * np.arange(size.bit_length() + 2), 1) * (size - len(sizes) if simultaneous else 1)
-    misses = miss / shares.astype(miss.dtype)
-    critical = -ops.ndtri(misses)
     if fit.dispersion is None:
         bad = bad | ~require_some(
             (free.df > 0) | bad,
             "fit has as many parameters as rows once its shaped terms are free, so nothing is left from "
             "which an interval could estimate the dispersion. Pass a known dispersion, or drop a term.",
         )
-        df = free.df.ravel()[:1].reshape((1,) * free.df.ndim) if fit.is_regular else free.df
-        misses, half_df = xp.broadcast_arrays(misses, xp.maximum(df, 1)[..., None] / 2)
-        critical = xp.exp(log_quantile(2 * misses, xp.full_like(half_df, 0.5), half_df) / 2)
+    claims = free.column_rank + sum((own.bins[..., -1]).astype(miss.dtype) for own in binnings)
+    critical = _critical_values(fit, free, miss / claims if simultaneous else miss)
     # Where nothing varies, all that the limits would show is the half events.
     is_blank = xp.logical_or(*_is_at_end(fit, rows.total))
     critical, unit = critical * xp.where(is_blank, np.inf, free.scale)[..., None], fit.unit[..., None]
 
-    (coefficients, effects), is_first = fit.estimates(), np.arange(width) == 0
-    columns, *tables = (xp.swapaxes(x, -1, -2) for x in rows.split(xp.swapaxes(free.table, -1, -2)))
-    columns = columns + is_first[:, None] * sum(table[..., :1, :] for table in tables)
-    value, error = _value_and_error(times(factor, columns))
-    value = value * unit + fit.centre[..., None] * factor[:, 0]
+    (coefficients, effects), factor = fit.estimates(), in_working_type(fit.design.whitening, fit.dtype)
+    columns = free.columns.combined(factor)
+    value, error = columns.value * unit + fit.centre[..., None] * factor[:, 0], columns.standard_error()
     margin = xp.where(error < np.inf, error * critical[..., :1] * unit, np.inf)
-    parts = [[xp.fmin(value - margin, coefficients), xp.fmax(value + margin, coefficients)]]
-    for index, (shape, table) in enumerate(zip(fit.shapes, tables, strict=True)):
-        weights = rows.collect(index + 1, free.weights)
-        is_open = _is_at_end(fit, lambda values, term=index + 1: rows.collect(term, values)[..., :1])
-        ends = _effect_ends(
-            shape.order, bins[index], effects[index] / unit, is_open, table, weights, critical
-        )
-        if simultaneous and shape.order is not None:
-            ends = [implied_bound(shape.order, end, is_upper=side == 1) for side, end in enumerate(ends)]
-        parts.append([end * unit for end in ends])
-    lower, upper = (spoil(xp.concatenate(side, axis=-1), bad) for side in zip(*parts, strict=True))
+    sides = [xp.fmin(value - margin, coefficients)], [xp.fmax(value + margin, coefficients)]
+    for index, shape in enumerate(fit.shapes):
+        term = binnings[index], free.terms[index], free.information[index], critical
+        is_open = _is_at_end(fit, lambda values, block=index + 1: rows.collect(block, values)[..., :1])  # type: ignore[misc]
+        for sign, side, is_unbounded in zip((-1, 1), sides, is_open, strict=True):
+            limit = _effect_limit(
+                sign, shape.order, *term, estimate=effects[index] / unit, is_unbounded=is_unbounded
+            )
+            if simultaneous and shape.order is not None:
+                limit = implied_bound(shape.order, limit, is_upper=sign > 0)
+            side.append(limit * unit)
+    lower, upper = (spoil(xp.concatenate(side, axis=-1), bad) for side in sides)
 
-    merged = [
-        f"{term.name} into {n} bins"
-        for term, n in zip(design.terms, sizes, strict=True)
-        if n < len(term.labels)
-    ]
-    scope = "All intervals of a fit hold together" if simultaneous else "Each interval holds by itself"
-    is_exact = fit.family.has_free_scale and not merged
-    notes = [f"{scope}, if the model is true, with {'at least' if is_exact else 'about'} this probability."]
-    notes = notes + [f"They come from merging the values of {', and of '.join(merged)}."] * bool(merged)
     shown = deliver({"lower": lower, "upper": upper}, fit.dtype, "An end of the intervals")
     intervals = RegressionInterval(
         **shown,
         _columns=(lower, upper, xp.concatenate([coefficients, *effects], axis=-1)),
         _level=xp.zeros_like(fit.unit) + (1 - 2 * miss),
         _dispersion=overdispersion(fit),
-        _names=design.free.names,
-        _terms=design.terms,
+        _names=fit.design.free.names,
+        _terms=fit.design.terms,
         _scale=effect_scale(fit),
         _title=f"{'simultaneous ' * simultaneous}confidence intervals: {fit.subject}",
-        _notes=tuple(notes),
+        _notes=_notes(fit, binnings, simultaneous),
     )
     return labelled_like(intervals, result)

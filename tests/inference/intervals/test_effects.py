@@ -82,3 +82,74 @@ def test_coverage(term, levels, family):
     assert ((lower <= truth) & (truth <= upper)).mean(axis=0).min() > 0.92
     assert np.median(upper - lower) < 5 and np.median((upper - lower)[:, 1]) < 1
     assert ("merging the values of x" in repr(intervals)) == (levels == 120)
+
+
+def test_replicated_levels_give_the_limits_of_least_squares_however_many_they_are():
+    rng, x = np.random.default_rng(0), np.arange(450) % 150
+    table = pd.DataFrame({"x": x, "b": rng.integers(3, size=450), "z": x + rng.normal(size=450)})
+    table["y"] = rng.normal(x + table.b)
+    design = np.column_stack([table.z, np.eye(3)[table.b, 1:], np.ones(450), np.eye(150)[x, 1:]])
+    solution, (squares,), *_ = np.linalg.lstsq(design, table.y)
+    margins = stats.t.isf(0.025, 297) * np.sqrt(np.diag(np.linalg.inv(design.T @ design)) * squares / 297)
+    expected = np.array([solution - margins, solution + margins])
+    found = oj.confidence_interval(oj.regression("y ~ convex(b) + increasing(x) + z", table))
+    assert_allclose(found.coef["z"], expected[:, 0], rtol=1e-5)
+    assert_allclose(np.array(found.effect("b"))[:, 1:], expected[:, 1:3], rtol=1e-5)
+    assert_allclose(found.coef["Intercept"], expected[:, 3], rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("other", "levels", "family", "rise"),
+    [
+        ("z", 120, "normal", 100),
+        ("z", 300, "normal", 100),
+        ("increasing(z)", 300, "normal", 100),
+        ("z", 300, "poisson", 10),
+    ],
+)
+def test_coverage_beside_a_covariate_that_follows_a_binned_term(other, levels, family, rise):
+    rng, x = np.random.default_rng(0), np.arange(300) % levels / levels
+    z = x + 0.03 * rng.normal(size=300)
+    eta = np.tile(rise * x**2, (200, 1))
+    y = rng.normal(eta) if family == "normal" else rng.poisson(np.exp(eta))
+    table = {"x": x, "z": z if other == "z" else z.round(1)}
+    intervals = oj.confidence_interval(oj.regression(f"~ increasing(x) + {other}", table, y=y, family=family))
+    lower, upper = map(np.asarray, intervals.coef["z"] if other == "z" else intervals.effect("z"))
+    assert ((lower <= 0) & (upper >= 0)).mean(axis=0).min() > 0.9 and np.isfinite(upper).all()
+    (lower, upper), truth = map(np.asarray, intervals.effect("x")), rise * np.unique(x) ** 2
+    assert ((lower <= truth) & (truth <= upper)).mean(axis=0).min() > 0.9
+
+
+def test_a_free_factor_of_many_levels_is_profiled_out():
+    # With two rows at each level, the slope is that of their differences.
+    rng, x = np.random.default_rng(0), np.arange(40_000) // 2
+    z, y = rng.normal(x / 1000), rng.normal(x / 100)
+    intervals = oj.confidence_interval(
+        oj.regression("y ~ increasing(x) + z", {"x": x, "z": z, "y": y}).unrestricted
+    )
+    dz, dy = (own[1::2] - own[::2] for own in (z, y))
+    (slope,), (squares,), *_ = np.linalg.lstsq(dz[:, None], dy)
+    margin = stats.t.isf(0.025, 19_999) * np.sqrt(squares / 19_999 / (dz @ dz))
+    assert_allclose(intervals.coef["z"], [slope - margin, slope + margin], rtol=1e-4)
+    assert np.isfinite(intervals.effect("x")).all()
+
+
+@pytest.mark.parametrize("by", [None, "site"])
+def test_responses_that_go_in_turn_get_the_same_limits(by, monkeypatch):
+    rng = np.random.default_rng(0)
+    table = {"x": rng.random(300), "b": rng.random(300), "z": rng.random(300), "site": np.arange(300) % 2}
+    y = rng.poisson(5, (2, 3, 300))
+    fit = oj.regression("~ increasing(x) + convex(b) + z", table, y=y, family="poisson", by=by)
+    together = oj.confidence_interval(fit, simultaneous=True)
+    monkeypatch.setattr("ordjax._inference.intervals.free_fit._MAX_ENTRIES", 1000)
+    assert_allclose(oj.confidence_interval(fit, simultaneous=True), together, rtol=1e-6)
+
+
+@pytest.mark.parametrize(("low", "jump"), [(-6, 15), (7, 2)])
+def test_a_jump_of_large_counts_inside_a_bin_does_not_bias_a_slope(low, jump):
+    rng = np.random.default_rng(1)
+    x, noise = rng.random(200), 0.03 * rng.normal(size=200)
+    y = rng.poisson(np.exp(low + jump * (x > 0.47)), (100, 200))
+    fit = oj.regression("~ increasing(x) + z", {"x": x, "z": x + noise}, y=y, family="poisson")
+    lower, upper = map(np.asarray, oj.confidence_interval(fit).coef["z"])
+    assert ((lower <= 0) & (upper >= 0)).mean() > 0.88 and np.isfinite(upper).all()
