@@ -20,6 +20,8 @@ from ordjax.orders._kinds import Chain
 # The prior scale of a coefficient and the least of a span, in standard deviations of a normal response.
 # On a log or logit scale the unit is 1.
 _COEFFICIENT_SCALE, _LEAST_REACH = 2.5, 2.0
+# A column with less than this share of its variance in the whole table varies only by rounding.
+_CONSTANT = 1e-12
 
 
 class AdditivePrior(Record):
@@ -83,6 +85,15 @@ def _steps_of(shape: Shape, values: np.ndarray, errors: np.ndarray) -> tuple[Ste
     return dataclasses.replace(prior, reach=np.hypot(heights[-1:], 2 * error / shape.size)), shape.rays()
 
 
+def _own_whitening(columns: np.ndarray, shares: np.ndarray | jax.Array) -> np.ndarray:
+    """The factor that makes the whole table's centred columns orthonormal over one member's rows.
+
+    A combination that those rows hold constant keeps the table's scale.
+    """
+    variances, axes = np.linalg.eigh((columns.T * shares) @ columns)
+    return axes * np.where(variances > _CONSTANT, variances, 1) ** -0.5
+
+
 def additive_prior(fit: RegressionSummary, dispersion: Any) -> AdditivePrior:
     """The default prior around a finite estimate, within a plain call."""
     rows, terms, is_normal = fit.rows, fit.design.terms, fit.family.has_free_scale
@@ -105,6 +116,8 @@ def additive_prior(fit: RegressionSummary, dispersion: Any) -> AdditivePrior:
     lines = [shape.lines()[:, : 0 if isinstance(shape, OrderedShape) else None] for shape in fit.shapes]
     free, of_shaped = placed(rows, lines, has_columns=True), np.eye(rows.size)[:, positions]
     free, of_shaped = (basis - is_level * (averages @ basis) for basis in (free, of_shaped))
+    if not fit.is_regular:
+        free[:, 1:width] = free[:, 1:width] @ _own_whitening(rows.columns[:, 1:] - averages[1:width], seen)
     is_first = np.arange(free.shape[1]) == 0
     centre = is_first * (seen @ rows.linear(estimate))
     # A line runs from 0 to 1 over its term's range, which is about four standard deviations.
