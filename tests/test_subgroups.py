@@ -127,6 +127,14 @@ def test_a_member_equals_its_subgroup_alone(case):
             assert_same(ask(batch.select(name)), expected)
 
 
+@pytest.mark.parametrize("case", ["binary", "calibration", "current status", "distributional"])
+def test_so_does_one_of_subgroups_too_unequal_to_pad(case, monkeypatch):
+    monkeypatch.setattr("ordjax._inputs.frames._MANY_CELLS", 1)
+    monkeypatch.setattr("ordjax._inputs.frames._CELLS_PER_ROW", 1)
+    assert isinstance(CASES[case][0](data=TABLE, by="site"), oj.results.UnevenBatch)
+    test_a_member_equals_its_subgroup_alone(case)
+
+
 def test_a_level_that_a_member_lacks_is_bounded_by_its_neighbours():
     intervals = oj.confidence_interval(oj.regression("y ~ increasing(dose) + z", TABLE, by="site"))
     lower, upper = intervals.select("gap").effect("dose")

@@ -24,6 +24,7 @@ from ordjax._inputs.arrays import is_traced
 from ordjax._inputs.checks import check_option
 from ordjax._inputs.keys import as_key
 from ordjax._results.base import labelled_like, summary_of
+from ordjax._results.uneven import UnevenBatch, map_parts
 
 _METHODS = ("likelihood_ratio", "f_bar", "permutation", "jonckheere", "cochran_armitage")
 
@@ -113,6 +114,8 @@ def order_test(
     """
     check_option("null", null, ("equal", "ordered"))
     check_option("method", method, _METHODS)
+    if isinstance(fit, UnevenBatch):
+        return map_parts(lambda part: order_test(part, term, null=null, method=method, key=key), fit)  # type: ignore[return-value]
     if method not in _METHODS[:2]:
         _check_other_method(fit, null, method)
     key = None if key is None else as_key(key)

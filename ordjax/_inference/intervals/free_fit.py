@@ -142,7 +142,7 @@ def _scoring_step(
         subgroups=rows.subgroups,
     )
     information, totals = others.gram(weights), others.transpose(scores)
-    diagonal, rank = xp.diagonal(information, axis1=-2, axis2=-1), 0
+    diagonal, rank = xp.diagonal(information, axis1=-2, axis2=-1), xp.int32(0)
     if size:
         cells = (
             rows.by_level(weights, x * size + profiled, k * size) for x, k in zip(codes, sizes, strict=True)
