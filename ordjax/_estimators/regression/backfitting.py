@@ -61,7 +61,11 @@ class _Quadratic:
         self.rows, self.shapes, self.weights = rows, shapes, weights
         self.levels = [rows.collect(block + 1, weights) for block in range(len(shapes))]
         self.eps = xp.finfo(weights.dtype).eps
-        values, self.axes = xp.linalg.eigh(xp.nan_to_num(rows.with_columns(0, weights)))
+        gram = xp.nan_to_num(rows.with_columns(0, weights))
+        # A far-out row can make one column much longer than the constant, and must not set the others' ridge.
+        scale = ops.rsqrt(xp.maximum(divide(xp.diagonal(gram, axis1=-2, axis2=-1), gram[..., 0, :1]), 1))
+        values, axes = xp.linalg.eigh(gram * scale[..., None] * scale[..., None, :])
+        self.axes = axes * scale[..., None]
         self.variances = divide(1, xp.maximum(values, 0) + RIDGE * self.eps * values[..., -1:])
 
     def of_columns(self, totals: jax.Array) -> jax.Array:
@@ -145,7 +149,7 @@ class _Quadratic:
 
 
 class BackfittingSolver:
-    """See `newton.Solver`. Its coordinates are the parameters, and its face has an entry for each."""
+    """See `solver.Solver`. Its coordinates are the parameters, and its face has an entry for each."""
 
     max_steps = 500
 

@@ -38,7 +38,7 @@ def _padded(values: jax.Array, before: int, after: int) -> jax.Array:
     return ops.pad(values, np.zeros((), values.dtype), widths)
 
 
-def _spline(x: jax.Array, is_knot: jax.Array, weights: jax.Array) -> Callable[..., tuple[jax.Array, ...]]:
+def _spline(x: np.ndarray, is_knot: jax.Array, weights: jax.Array) -> Callable[..., tuple[jax.Array, ...]]:
     """The map from `weights * target` to the values and the slopes of the best broken line on these knots.
 
     The line is flat before the first knot. `is_knot` leaves out the last level, which always is one.
@@ -46,15 +46,22 @@ def _spline(x: jax.Array, is_knot: jax.Array, weights: jax.Array) -> Callable[..
     size, is_knot = len(x), ~_padded(~is_knot, 0, 1)
     left, right = neighbours(is_knot)
     piece = xp.maximum(xp.cumsum(is_knot, axis=-1, dtype=np.int32) - 1, 0)
-    share = divide(x - x[left], x[right] - x[left])
+    # In two parts, so that float32 keeps the distance between levels that are close beside the whole range.
+    rounded = x.astype(weights.dtype)
+    head, rest = xp.asarray(rounded), xp.asarray(x - rounded, weights.dtype)
+
+    def distance(start: Any, end: Any) -> jax.Array:
+        return (head[end] - head[start]) + (rest[end] - rest[start])
+
+    share = divide(distance(left, slice(None)), distance(left, right))
     # The length of the piece from each level to the next, which is zero before the first knot.
-    length = x[right[..., 1:]] - x[left[..., :-1]]
+    length = distance(left[..., :-1], right[..., 1:])
 
     def at_knots(on_left: jax.Array, on_right: jax.Array) -> jax.Array:
         return segment_sum(on_left, piece, size) + _padded(segment_sum(on_right, piece, size), 1, -1)
 
     diagonal = at_knots(weights * (1 - share) ** 2, weights * share**2)
-    diagonal = xp.where(diagonal > 0, diagonal * (1 + 8 * xp.finfo(x.dtype).eps), 1)
+    diagonal = xp.where(diagonal > 0, diagonal * (1 + 8 * xp.finfo(weights.dtype).eps), 1)
     scale = ops.rsqrt(diagonal)
     above = segment_sum(weights * share * (1 - share), piece, size) * scale * _padded(scale, -1, 1)
 
@@ -114,6 +121,17 @@ class CurvedShape(Shape):
         hinges = self.sign * np.maximum(self._x[:: self._flip, None] - knots, 0) / (1 - knots)
         return hinges - hinges[0]
 
+    def distinct_rays(self) -> np.ndarray:
+        if not self.freedom:
+            return self.rays()
+        # A hinge near the first level is almost the line. Less that line, it is a tent with its peak there.
+        x, knots = self._x[:, None], self._x[1:-1]
+        return -self.sign * np.minimum(x / knots, (1 - x) / (1 - knots))
+
+    def remoteness(self) -> np.ndarray:
+        distances = np.abs(self._x - np.median(self._x))[:: self._flip]
+        return np.maximum(distances / (np.median(distances) or 1), 1)
+
     def tightest(self) -> np.ndarray:
         return (np.arange(self.size) < self.freedom).astype(np.int32)
 
@@ -127,17 +145,27 @@ class CurvedShape(Shape):
         self, target: jax.Array, weights: jax.Array, face: jax.Array, is_allowed: Any
     ) -> tuple[jax.Array, jax.Array]:
         """With knots only where they are allowed, by support reduction (Groeneboom et al. 2008)."""
-        x, weights = xp.asarray(self._x, target.dtype), weights[..., :: self._flip]
+        x, weights = self._x, weights[..., :: self._flip]
         target = self.sign * target[..., :: self._flip]
-        is_bounded, seen = np.arange(self.size - 1) >= self.freedom, (weights > 0).astype(x.dtype)
+        is_bounded, seen = np.arange(self.size - 1) >= self.freedom, (weights > 0).astype(target.dtype)
         # A knot needs data at it and after it, and before it too unless it starts a monotone rise.
         may_bend = (seen * _padded(sum_from(seen), -1, 1))[..., :-1] > 0
         may_bend = is_allowed & may_bend & (xp.cumsum(seen, axis=-1)[..., :-1] > self.freedom)
-        rounding = xp.finfo(x.dtype).eps * sum_from(xp.abs(weights * target))[..., 1:] * (1 - x[:-1])
+        gaps, before, after = (part.astype(target.dtype) for part in (np.diff(x), x[:-1], 1 - x[:-1]))
+        # A knot's gain is the product of the residuals with its hinge. Beside a free line, the hinge that
+        # opens to the left gives the same, and each knot takes the one with less rounding.
+        sizes = xp.finfo(target.dtype).eps * xp.abs(weights * target)
+        on_left, on_right = xp.cumsum(sizes, axis=-1)[..., :-1] * before, sum_from(sizes)[..., 1:] * after
+        opens_left = (on_left < on_right) & bool(self.freedom)
+        rounding = xp.where(opens_left, on_left, on_right)
 
         def solve(is_knot: jax.Array) -> tuple[jax.Array, jax.Array]:
             values, slopes = _spline(x, is_knot, weights)(weights * target)
-            gains = sum_from(xp.diff(x) * sum_from(weights * (target - values))[..., 1:])
+            residuals = weights * (target - values)
+            gains = sum_from(gaps * sum_from(residuals)[..., 1:])
+            if self.freedom:
+                so_far = xp.cumsum(gaps * xp.cumsum(residuals, axis=-1)[..., :-1], axis=-1)
+                gains = xp.where(opens_left, _padded(so_far, 1, -1), gains)
             gains = xp.where(may_bend & ~is_knot, gains, 0)
             is_peak = (gains >= _padded(gains, 1, -1)) & (gains >= _padded(gains, -1, 1))
             return xp.where(is_knot, slopes - _padded(slopes, 1, -1), 0), is_peak & (gains > 2 * rounding)
@@ -148,7 +176,7 @@ class CurvedShape(Shape):
         return self.sign * values[..., :: self._flip], _padded(is_knot.astype(np.int32), 0, 1)
 
     def smoother(self, face: jax.Array, weights: jax.Array) -> Smoother:
-        fit = _spline(xp.asarray(self._x, weights.dtype), face[..., :-1] > 0, weights[..., :: self._flip])
+        fit = _spline(self._x, face[..., :-1] > 0, weights[..., :: self._flip])
         return lambda totals: fit(totals[..., :: self._flip])[0][..., :: self._flip]
 
     def slack(self, face: jax.Array) -> jax.Array:

@@ -42,7 +42,7 @@ def _basis(width: int, shapes: tuple[Shape, ...]) -> np.ndarray:
         return np.pad(columns, [(ends[index], ends[-1] - ends[index + 1]), (0, 0)])
 
     lines = [placed(index, shape.lines()) for index, shape in enumerate(shapes)]
-    rays = [placed(index, shape.rays()) for index, shape in enumerate(shapes)]
+    rays = [placed(index, shape.distinct_rays()) for index, shape in enumerate(shapes)]
     return np.hstack([np.eye(ends[-1], width), *lines, *rays])
 
 
@@ -78,7 +78,7 @@ def _face_solver(matrix: jax.Array, problems: int) -> Callable[[jax.Array, jax.A
 
 
 class DenseSolver:
-    """See `newton.Solver`."""
+    """See `solver.Solver`."""
 
     max_steps = 200
 

@@ -6,7 +6,7 @@ import jax
 
 from ordjax._backend import ops, xp
 
-# A row whose curvature is below `exp(-_FAR)` of the usual counts for nothing.
+# A row whose curvature is below `exp(-_FAR)` of the null fit's counts for nothing.
 _FAR = 40
 
 
@@ -31,8 +31,8 @@ class Link:
         """The expectation of the latter."""
         return 1
 
-    def stiffening(self, eta: Any, move: Any, usual: Any) -> Any:
-        """A bound on how much the log of a row's curvature grows, as far as it matters, during a `move`."""
+    def weight_growth(self, eta: Any, move: Any, null_eta: Any) -> Any:
+        """Bound how much the log of a row's curvature grows, as far as it matters, during a `move`."""
         raise NotImplementedError
 
 
@@ -55,9 +55,9 @@ class _Logit(Link):
     def information(self, mean: Any) -> Any:
         return mean * (1 - mean)
 
-    def stiffening(self, eta: Any, move: Any, usual: Any) -> Any:
+    def weight_growth(self, eta: Any, move: Any, null_eta: Any) -> Any:
         inwards = xp.where(eta * move > 0, 0, xp.abs(move))
-        return inwards / xp.maximum(xp.abs(eta) - xp.abs(usual) - _FAR, 1)
+        return inwards / xp.maximum(xp.abs(eta) - xp.abs(null_eta) - _FAR, 1)
 
 
 class _Log(Link):
@@ -77,8 +77,8 @@ class _Log(Link):
     def information(self, mean: Any) -> Any:
         return mean
 
-    def stiffening(self, eta: Any, move: Any, usual: Any) -> Any:
-        return xp.maximum(move, 0) / xp.maximum(usual - eta - _FAR, 1)
+    def weight_growth(self, eta: Any, move: Any, null_eta: Any) -> Any:
+        return xp.maximum(move, 0) / xp.maximum(null_eta - eta - _FAR, 1)
 
 
 class _GammaLog(_Log):
@@ -92,7 +92,7 @@ class _GammaLog(_Log):
     def information(self, mean: Any) -> Any:
         return 1
 
-    def stiffening(self, eta: Any, move: Any, usual: Any) -> Any:
+    def weight_growth(self, eta: Any, move: Any, null_eta: Any) -> Any:
         return xp.maximum(-move, 0)
 
 

@@ -1,13 +1,24 @@
 """The maximum of the likelihood over the shapes' cones, by Newton's method, and its derivative.
 
-Each step maximises the quadratic model within the cones, so it is zero exactly where the optimality
-conditions hold, and its size is the residual behind `converged`. Where counts lie at an end of their range
-the maximum may be at infinity. The steps then keep their length, while the likelihood stops changing.
+The problem is to maximise `Σ l(y, η)` over the rows, where `η = Z β` is the linear predictor and each term's
+part of `β` lies in the cone of its shape. With the rows' scores `u = l'(η)` and weights `w = -l''(η)`, a step
+goes to the `β` in the cones that minimises
+
+    Σ w (η + u / w - Z β)².
+
+This is iteratively reweighted least squares (McCullagh and Nelder 1989, section 2.5) with constraints. The
+step is zero exactly where the optimality conditions hold, so its size is the residual behind `converged`.
+In place of a line search, it is shortened by how fast the weights can grow along it (Bach 2010).
+
+A `Solver` does the least squares: `dense` in O(n p² + p³) for p parameters, or `backfitting` in O(n) a sweep.
+Normal data take about two steps, and others five to ten. Where a mean goes to an end of its range, its `η`
+moves by about 1 a step until the likelihood stops changing, which takes about 30 steps in float64. Whether
+the maximum is then at infinity is decided in `separation`.
 """
 
+import functools
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -16,45 +27,38 @@ from ordjax._backend import custom_jvp, on_host, ops, xp
 from ordjax._estimators.regression.backfitting import BackfittingSolver
 from ordjax._estimators.regression.dense import DenseSolver, suits_dense
 from ordjax._estimators.regression.links import LINKS
-from ordjax._estimators.regression.rows import DesignRows
+from ordjax._estimators.regression.rows import DesignRows, apply
+from ordjax._estimators.regression.separation import direction_of_recession, rounding_of, unbounded
 from ordjax._estimators.regression.shapes import Shape
+from ordjax._estimators.regression.solver import Solver
 from ordjax._families import Family
 
-# A step during which no curvature grows by more than `exp(_SAFE)` raises the likelihood (Bach 2010).
-_SAFE = 1.5
+# A step during which no weight grows by more than the exponential of this raises the likelihood.
+_SAFE_GROWTH = 1.5
+# Steps towards an end of the range are about 1 long, while those towards a maximum shrink to nothing.
+_STEADY_STEP = 0.1
+# A start must be a probability that float32 can tell from 1.
+_LEAST_FAILURE = 1e-6
 
-
-class Solver(Protocol):
-    """Quadratic problems in `size` coordinates, of which the first is the constant."""
-
-    size: int
-    max_steps: int
-
-    def tightest(self) -> np.ndarray:
-        """The face on which all constraints bind."""
-
-    def parameters(self, point: jax.Array) -> jax.Array:
-        """From the coordinates to the parameters of `DesignRows`."""
-
-    def linear(self, point: jax.Array) -> jax.Array:
-        """From the coordinates to each row's linear predictor."""
-
-    def slack(self, face: jax.Array) -> list[jax.Array]:
-        """For each term, the dimensions that the face has beyond the tightest."""
-
-    def step(
-        self, point: jax.Array, face: jax.Array, scores: jax.Array, weights: jax.Array
-    ) -> tuple[jax.Array, jax.Array, Any]:
-        """A better feasible point, its face, and whether it is the best on that face."""
-
-    def on_face(self, face: jax.Array, weights: jax.Array) -> Callable[[jax.Array], jax.Array]:
-        """The inverse of the Hessian within the span of the face, as a map of parameters."""
+# The rest are powers of the type's `eps`.
+# Convergence is quadratic, so a step this short in every `η` leaves an error of about `eps`.
+_STEP_POWER = 0.5
+# A mean this near an end of its range, beside the null fit's, is too flat in `η` to be held to that.
+_EXTREME_POWER = 0.5
+# Such rows are done when a step gains this little likelihood. Going on to `eps` would sink their weights
+# below the solvers' ridge, where steps shrink for no good reason.
+_GAIN_POWER = 0.8
+# A weight that underflows would make its row a missing one. This floor is below the square of a rounding.
+_LEAST_WEIGHT_POWER = 2.2
+# A far-out covariate costs digits. With fewer than this share of them left, a fit has not converged.
+_KEPT_POWER = 1 / 3
 
 
 class Solution(NamedTuple):
     """The `parameters` `(..., size)`, each term's `slack` constraints `(..., terms)`, and `converged`.
 
-    `escape` is the part of the parameters that would grow without bound, or None if the family has none.
+    `escape` is the direction of recession, in which the parameters would grow without bound. It is zero if
+    the likelihood has a maximum, and None if the family's always has.
     """
 
     parameters: jax.Array
@@ -64,10 +68,12 @@ class Solution(NamedTuple):
 
 
 class _State(NamedTuple):
+    """An iterate in the solver's coordinates. `is_extreme` marks the rows at, or bound for, an end."""
+
     point: jax.Array
     face: jax.Array
     is_settled: jax.Array
-    is_vanishing: Any
+    is_extreme: jax.Array
     steps: jax.Array
 
 
@@ -76,81 +82,91 @@ def _solver(rows: DesignRows, shapes: tuple[Shape, ...], family: Family, y: Any,
     return (DenseSolver if suits_dense(rows, shapes, problems) else BackfittingSolver)(rows, shapes)
 
 
-def _start(rows: DesignRows, family: Family, y: jax.Array, units: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The linear predictor of a common mean, and for each row all the information there."""
+def _null_fit(rows: DesignRows, family: Family, y: jax.Array, units: jax.Array) -> tuple[Any, Any]:
+    """Return the linear predictor of a common mean, and for each row its problem's information there."""
     link, total = LINKS[family.name], rows.total(units)
     mean = rows.total(units * y) / total
     if family.is_discrete:
-        (low, high), inside = family.support, 0.5 / (total + 1)
-        mean = xp.where(mean <= low, inside, xp.where(mean >= high, 1 - xp.maximum(inside, 1e-6), mean))
+        (low, high), half_event = family.support, 0.5 / (total + 1)
+        highest = 1 - xp.maximum(half_event, _LEAST_FAILURE)
+        mean = xp.where(mean <= low, half_event, xp.where(mean >= high, highest, mean))
     return link(mean), rows.spread(total * link.information(mean))
 
 
-def _slopes(family: Family, y: jax.Array, units: jax.Array, eta: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The rows' scores and weights."""
+def _remoteness(rows: DesignRows, shapes: tuple[Shape, ...]) -> jax.Array:
+    """Return how many times further a change of slope can move each row's `η` than a typical row's."""
+    own = xp.abs(rows.columns).max(axis=-1)
+    terms = (xp.asarray(x.remoteness(), own.dtype)[at] for x, at in zip(shapes, rows.codes, strict=True))
+    return functools.reduce(xp.maximum, terms, own)
+
+
+def _scores_and_weights(
+    family: Family, y: jax.Array, units: jax.Array, eta: jax.Array, remoteness: jax.Array
+) -> tuple[jax.Array, jax.Array]:
     if family.has_free_scale:
         return units * (y - eta), units
     score, curvature = LINKS[family.name].slopes(y, xp.where(units > 0, eta, 0))
-    return units * score, xp.where(units > 0, units * curvature + xp.finfo(y.dtype).eps ** 2.2, 0)
+    floor = xp.finfo(y.dtype).eps ** _LEAST_WEIGHT_POWER / remoteness**2
+    return units * score, xp.where(units > 0, units * curvature + floor, 0)
 
 
-def _newton(shapes: tuple[Shape, ...], family: Family, rows: DesignRows, y: Any, units: Any) -> _State:
+def _newton(
+    shapes: tuple[Shape, ...], family: Family, rows: DesignRows, y: Any, units: Any
+) -> tuple[Solution, jax.Array]:
+    """Return the solution, and the face on which it lies."""
     solver, eps = _solver(rows, shapes, family, y, units), float(xp.finfo(y.dtype).eps)
-    usual, information = _start(rows, family, y, units)
-    units = units / information
-    is_seen, is_bad, link = units > 0, xp.isnan(usual), LINKS[family.name]
+    intercept, information = _null_fit(rows, family, y, units)
+    units, null_eta, remoteness = units / information, rows.spread(intercept), _remoteness(rows, shapes)
+    is_seen, is_bad, link = units > 0, xp.isnan(intercept), LINKS[family.name]
     # The direction in which a row's likelihood rises for ever, if there is one.
-    low, high = family.support
-    outwards = (y >= high).astype(y.dtype) - (y <= low) if family.is_discrete else None
+    (low, high), extreme_eta = family.support, -math.log(eps) * _EXTREME_POWER
+    signs = (y >= high).astype(y.dtype) - (y <= low) if family.is_discrete else None
 
     def step(state: _State) -> _State:
-        eta = solver.linear(state.point)
-        scores, weights = _slopes(family, y, units, eta)
+        eta, was = solver.linear(state.point), state.is_settled
+        scores, weights = _scores_and_weights(family, y, units, eta, remoteness)
         point, face, is_solved = solver.step(state.point, state.face, scores, weights)
         move = solver.linear(point - state.point) * is_seen
-        residual, is_vanishing = xp.abs(move), None
-        if outwards is not None:
-            is_far = outwards * (eta - rows.spread(usual)) > -math.log(eps) / 2
-            is_vanishing = is_seen & (is_far | (outwards * move > 0.1))
-            residual = xp.where(is_vanishing, 0, residual)
-            is_solved = is_solved & (rows.total(weights * move**2) <= eps**0.8)
+        residual, is_extreme = xp.abs(move), state.is_extreme
+        if signs is not None:
+            is_leaving = signs * move > _STEADY_STEP
+            is_extreme = is_seen & (is_leaving | (signs * (eta - null_eta) > extreme_eta))
+            residual = xp.where(is_extreme, 0, residual)
+            # A remote row holds the others back until its weight is smaller by its remoteness squared.
+            gain = rows.total(weights * (move * xp.where(is_leaving, remoteness, 1)) ** 2)
+            is_solved = is_solved & (gain <= eps**_GAIN_POWER)
+            is_extreme = xp.where(rows.spread(was), state.is_extreme, is_extreme)
         if not family.has_free_scale:
-            growth = rows.largest(link.stiffening(eta, move, rows.spread(usual)))[..., None]
-            length = xp.maximum(xp.log1p(growth), _SAFE) / xp.maximum(growth, _SAFE)
+            growth = rows.largest(link.weight_growth(eta, move, null_eta))[..., None]
+            length = xp.maximum(xp.log1p(growth), _SAFE_GROWTH) / xp.maximum(growth, _SAFE_GROWTH)
             point = xp.where(length < 1, state.point + length * (point - state.point), point)
-        is_settled = is_solved & (rows.largest(residual) <= eps**0.5)
-        was = state.is_settled
         return _State(
             xp.where(was[..., None], state.point, point),
             xp.where(was[..., None], state.face, face),
-            was | is_settled,
-            None if outwards is None else xp.where(rows.spread(was), state.is_vanishing, is_vanishing),
+            was | (is_solved & (rows.largest(residual) <= eps**_STEP_POWER)),
+            is_extreme,
             state.steps + 1,
         )
 
-    point, face = usual[..., None] * (np.arange(solver.size) == 0), solver.tightest()
-    face = xp.broadcast_to(face, usual.shape + face.shape)
-    start = _State(point, face, is_bad, None if outwards is None else xp.zeros_like(y, bool), xp.int32(0))
-    end = ops.while_loop(
-        lambda state: ~state.is_settled.all() & (state.steps < solver.max_steps), step, start
-    )
-    return end._replace(point=solver.parameters(end.point), is_settled=end.is_settled & ~is_bad)
+    null_point, face = intercept[..., None] * (np.arange(solver.size) == 0), solver.tightest()
+    face = xp.broadcast_to(face, intercept.shape + face.shape)
+    start = _State(null_point, face, is_bad, xp.zeros_like(is_bad if signs is None else y, bool), xp.int32(0))
+    end = ops.while_loop(lambda s: ~s.is_settled.all() & (s.steps < solver.max_steps), step, start)
 
-
-def _refined(solver: Solver, rows: DesignRows, face: jax.Array, weights: jax.Array) -> tuple[Any, Any]:
-    """The product with the Hessian, and its inverse on the face without the solver's damping."""
-    inverse = solver.on_face(face, ops.stop_gradient(weights))
-
-    def product(parameters: jax.Array) -> jax.Array:
-        return rows.transpose(weights * rows.linear(parameters))
-
-    def solve(totals: jax.Array) -> jax.Array:
-        def refine(_: Any, solution: jax.Array) -> jax.Array:
-            return solution + inverse(totals - product(solution))
-
-        return ops.fori_loop(0, 2, refine, 0 * totals)
-
-    return product, solve
+    escape, converged = None, end.is_settled & ~is_bad
+    if signs is not None:
+        fitted = end.point - null_point
+        scales = xp.maximum(remoteness, xp.abs(solver.linear(fitted)) / extreme_eta)
+        candidates = xp.where(end.is_extreme, signs, 0)
+        direction, is_decided = direction_of_recession(solver, fitted, end.face, candidates, scales, is_seen)
+        # Separated rows have no score in the limit, so what is left of it biases the finite parameters.
+        scores = _scores_and_weights(family, y, units, solver.linear(end.point), remoteness)[0]
+        is_separated = xp.isinf(unbounded(scores, solver.linear(direction)))
+        bias = rows.total(xp.where(is_separated, xp.abs(scores) * remoteness, 0))
+        escape, converged = solver.parameters(direction), converged & is_decided & (bias <= eps**_KEPT_POWER)
+    none = xp.zeros((*converged.shape, 0), np.int32)
+    slack = xp.concatenate([none, *(count[..., None] for count in solver.slack(end.face))], axis=-1)
+    return Solution(solver.parameters(end.point), escape, slack, converged), end.face
 
 
 _optimum = custom_jvp(_newton, nondiff_argnums=(0, 1))
@@ -160,49 +176,51 @@ _optimum = custom_jvp(_newton, nondiff_argnums=(0, 1))
 def _optimum_jvp(shapes: tuple[Shape, ...], family: Family, primals: Any, tangents: Any) -> tuple[Any, Any]:
     """The score stays orthogonal to the face, so the parameters move by the inverse Hessian on that."""
     rows, y, units = primals
-    state = _optimum(shapes, family, rows, y, units)
-    eta, size = rows.linear(state.point), ops.stop_gradient(_start(rows, family, y, units)[1])
-
-    def slopes(y: jax.Array, units: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return _slopes(family, y, units / size, eta)
-
-    _, pull, weights = jax.jvp(slopes, primals[1:], tangents[1:], has_aux=True)
-    product, solve = _refined(_solver(rows, shapes, family, y, units), rows, state.face, weights)
-    tangent = jax.lax.custom_linear_solve(
-        product, rows.transpose(pull), lambda _, b: solve(b), symmetric=True
+    solution, face = _optimum(shapes, family, rows, y, units)
+    eta, information = (
+        rows.linear(solution.parameters),
+        ops.stop_gradient(_null_fit(rows, family, y, units)[1]),
     )
-    still = jax.tree.map(lambda x: xp.zeros_like(x, dtype=jax.dtypes.float0), state)
-    return state, still._replace(point=tangent)
 
+    def scores(y: jax.Array, units: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return _scores_and_weights(family, y, units / information, eta, _remoteness(rows, shapes))
 
-def _escape(solver: Solver, rows: DesignRows, family: Family, y: Any, units: Any, state: _State) -> jax.Array:
-    """The part of the parameters that only the vanishing rows determine: it is zero at all other rows."""
-    eta = rows.linear(state.point) - rows.spread(_start(rows, family, y, units)[0])
-    seen = (units > 0) * xp.ones_like(y)
-    weights = xp.where(state.is_vanishing, xp.finfo(y.dtype).eps ** 0.55, seen) / rows.spread(
-        rows.total(seen)
+    _, score_change, weights = jax.jvp(scores, primals[1:], tangents[1:], has_aux=True)
+    inverse = _solver(rows, shapes, family, y, units).on_face(face, ops.stop_gradient(weights))
+
+    def hessian(parameters: jax.Array) -> jax.Array:
+        return rows.transpose(weights * rows.linear(parameters))
+
+    def solve(_: Any, totals: jax.Array) -> jax.Array:
+        # The second round takes out the solver's ridge.
+        return ops.fori_loop(0, 2, lambda _, x: x + inverse(totals - hessian(x)), 0 * totals)
+
+    tangent = jax.lax.custom_linear_solve(hessian, rows.transpose(score_change), solve, symmetric=True)
+    still, same_face = jax.tree.map(
+        lambda x: xp.zeros_like(x, dtype=x.dtype if x.dtype == y.dtype else jax.dtypes.float0),
+        (solution, face),
     )
-    solve = _refined(solver, rows, state.face, weights)[1]
-    return solve(rows.transpose(xp.where(state.is_vanishing, weights * eta, 0)))
+    return (solution, face), (still._replace(parameters=tangent), same_face)
 
 
 def _maximise(rows: DesignRows, y: Any, units: Any, shapes: tuple[Shape, ...], family: Family) -> Solution:
-    state, solver, escape = (
-        _optimum(shapes, family, rows, y, units),
-        _solver(rows, shapes, family, y, units),
-        None,
-    )
-    if family.is_discrete:
-        y, units, held = ops.stop_gradient((y, units, state))
-        # A loop of at most one turn, since JAX cannot batch a `cond` that holds constants under `shard_map`.
-        _, escape = ops.while_loop(
-            lambda turn: turn[0],
-            lambda _: (np.False_, _escape(solver, rows, family, y, units, held)),
-            (held.is_vanishing.any(), xp.zeros_like(held.point)),
-        )
-    none = xp.zeros((*state.is_settled.shape, 0), np.int32)
-    slack = xp.concatenate([none, *(count[..., None] for count in solver.slack(state.face))], axis=-1)
-    return Solution(state.point, escape, slack, state.is_settled)
+    if rows.recentred is None:
+        return _optimum(shapes, family, rows, y, units)[0]
+    found = _optimum(shapes, family, rows.recentred, y, units)[0]
+
+    def restored(parameters: jax.Array) -> jax.Array:
+        free, *terms = rows.split(parameters)
+        return xp.concatenate([apply(rows.recentring, free), *terms], axis=-1)
+
+    parameters, escape, eps = restored(found.parameters), found.escape, xp.finfo(y.dtype).eps
+    if escape is not None:
+        # A slope that is zero but for rounding would still move a far-out row.
+        is_rounding = xp.abs(escape) < rounding_of(escape)[..., None]
+        escape = restored(xp.where(is_rounding & (np.arange(rows.size) < rows.columns.shape[1]), 0, escape))
+    eta, offset = rows.recentred.linear(found.parameters), rows.expand(0, rows.split(parameters)[0])
+    error = (xp.abs(rows.linear(parameters) - eta) + eps * xp.abs(offset)) / (1 + xp.abs(eta))
+    is_kept = rows.largest(ops.stop_gradient(error) * (units > 0)) <= eps**_KEPT_POWER
+    return Solution(parameters, escape, found.slack, found.converged & is_kept)
 
 
 _compiled = jax.jit(_maximise, static_argnums=(3, 4))

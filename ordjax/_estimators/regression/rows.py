@@ -4,6 +4,7 @@ Parameters are `(..., size)`: one for each free column, and then the values of e
 With subgroups, those are the batch's last axis, while arrays of rows `(..., n)` hold all subgroups together.
 """
 
+import dataclasses
 import itertools
 from typing import Any
 
@@ -16,6 +17,13 @@ from ordjax._results.base import Record, static
 
 # Up to this many entries, products with the whole matrix are quicker than sums by level.
 _SMALL_MATRIX = 200_000
+# The bulk of a design is this share of its rows, nearest to the centre.
+_BULK = 0.75
+# If a combination of orthonormal columns has a standard deviation below the first of these in the bulk, a few
+# far-out rows carry it. Below the second it is constant there but for rounding, as a rare label's column is.
+_NARROW, _CONSTANT = 0.05, 1e-9
+# More columns than this are a factor's, and not worth a decomposition.
+_MAX_RECENTRED = 400
 
 
 def times(a: Any, b: Any) -> jax.Array:
@@ -28,10 +36,33 @@ def apply(matrix: Any, vector: Any) -> jax.Array:
     return times(vector, matrix.T) if matrix.ndim == 2 else times(matrix, vector[..., None])[..., 0]
 
 
+def _recentring(columns: np.ndarray) -> np.ndarray | None:
+    """Return the `(p, p)` factor that standardises the columns in the bulk, if far-out rows call for it.
+
+    Centred on a mean that one far-out value sets, a column is nearly constant in all other rows. Once that
+    row has lost its weight, the normal equations cannot tell the column from the intercept.
+    """
+    count, width = int(_BULK * len(columns)), columns.shape[1]
+    if not 1 < width < min(count, _MAX_RECENTRED):
+        return None
+    bulk = columns[np.argpartition(np.einsum("np,np->n", columns, columns), count)[:count], 1:]
+    centre = bulk.mean(axis=0)
+    _, spreads, axes = np.linalg.svd(np.linalg.qr(bulk - centre, mode="r") / count**0.5)
+    is_constant = spreads < _CONSTANT
+    if (is_constant | (spreads > _NARROW)).all():
+        return None
+    factor = np.eye(width)
+    factor[1:, 1:] = axes.T / np.where(is_constant, 1, spreads)
+    # Centring a constant would leave only its rounding, which a solver would take for data.
+    factor[0, 1:] = is_constant - centre @ factor[1:, 1:]
+    return factor
+
+
 class DesignRows(Record):
     """The free `columns` `(n, p)`, of which the first is 1, and each term's level `(n,)` among its `sizes`.
 
     `subgroup` `(n,)` numbers the `subgroups`, or is None. `matrix` is the whole map `(n, size)`, if small.
+    If some rows are far out, solvers use the `recentred` rows, whose columns are `columns @ recentring`.
     """
 
     columns: Any
@@ -40,6 +71,8 @@ class DesignRows(Record):
     matrix: Any
     sizes: tuple[int, ...] = static()
     subgroups: int = static()
+    recentred: "DesignRows | None" = None
+    recentring: Any = None
 
     @classmethod
     def of(
@@ -51,18 +84,25 @@ class DesignRows(Record):
         subgroups: int = 0,
     ) -> "DesignRows":
         """From concrete arrays."""
-        matrix = None
-        if subgroup is None and len(columns) * (columns.shape[1] + sum(sizes)) <= _SMALL_MATRIX:
-            indicators = (own[:, None] == np.arange(size) for own, size in zip(codes, sizes, strict=True))
-            matrix = np.hstack([columns, *indicators])
-        return cls(
-            columns=columns,
-            codes=tuple(codes),
-            subgroup=subgroup,
-            matrix=matrix,
-            sizes=tuple(sizes),
-            subgroups=subgroups,
-        )
+
+        def with_columns(columns: np.ndarray) -> DesignRows:
+            matrix = None
+            if subgroup is None and len(columns) * (columns.shape[1] + sum(sizes)) <= _SMALL_MATRIX:
+                indicators = (own[:, None] == np.arange(size) for own, size in zip(codes, sizes, strict=True))
+                matrix = np.hstack([columns, *indicators])
+            return cls(
+                columns=columns,
+                codes=tuple(codes),
+                subgroup=subgroup,
+                matrix=matrix,
+                sizes=tuple(sizes),
+                subgroups=subgroups,
+            )
+
+        rows, factor = with_columns(columns), _recentring(columns)
+        if factor is None:
+            return rows
+        return dataclasses.replace(rows, recentred=with_columns(columns @ factor), recentring=factor)
 
     @property
     def size(self) -> int:

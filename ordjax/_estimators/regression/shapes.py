@@ -66,6 +66,14 @@ class Shape:
         """For independent constraints, columns `(size, count)` like `lines`, each with one slack."""
         return np.zeros((self.size, 0))
 
+    def distinct_rays(self) -> np.ndarray:
+        """The `rays`, rescaled and moved along the `lines` so that a solver can tell them from those."""
+        return self.rays()
+
+    def remoteness(self) -> np.ndarray:
+        """How many times further a change of slope moves each level than a typical one, and at least 1."""
+        return np.ones(self.size)
+
     def tightest(self) -> np.ndarray:
         """The face on which all constraints bind."""
         return np.arange(self.size, dtype=np.int32)
@@ -108,6 +116,9 @@ class BindingShape(Shape):
 
     def lines(self) -> np.ndarray:
         return self.shape.lines()
+
+    def remoteness(self) -> np.ndarray:
+        return self.shape.remoteness()
 
     def tightest(self) -> np.ndarray:
         return self.shape.tightest()

@@ -12,18 +12,12 @@ from ordjax._estimators.regression.design import DesignPoints, RegressionDesign
 from ordjax._estimators.regression.links import LINKS, Link
 from ordjax._estimators.regression.newton import maximise
 from ordjax._estimators.regression.rows import DesignRows, apply, times
+from ordjax._estimators.regression.separation import unbounded
 from ordjax._estimators.regression.shapes import FreeShape, Shape, divide
 from ordjax._families import FAMILIES, Family
 from ordjax._inputs.checks import spoil
 from ordjax._kernels.segments import segment_take
 from ordjax._results.base import Record, static
-
-
-def unbounded(values: Any, escape: Any) -> Any:
-    """`values`, or their infinite limit where they have moved along an unbounded direction."""
-    if escape is None:
-        return values
-    return xp.where(xp.abs(escape) > 0.5, xp.sign(escape) * np.inf, values)
 
 
 def _digamma_gap(shape: jax.Array) -> jax.Array:

@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose
 from scipy import sparse, special
 
 import ordjax as oj
-from ordjax._estimators.regression import newton
 
 DIAMOND = oj.orders.chains([0, 1, 3], [0, 2, 3], [4, 5])
 
@@ -84,15 +83,6 @@ def newton_step(table, family, fitted, constraints):
         settings,
     ).solve()
     return eta, design @ solution.x
-
-
-@pytest.fixture(params=["dense", "backfitting"])
-def solver(request, monkeypatch):
-    if request.param == "backfitting":
-        monkeypatch.setattr(newton, "suits_dense", lambda *_: False)
-        monkeypatch.setattr(
-            newton, "_compiled", jax.jit(lambda *a: newton._maximise(*a), static_argnums=(3, 4))
-        )
 
 
 @pytest.mark.x64

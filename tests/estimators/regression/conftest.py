@@ -1,0 +1,15 @@
+"""A fixture that runs a test with each solver of regression."""
+
+import jax
+import pytest
+
+from ordjax._estimators.regression import newton
+
+
+@pytest.fixture(params=["dense", "backfitting"])
+def solver(request, monkeypatch):
+    if request.param == "backfitting":
+        monkeypatch.setattr(newton, "suits_dense", lambda *_: False)
+        monkeypatch.setattr(
+            newton, "_compiled", jax.jit(lambda *a: newton._maximise(*a), static_argnums=(3, 4))
+        )
