@@ -13,6 +13,7 @@ import numpy as np
 
 from ordjax._backend import compiled, deliver, in_working_type, on_host, ops, public, xp
 from ordjax._backend.warn import warn
+from ordjax._estimators.quantile_ties import from_float32, lowered
 from ordjax._inputs.arrays import as_floats, is_traced
 from ordjax._inputs.checks import Checks, spoil
 from ordjax._inputs.coordinates import (
@@ -270,10 +271,7 @@ class Function(Result):
 
     def _lowered(self, levels: jax.Array) -> jax.Array:
         """The levels less their rounding error, so that `quantile` undoes `cdf` where that is flat."""
-        slack = 4 * xp.finfo(levels.dtype).eps
-        if levels.dtype != self._dtype:
-            slack = (levels.astype(self._dtype) == levels) * (float(np.finfo(self._dtype).eps) / 2) + slack
-        return levels * (1 - slack)
+        return lowered(levels)
 
     def _read_levels(self, q: Any) -> Any:
         levels = as_floats(q, "q", jax.dtypes.canonicalize_dtype(self._dtype))
@@ -281,7 +279,7 @@ class Function(Result):
         if is_traced(levels):
             return spoil(levels, ~is_probability, axes=0)
         Checks().require(is_probability, "q is a probability. Give it between 0 and 1.", q=levels)
-        return levels
+        return from_float32(levels) if on_host() and getattr(q, "dtype", None) == np.float32 else levels
 
     def _positions(self, positions: Coordinates | None = None) -> np.ndarray:
         """The concrete knots, or other positions that it keeps, as they were given."""

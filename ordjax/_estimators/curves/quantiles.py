@@ -9,9 +9,14 @@ import jax
 import numpy as np
 
 from ordjax._backend import on_host, ops, xp
+from ordjax._estimators.quantile_ties import lowered
 from ordjax._kernels.search import take
 from ordjax._kernels.segments import segment_take
 from ordjax._kernels.sort import argsort
+
+# Two cuts' costs are sums from the start of their run, and tie if they differ by some roundings of those. In
+# float32 a long row can spare only the fewer, if the allowance is to stay below `_OF_ONE_ENTRY` of an entry.
+_FEWEST_ROUNDINGS, _MOST_ROUNDINGS, _OF_ONE_ENTRY = 2, 16, 1 / 64
 
 
 def _sums_within_runs(terms: jax.Array, since_start: jax.Array) -> jax.Array:
@@ -41,8 +46,8 @@ def fit_quantile(y: jax.Array, weights: jax.Array, may_cut: jax.Array, level: ja
     position = xp.arange(size, dtype=np.int32)
     order = argsort(xp.where(weights > 0, y, np.inf), stable=False)
     rank = ops.at(xp.zeros_like(order))[order].set(position, unique_indices=True)
-    # Cuts that tie but for the rounding of `level` count as tied.
-    slack = 2 * xp.finfo(y.dtype).eps * level
+    level, eps = lowered(level), float(xp.finfo(y.dtype).eps)
+    slack = level * min(max(_OF_ONE_ENTRY / size, _FEWEST_ROUNDINGS * eps), _MOST_ROUNDINGS * eps)
     bits = (size - 1).bit_length()
 
     def refine(step: jax.Array, found: jax.Array) -> jax.Array:

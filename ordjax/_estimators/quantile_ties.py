@@ -1,0 +1,38 @@
+"""The one rule by which every quantile decides whether a share of the weight has reached a level `q`.
+
+A share that misses `q` by rounding alone has reached it. The allowance is relative, so the weights' unit does
+not matter: ten weights of 0.1 tie where ten of 1 do.
+"""
+
+import jax
+import numpy as np
+
+from ordjax._backend import xp
+
+# float64 can spare the digits for long sums. float32 must still tell apart the steps of a million rows.
+_ALLOWANCE = {8: 2.0**-43, 4: 2.0**-21}
+# The most by which rounding to float32 raises a number, relative to its size.
+_SINGLE_ROUNDING = 2.0**-24
+# Halves, quarters and so on down to this are meant exactly, although float32 holds them too.
+_FINEST_FRACTION = 256
+
+
+def _is_simple(levels: jax.Array) -> jax.Array:
+    return xp.floor(levels * _FINEST_FRACTION) == levels * _FINEST_FRACTION
+
+
+def lowered(levels: jax.Array) -> jax.Array:
+    """Return the least share that counts as reaching each level.
+
+    A level that has been through float32, as the values of `cdf` have, is allowed that rounding too.
+    """
+    allowance = _ALLOWANCE[levels.dtype.itemsize]
+    if levels.dtype == np.float32:
+        return levels * (1 - allowance)
+    is_rounded = (levels.astype(np.float32) == levels) & ~_is_simple(levels)
+    return levels * (1 - allowance - is_rounded * _SINGLE_ROUNDING)
+
+
+def from_float32(levels: jax.Array) -> jax.Array:
+    """Allow for the rounding of float64 levels that came as float32, where `lowered` cannot see it."""
+    return xp.where(_is_simple(levels) & (levels < 1), levels * (1 - _SINGLE_ROUNDING), levels)
