@@ -17,7 +17,7 @@ _SINGLE_ROUNDING = 2.0**-24
 _FINEST_FRACTION = 256
 
 
-def _is_simple(levels: jax.Array) -> jax.Array:
+def _is_simple(levels: jax.Array | np.ndarray) -> jax.Array:
     return xp.floor(levels * _FINEST_FRACTION) == levels * _FINEST_FRACTION
 
 
@@ -33,6 +33,6 @@ def lowered(levels: jax.Array) -> jax.Array:
     return levels * (1 - allowance - is_rounded * _SINGLE_ROUNDING)
 
 
-def from_float32(levels: jax.Array) -> jax.Array:
+def from_float32(levels: jax.Array | np.ndarray) -> jax.Array:
     """Allow for the rounding of float64 levels that came as float32, where `lowered` cannot see it."""
     return xp.where(_is_simple(levels) & (levels < 1), levels * (1 - _SINGLE_ROUNDING), levels)

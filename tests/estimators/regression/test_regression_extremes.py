@@ -81,8 +81,10 @@ def test_separation_is_that_of_a_linear_programme(family, term, covariate, trans
         return fit.converged, jax.numpy.stack(parts, axis=-1), fit.fitted, fit.predict(table)
 
     converged, *found = map(np.asarray, transform(read)(y) if transform else read(y))
-    # float32 must say so where it cannot decide: if a margin is tiny, or one far-out row alone denies it.
-    assert converged.all() if transform is None else converged.mean() > 0.9
+    # float32 may give up on a tiny margin, or where one far-out row is all that holds its level.
+    companions = (table["x"] == table["x"][table["z"].argmax()]) & (table["z"] < table["z"].max())
+    is_delicate = is_separated.all(axis=1) | (np.ptp(y[:, companions], axis=1) == 0)
+    assert (converged | (is_delicate & (transform is not None))).all()
     estimates, fitted, predicted, y, is_separated, is_fixed = (
         part[converged] for part in (*found, y, is_separated, is_fixed)
     )
