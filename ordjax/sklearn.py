@@ -78,6 +78,8 @@ class IsotonicRegression(isotonic.IsotonicRegression):
         """Raise scikit-learn's own errors. Its only public way to check arguments is to fit with them."""
         given = {name: getattr(self, name) for name in ("y_min", "y_max", "increasing", "out_of_bounds")}
         plain = {name: x.item() if getattr(x, "ndim", None) == 0 else x for name, x in given.items()}
+        if plain["increasing"] in (0, 1):
+            plain["increasing"] = bool(plain["increasing"])
         isotonic.IsotonicRegression(**plain).fit([0.0, 1.0], [0.0, 1.0])
 
     # scikit-learn's own tests call these two by name.

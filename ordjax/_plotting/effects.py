@@ -29,7 +29,7 @@ def has_terms(result: Any) -> bool:
 
 def count_terms(result: Any) -> int:
     summary = summary_of(_fit_of(result))
-    count = len(summary.terms if isinstance(result, RegressionInterval) else summary.design.terms)
+    count = len(summary.terms if isinstance(result, RegressionInterval) else summary.design.shaped_terms)
     if not count:
         raise ValueError("plot draws the shaped terms of a regression, and this has none. Print it instead.")
     return count
@@ -78,10 +78,10 @@ def _draw_fit(panels: np.ndarray, result: RegressionFit, pen: Pen, band: Band | 
         residuals = np.where(weights > 0, (fit.y - means) / slope * fit.unit, np.nan)
     # The residual of a row with hardly any events is nearly all noise, so such rows are averaged.
     is_pooled = fit.family.is_discrete and np.median(weights) < 1
-    places = fit.design.rows.split(np.arange(fit.design.rows.size))[1:]
+    ends = np.cumsum([len(fit.design.coefficient_names), *fit.design.rows.sizes])
     for index, ax in enumerate(panels):
         term, values, codes = fit.design.terms[index], effects[index], fit.design.rows.codes[index]
-        own = None if band is None else Band(*(column[places[index]] for column in band))
+        own = None if band is None else Band(*(column[ends[index] : ends[index + 1]] for column in band))
         if own is not None and origins is not None:
             values = values + own.mean[origins[index]]
         x = _draw_term(ax, term, values, counts[index] > 0, pen)

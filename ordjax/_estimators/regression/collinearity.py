@@ -5,12 +5,19 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ordjax._estimators.regression.profile import profile_out
 from ordjax._estimators.regression.rows import DesignRows
 from ordjax._estimators.regression.terms import ShapedTerm
 
 # A column of which less than this share is its own follows from the others.
 _DEPENDENT = 3e-7
+# Subtracting a factor's means leaves this many times the rounding.
+_PROFILE_ROUNDING = 100
+# The checks and the counts of ranks take cubic time in these numbers of levels.
 _MAX_CHECKED, MAX_RANKED = 400, 4000
+
+# A term's name, each row's level, and the number of levels.
+_Part = tuple[str, np.ndarray, int]
 
 
 def _refuse(names: Sequence[str]) -> None:
@@ -50,26 +57,36 @@ def whitening(matrix: np.ndarray, names: Sequence[str]) -> np.ndarray:
     return np.linalg.solve(triangle[:width, :width], rotation) / scale[:, None]
 
 
-def _check_rank(matrix: np.ndarray, names: Sequence[str], parts: list[tuple[str, np.ndarray, int]]) -> None:
-    """Require independent columns, with one for each level but the first of each `(name, codes, size)`."""
+def _check_rank(
+    matrix: np.ndarray, names: Sequence[str], parts: list[_Part], factor: _Part | None = None
+) -> None:
+    """Require independent columns, with one for each level but the first of each part and the `factor`."""
     is_constant = np.ptp(matrix, axis=0) == 0
     if is_constant.any():
         matrix = np.where(is_constant, 1, matrix - matrix.mean(axis=0))
     names = ["" if is_own else name for name, is_own in zip(names, is_constant, strict=True)]
-    rows = DesignRows.of(
-        matrix / np.abs(matrix).max(axis=0), [codes for _, codes, _ in parts], [size for *_, size in parts]
-    )
-    gram = rows.gram(np.ones(len(matrix)))
-    is_kept = np.diagonal(gram) > 0
+    _, codes, sizes = zip(*parts, *filter(None, [factor]), strict=True)
+    rows, weights = DesignRows.of(matrix / np.abs(matrix).max(axis=0), codes, sizes), np.ones(len(matrix))
+    rows, gram, diagonal, *_ = profile_out(rows, None if factor is None else len(parts), weights)
+    is_kept = diagonal > 0
+    is_kept[: len(names)] &= ~is_constant | (factor is None)
     for levels in rows.split(is_kept)[1:]:
         levels[np.argmax(levels)] = False
     owners = np.array(names + [name for name, _, size in parts for _ in range(size)], object)[is_kept]
-    gram = gram[np.ix_(is_kept, is_kept)]
-    scale = np.diagonal(gram) ** -0.5
-    values, vectors = np.linalg.eigh(gram * scale * scale[:, None])
-    if values[0] < _DEPENDENT**2:
-        involved = np.abs(vectors[:, values < _DEPENDENT**2]).max(axis=1) > 1e-4
-        _refuse([name for name in owners[involved] if name])
+    scale = diagonal[is_kept] ** -0.5
+    values, vectors = np.linalg.eigh(gram[np.ix_(is_kept, is_kept)] * scale * scale[:, None])
+    if (is_null := values < _DEPENDENT**2 * (1 if factor is None else _PROFILE_ROUNDING)).any():
+        involved = np.abs(vectors[:, is_null]).max(axis=1) > 1e-4
+        _refuse([*filter(None, owners[involved]), *(factor or ())[:1]])
+
+
+def _is_connected(one: _Part, other: _Part) -> bool:
+    """Whether rows link all levels of two factors, which is when the data can tell those two apart."""
+    from scipy.sparse import coo_array, csgraph
+
+    size = one[2] + other[2]
+    graph = coo_array((np.ones(len(one[1])), (one[1], one[2] + other[1])), shape=(size, size))
+    return csgraph.connected_components(graph, directed=False)[0] == 1
 
 
 def _obeys(term: ShapedTerm, codes: np.ndarray, column: np.ndarray) -> bool:
@@ -78,6 +95,8 @@ def _obeys(term: ShapedTerm, codes: np.ndarray, column: np.ndarray) -> bool:
     values[codes] = column
     if not np.array_equal(values[codes], column) or not np.ptp(column):
         return False
+    if term.is_factor:
+        return True
     if term.shape.order is not None:
         slack = np.diff(values[term.shape.order.covers(len(values))])
     else:
@@ -94,11 +113,15 @@ def check_terms(
     A term with a row or two at each level would follow from any column if it were free, and only its shape
     sets it apart. Such a term is refused only beside a column of that shape.
     """
-    called = [f"the term in {term.name}" for term in terms]
+    called = [term.name if term.is_factor else f"the term in {term.name}" for term in terms]
     varies = np.flatnonzero(np.ptp(matrix, axis=0)).tolist()
-    parts: list[tuple[str, np.ndarray, int]] = []
+    parts: list[_Part] = []
+    factors: list[_Part] = []
     for index in np.argsort([len(term.labels) for term in terms], kind="stable"):
         term, own, counts = terms[index], codes[index], np.bincount(codes[index])
+        if term.is_factor:
+            factors.append((called[index], own, len(term.labels)))
+            continue
         is_replicated = len(own) >= 4 * np.count_nonzero(counts) or not (counts == 1).any()
         if is_replicated and sum(size for *_, size in parts) + len(term.labels) <= _MAX_CHECKED:
             parts.append((called[index], own, len(term.labels)))
@@ -107,6 +130,11 @@ def check_terms(
             _refuse([names[column], called[index]])
     if parts:
         _check_rank(matrix, names, parts)
+    for factor in factors:
+        _check_rank(matrix, names, parts, factor)
+    for one, other in itertools.combinations(factors, 2):
+        if not _is_connected(one, other):
+            _refuse([one[0], other[0]])
     for a, b in itertools.permutations(range(len(terms)), 2):
         is_chain = terms[b].positions is not None or getattr(terms[b].shape.order, "direction", False)
         if terms[a].name == terms[b].name or (is_chain and _obeys(terms[a], codes[a], 1.0 * codes[b])):

@@ -15,10 +15,12 @@ from ordjax._estimators.regression.formulas.matrix import FormulaColumns
 from ordjax._estimators.regression.formulas.parsing import Parsed
 from ordjax._estimators.regression.formulas.variables import Table, Values, Variable, take_rows
 from ordjax._estimators.regression.rows import DesignRows
-from ordjax._estimators.regression.terms import ShapedTerm, read_term
+from ordjax._estimators.regression.terms import ShapedTerm, factor_term, read_term
+from ordjax._inputs.arrays import namespace
 from ordjax._inputs.columns import Column
 from ordjax._inputs.frames import split
 from ordjax._inputs.labels import Labels
+from ordjax._inputs.spelling import check_labels
 from ordjax._results.base import Record
 from ordjax._results.storage import storable
 
@@ -61,6 +63,7 @@ class RegressionDesign:
         units: Each row's `(n,)`, if they are concrete and all responses share them.
         table: All rows of the table, if some are not used.
         by: The columns that make the subgroups, and `subgroups` their labels.
+        factor_places: For each of the last `terms`, which are factors, the columns that come before it.
         is_whole: Whether these are the rows that were checked for collinear columns.
     """
 
@@ -75,6 +78,7 @@ class RegressionDesign:
     by: tuple[str, ...] = ()
     subgroups: Labels | None = None
     is_whole: bool = True
+    factor_places: tuple[int, ...] = ()
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
@@ -97,6 +101,42 @@ class RegressionDesign:
         """The columns of a table that the right side reads."""
         variables = [*(term.variable for term in self.terms), *self.free.variables.values()]
         return list(dict.fromkeys(name for variable in variables for name in variable.kinds))
+
+    @property
+    def shaped_terms(self) -> tuple[ShapedTerm, ...]:
+        return self.terms[: len(self.terms) - len(self.factor_places)]
+
+    @functools.cached_property
+    def coefficient_names(self) -> tuple[str, ...]:
+        """Those of the columns, among which each factor has one for every level but its first."""
+        names = list(self.free.names)
+        for place, term in reversed(
+            list(zip(self.factor_places, self.terms[len(self.shaped_terms) :], strict=True))
+        ):
+            names[place:place] = (f"{term.name}[T.{level}]" for level in term.variable.levels[1:])  # type: ignore[index]
+        return tuple(names)
+
+    def as_reported(self, parts: Sequence[Any]) -> Any:
+        """The coefficients and then the shaped effects, on one axis, from the parts of `rows.split`."""
+        free, *terms = parts
+        count, ends = len(self.shaped_terms), (0, *self.factor_places, None)
+        pieces = [free[..., : ends[1]]]
+        for index, factor in enumerate(terms[count:], 1):
+            pieces.extend([factor[..., 1:], free[..., ends[index] : ends[index + 1]]])
+        return namespace(*parts).concatenate([*pieces, *terms[:count]], axis=-1)
+
+    def with_factors_as_columns(self) -> "RegressionDesign":
+        """The same design, with a column for each of `coefficient_names`."""
+        rows, count = self.rows, len(self.shaped_terms)
+        parts = [np.zeros((len(rows.columns), 0))] * count
+        parts += [
+            codes[:, None] == np.arange(size)
+            for codes, size in zip(rows.codes[count:], rows.sizes[count:], strict=True)
+        ]
+        matrix = self.as_reported([rows.columns @ np.linalg.inv(self.whitening), *parts])
+        free = replace(self.free, names=self.coefficient_names)
+        own = _columns(matrix, free.names, rows.codes[:count], rows.sizes[:count])
+        return replace(self, **own, terms=self.shaped_terms, free=free, table=None, factor_places=())
 
     @functools.cached_property
     def has_all_levels(self) -> bool:
@@ -159,6 +199,18 @@ class RegressionDesign:
         return DesignPoints(rows=rows, shares=tuple(np.where(is_known, shares, 0)), is_known=is_known)
 
 
+def _columns(matrix: np.ndarray, names: Sequence[str], *terms: Any) -> dict[str, Any]:
+    """The fields of a design that follow from its free columns. `terms` are the rest of `DesignRows.of`."""
+    factor, ranges = whitening(matrix, names), np.ptp(matrix, axis=0)
+    columns = matrix @ factor
+    columns[:, 0] = 1
+    return {
+        "rows": DesignRows.of(columns, *terms),
+        "whitening": factor,
+        "ranges": np.where(ranges > 0, ranges, 1),
+    }
+
+
 def _whole_table(design: RegressionDesign, table: Table, is_used: np.ndarray) -> DesignPoints:
     """The rows that are used as they were fitted, and the others as new rows, where the fit can predict."""
     is_new = ~is_used
@@ -180,7 +232,10 @@ def _whole_table(design: RegressionDesign, table: Table, is_used: np.ndarray) ->
         return whole
 
     shares = (0.0,) * len(design.terms)
-    own = DesignPoints(rows=replace(design.rows, matrix=None), shares=shares, is_known=True)
+    rows = replace(
+        others.rows, columns=design.rows.columns, codes=design.rows.codes, subgroup=design.rows.subgroup
+    )
+    own = DesignPoints(rows=rows, shares=shares, is_known=True)
     return jax.tree.map(merged, own, others)
 
 
@@ -198,25 +253,21 @@ def build_design(
     read = [
         read_term(request, *own) for request, own in zip(parsed.shaped, found[first_shaped:], strict=False)
     ]
-    terms, codes = tuple(term for term, _ in read), [codes for _, codes in read]
     covariates = [variable.as_covariate(values) for variable, values in found[:first_shaped]]
     values = {variable.name: own for variable, own in covariates}
     free = replace(parsed.free, variables={variable.name: variable for variable, _ in covariates})
-    free, matrix = free.fit(values, count)
-    names = free.names
+    factors = free.large_factors(values)
+    read.extend(factor_term(free.variables[name], values[name]) for name in factors)
+    terms, codes = tuple(term for term, _ in read), [codes for _, codes in read]
+    free, matrix, factor_places = free.fit(values, count, factors)
+    names, sizes = free.names, [len(term.labels) for term in terms]
     for row, column in np.argwhere(~np.isfinite(matrix))[:1]:
         raise ValueError(
             f"formula: {names[column]} is {matrix[row, column]} in row {np.flatnonzero(is_used)[row]} of "
             "data, but must be finite. Drop that row, or change the term."
         )
-    try:
-        factor = whitening(matrix, names)
-    except ValueError:
-        free.check_cells(values)
-        raise
-    check_terms(matrix, names, terms, codes)
-    columns, sizes = matrix @ factor, [len(term.labels) for term in terms]
-    columns[:, 0] = 1
+    for name in by:
+        check_labels(used[name])
     groups = split([used[name] for name in by]) if by else None
     subgroups = () if groups is None else (groups.codes, len(groups.labels))
     if groups is not None and len(groups.labels) * sum(sizes) > _MAX_CELLS:
@@ -224,13 +275,18 @@ def build_design(
             f"by makes {len(groups.labels):,} subgroups, each with the table's {sum(sizes):,} levels, and "
             f"the limit is {_MAX_CELLS:,} in all. Round the terms' values, or fit the subgroups in turn."
         )
+    try:
+        columns = _columns(matrix, names, codes, sizes, *subgroups)
+    except ValueError:
+        free.check_cells(values)
+        raise
+    check_terms(matrix, names, terms, codes)
     design = RegressionDesign(
+        **columns,
         formula=formula,
-        rows=DesignRows.of(columns, codes, sizes, *subgroups),  # type: ignore[arg-type]
         terms=terms,
         free=free,
-        whitening=factor,
-        ranges=np.where(np.ptp(matrix, axis=0) > 0, np.ptp(matrix, axis=0), 1),
+        factor_places=factor_places,
         units=units,
         by=by,
         subgroups=None if groups is None else groups.labels,

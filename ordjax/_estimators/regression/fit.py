@@ -1,7 +1,9 @@
 """The result of `regression`."""
 
 import dataclasses
-from typing import Any
+import functools
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -9,6 +11,7 @@ import numpy as np
 from ordjax._backend import deliver, public, xp
 from ordjax._estimators.means.dispersion import Dispersion, overdispersion_alerts
 from ordjax._estimators.regression.effect import UNBOUNDED, Effect
+from ordjax._estimators.regression.formulas.matrix import MAX_COLUMNS
 from ordjax._estimators.regression.shapes import FreeShape
 from ordjax._estimators.regression.summary import RegressionSummary
 from ordjax._estimators.regression.terms import index_of
@@ -24,6 +27,32 @@ REMEDY = "Do not use the estimate. Try float64, or drop a term that nearly repea
 _FEW_LEVELS = 12
 # A table that is cut short still shows this many.
 MOST_COEFFICIENTS = 40
+
+
+_Value = TypeVar("_Value")
+
+
+class _OnDemand(Mapping[str, _Value]):
+    def __init__(self, names: Sequence[str], value_at: Callable[[int], _Value]) -> None:
+        self._positions, self._value_at = {name: i for i, name in enumerate(names)}, value_at
+
+    def __getitem__(self, name: str) -> _Value:
+        return self._value_at(self._positions[name])
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._positions)
+
+    def __len__(self) -> int:
+        return len(self._positions)
+
+    def __repr__(self) -> str:
+        return f"<{len(self):,} coefficients by name; to_frame() has them all>"
+
+
+def by_name(names: Sequence[str], value_at: Callable[[int], _Value]) -> Mapping[str, _Value]:
+    """A dict, or for thousands of names a mapping that makes each JAX array only when it is asked for."""
+    found = _OnDemand(names, value_at)
+    return found if len(names) > MAX_COLUMNS else dict(found)
 
 
 def level_names(labels: np.ndarray) -> list[str]:
@@ -70,14 +99,16 @@ class RegressionFit(Result):
 
     @property
     @public
-    def coef(self) -> dict[str, jax.Array]:
+    def coef(self) -> Mapping[str, jax.Array]:
         """The coefficient of each column that is not a shaped term, by the name that Formulaic gives it."""
         summary = self._summary.for_computing()
-        values = summary.estimates().coefficients
-        names = summary.design.free.names
-        return {
-            name: deliver(values[..., i], summary.dtype, f"coef[{name!r}]") for i, name in enumerate(names)
-        }
+        names, (coefficients, effects) = summary.design.coefficient_names, summary.estimates()
+
+        @public
+        def pick(values: jax.Array, index: int) -> jax.Array:
+            return deliver(values[..., index], summary.dtype, f"coef[{names[index]!r}]")
+
+        return by_name(names, functools.partial(pick, summary.design.as_reported([coefficients, *effects])))
 
     @property
     @public
@@ -167,8 +198,11 @@ class RegressionFit(Result):
     def _table(self) -> Table:
         summary = self._summary.for_computing()
         design, (coefficients, effects) = summary.design, jax.device_get(summary.estimates())
-        levels = [(term.name, level_names(term.labels.values)) for term in design.terms]
-        labels, everything = parameter_labels(design.free.names, levels), np.ones_like(coefficients, bool)
+        levels = [(term.name, level_names(term.labels.values)) for term in design.shaped_terms]
+        labels, everything = (
+            parameter_labels(design.coefficient_names, levels),
+            np.ones_like(coefficients, bool),
+        )
         counts = [
             np.broadcast_to(x, own.shape) for x, own in zip(summary.level_counts(), effects, strict=True)
         ]
@@ -180,8 +214,8 @@ class RegressionFit(Result):
             | (own.shape[-1] <= _FEW_LEVELS)
             for own in (effects if rebased is None else rebased.effects)
         ]
-        for own in changes:
-            own[..., 0] = True
+        for own, term in zip(changes, design.terms, strict=True):
+            own[..., : None if term.is_factor else 1] = True
         facts = {"log-likelihood": summary.loglik(), "rows": np.asarray(summary.count()).astype(int)}
         if summary.dispersion is None and np.all((df := summary.count() - summary.dimension()) > 0):
             variance = summary.pearson() / df
@@ -189,21 +223,22 @@ class RegressionFit(Result):
                 facts["residual sd"] = variance**0.5 * summary.unit
             else:
                 facts["dispersion"] = variance
-        notes = [f"Effects are on {effect_scale(summary)}, from each term's first level."] * bool(effects)
+        notes = [f"Effects are on {effect_scale(summary)}, from each term's first level."] * bool(levels)
         is_bad: Any = np.isnan(summary.parameters).any(axis=-1)
-        if np.isnan(coefficients[~is_bad]).any():
+        estimate = design.as_reported([coefficients, *effects])
+        if np.isnan(estimate[~is_bad]).any():
             notes.append("A coefficient is NaN where the rows of that fit cannot tell it from the others.")
-        columns = {"estimate": np.concatenate([coefficients, *effects], axis=-1)}
+        columns = {"estimate": estimate}
         if rebased is not None:
-            columns["rebased"] = np.concatenate([rebased.coefficients, *rebased.effects], axis=-1)
+            columns["rebased"] = design.as_reported([rebased.coefficients, *rebased.effects])
             notes.append("Rebased values start from each term's first level whose means are not at an end.")
         return Table(
             title=f"Maximum likelihood: {summary.subject}",
             index={labels.key: labels.values},
             columns=columns,
-            estimated=np.concatenate([everything, *(own > 0 for own in counts)], axis=-1),
-            shown=np.concatenate([everything, *changes], axis=-1),
-            extra_rows=min(len(design.free.names), MOST_COEFFICIENTS),
+            estimated=design.as_reported([everything, *(own > 0 for own in counts)]),
+            shown=design.as_reported([everything, *changes]),
+            extra_rows=min(len(design.coefficient_names), MOST_COEFFICIENTS),
             facts=facts,
             notes=notes,
             alerts=self._alerts(is_bad, coefficients, effects)

@@ -108,6 +108,11 @@ class DesignRows(Record):
     def size(self) -> int:
         return self.columns.shape[1] + sum(self.sizes)
 
+    def without(self, term: int) -> "DesignRows":
+        """The same rows, with the term at this position left out."""
+        codes, sizes = (own[:term] + own[term + 1 :] for own in (self.codes, self.sizes))
+        return dataclasses.replace(self, codes=codes, sizes=sizes, matrix=None, recentred=None)
+
     def split(self, parameters: Any) -> list[Any]:
         """The part of the free columns, and then each term's."""
         ends = itertools.accumulate((0, self.columns.shape[1], *self.sizes))
@@ -178,6 +183,14 @@ class DesignRows(Record):
         products = ops.map(lambda column: self.collect(block, weights * column), self.columns.T)
         return xp.moveaxis(products, 0, -2)
 
+    def cross(self, a: int, b: int, weights: Any) -> Any:
+        """The weighted products `(..., size of a, size of b)` of two parts. If `b` is 0, so is `a`."""
+        if a == 0:
+            return self.with_columns(b, weights)
+        height, width = self.sizes[a - 1], self.sizes[b - 1]
+        cells = self.by_level(weights, self.codes[a - 1] * width + self.codes[b - 1], height * width)
+        return cells.reshape(*cells.shape[:-1], height, width)
+
     def gram(self, weights: Any) -> Any:
         """`Z' diag(weights) Z`, of shape `(..., size, size)`, where `Z` is the map."""
         if self.matrix is not None and weights.ndim == 1:
@@ -186,15 +199,8 @@ class DesignRows(Record):
             products = (self.matrix[:, :, None] * self.matrix[:, None]).reshape(len(self.matrix), -1)
             return times(weights, products).reshape(*weights.shape[:-1], self.size, self.size)
 
-        def part(a: int, b: int) -> Any:
-            if a == 0:
-                return self.with_columns(b, weights)
-            height, width = self.sizes[a - 1], self.sizes[b - 1]
-            cells = self.by_level(weights, self.codes[a - 1] * width + self.codes[b - 1], height * width)
-            return cells.reshape(*cells.shape[:-1], height, width)
-
         blocks = range(len(self.sizes) + 1)
-        upper = {(a, b): part(a, b) for a in blocks for b in blocks if a <= b}
+        upper = {(a, b): self.cross(a, b, weights) for a in blocks for b in blocks if a <= b}
         return xp.block(
             [[upper[a, b] if a <= b else xp.swapaxes(upper[b, a], -1, -2) for b in blocks] for a in blocks]
         )

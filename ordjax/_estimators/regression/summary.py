@@ -79,9 +79,14 @@ class RegressionSummary(Record):
         return self.family.is_discrete and self.dispersion != 1
 
     @property
+    def is_unrestricted(self) -> bool:
+        """Whether the shaped terms have been made free factors."""
+        return self.shapes != tuple(term.shape for term in self.design.terms)
+
+    @property
     def subject(self) -> str:
         """What the model is, for titles."""
-        free = ", without its shapes" * any(isinstance(shape, FreeShape) for shape in self.shapes)
+        free = ", without its shapes" * self.is_unrestricted
         return f"{'quasi-' * self.is_quasi}{self.family} regression, {self.design.formula}{free}"
 
     @property
@@ -111,6 +116,15 @@ class RegressionSummary(Record):
 
     def unrestricted(self) -> "RegressionSummary":
         return self.refit(tuple(FreeShape(shape.size) for shape in self.shapes))
+
+    def with_factors_as_columns(self) -> "RegressionSummary":
+        """The same fit of one problem, in which each level of a large factor has a column of its own."""
+        if not self.design.factor_places:
+            return self
+        design = self.design.with_factors_as_columns()
+        shapes = self.shapes[: len(design.terms)]
+        solution = maximise(design.rows, self.y, self.units, shapes, self.family)
+        return dataclasses.replace(self, **solution._asdict(), design=design, shapes=shapes)
 
     def level_counts(self) -> list[jax.Array]:
         """The rows with data at each level of each term."""
@@ -158,6 +172,10 @@ class RegressionSummary(Record):
             effects = list(map(unbounded, effects, escapes))
         if not self.is_regular and not are_finite:
             coefficients = xp.where(self._aliased(factor), np.nan, coefficients)
+            for index in range(len(self.design.shaped_terms), len(effects)):
+                is_seen = self.level_counts()[index] > 0
+                effects[index] = xp.where(is_seen & is_seen[..., :1], effects[index], np.nan)
+                coefficients = xp.where(is_seen[..., :1] | (np.arange(len(ranges)) > 0), coefficients, np.nan)
         return Estimates(coefficients, effects)
 
     def means(self) -> jax.Array:
@@ -193,6 +211,8 @@ class RegressionSummary(Record):
             if rows.subgroup is not None:
                 is_lost = is_lost[..., rows.subgroup, np.arange(len(is_known))]
             is_known = is_known & ~is_lost
+            for index in range(len(self.design.shaped_terms), len(self.shapes)):
+                is_known = is_known & (rows.at_levels(self.level_counts()[index], rows.codes[index]) > 0)
         return xp.where(is_known, self.link.mean(eta), np.nan)
 
     def count(self) -> jax.Array:
@@ -201,14 +221,18 @@ class RegressionSummary(Record):
 
     def dimension(self) -> jax.Array:
         """That of the face on which the fit lies: its effective number of parameters."""
-        fixed = len(self.design.ranges) + sum(shape.freedom for shape in self.shapes)
+        dimension = xp.full_like(self.unit, len(self.design.ranges))
         terms = zip(
             self.shapes, self.design.rows.split(self.parameters)[1:], self.level_counts(), strict=True
         )
-        slack = (
-            x.seen_slack(self.slack[..., i], own, counts > 0) for i, (x, own, counts) in enumerate(terms)
-        )
-        return sum(slack, xp.full_like(self.unit, fixed)).astype(self.y.dtype)
+        for index, (shape, values, counts) in enumerate(terms):
+            if isinstance(shape, FreeShape):
+                dimension = dimension + (counts > 0).sum(axis=-1, dtype=np.int32) - 1
+            else:
+                dimension = (
+                    dimension + shape.freedom + shape.seen_slack(self.slack[..., index], values, counts > 0)
+                )
+        return dimension.astype(self.y.dtype)
 
     def deviance(self) -> jax.Array:
         return self.rows.total(self.units * self.family.deviance(self.y, self.means()))

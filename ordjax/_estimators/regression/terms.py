@@ -10,7 +10,7 @@ from ordjax._estimators.regression.convex import CurvedShape, neighbours
 from ordjax._estimators.regression.formulas.levels import find
 from ordjax._estimators.regression.formulas.parsing import Request
 from ordjax._estimators.regression.formulas.variables import Values, Variable
-from ordjax._estimators.regression.shapes import OrderedShape, Shape, divide
+from ordjax._estimators.regression.shapes import FreeShape, OrderedShape, Shape, divide
 from ordjax._inputs.arrays import namespace
 from ordjax._inputs.columns import Column, as_column
 from ordjax._inputs.kinds import read_as
@@ -76,6 +76,11 @@ class ShapedTerm:
     def name(self) -> str:
         return self.labels.name
 
+    @property
+    def is_factor(self) -> bool:
+        """Whether it is a free factor of many levels, whose effects users see as coefficients."""
+        return self.variable.levels is not None
+
     def place_numbers(self, distances: Any) -> Place:
         """For a term with positions, where these distances from the first label lie. They may be traced."""
         arrays = namespace(distances)
@@ -96,6 +101,8 @@ class ShapedTerm:
 
     def filled(self, values: Any, is_seen: Any) -> Any:
         """`values`, where a level without data has what a fit without that level would give it."""
+        if self.is_factor:
+            return values
         is_seen = xp.broadcast_to(is_seen, values.shape)
         if self.positions is None:
             return fill_missing(self.shape.order, values, is_seen)  # type: ignore[arg-type]
@@ -106,11 +113,19 @@ class ShapedTerm:
 
 def index_of(terms: tuple[ShapedTerm, ...], name: Any, argument: str) -> int:
     """The position of the term in the variable `name`."""
-    names = [term.name for term in terms]
+    names = [term.name for term in terms if not term.is_factor]
     if name not in names:
         known = f"Those are {', '.join(map(repr, names))}." if names else "The formula has none."
         raise ValueError(f"{argument}={name!r} is not the variable of a shaped term. {known}")
     return names.index(name)
+
+
+def factor_term(variable: Variable, found: Values) -> tuple[ShapedTerm, np.ndarray]:
+    """The term with no constraint that stands for a factor's columns, and each row's level."""
+    labels = Labels(variable.name, found.column.categories[0])  # type: ignore[index]
+    return ShapedTerm(labels, FreeShape(len(labels)), "free", None, variable), found.column.values.astype(
+        np.int32
+    )
 
 
 def read_term(request: Request, variable: Variable, found: Values) -> tuple[ShapedTerm, np.ndarray]:

@@ -14,8 +14,9 @@ import numpy as np
 from ordjax._backend import in_working_type, ops, route, xp
 from ordjax._estimators.regression.information import between, placed, row_information, spectrum
 from ordjax._estimators.regression.newton import maximise
+from ordjax._estimators.regression.profile import profile_out
 from ordjax._estimators.regression.rows import DesignRows, times
-from ordjax._estimators.regression.shapes import OrderedShape, Shape, divide
+from ordjax._estimators.regression.shapes import FreeShape, OrderedShape, Shape, divide
 from ordjax._estimators.regression.summary import RegressionSummary
 from ordjax._families import NORMAL
 from ordjax._inference.hypotheses import chains
@@ -35,14 +36,23 @@ _MAX_PIVOTED, _MAX_PARAMETERS = 40, 1500
 _LEAST_COST, _ROW_COST = 20_000, 40
 
 
+def _largest_free(shapes: tuple[Shape, ...]) -> int | None:
+    """The position of the free term with the most levels, if there is one."""
+    free = [index for index, shape in enumerate(shapes) if isinstance(shape, FreeShape)]
+    return max(free, key=lambda index: shapes[index].size, default=None)
+
+
 def _given_the_rest(rows: DesignRows, shapes: tuple[Shape, ...], parts: list[Any], weights: Any) -> Any:
     """The information of some columns of each term, given the model in which all constraints bind."""
-    gram, own = rows.gram(weights), placed(rows, parts)
-    rest = placed(rows, [shape.lines() for shape in shapes], has_columns=True)
-    shared = times(between(gram, own, rest), spectrum(between(gram, rest, rest)).root)
+    largest = _largest_free(shapes)
+    rows, gram, diagonal, *_ = profile_out(rows, largest, weights)
+    own = placed(rows, [part for index, part in enumerate(parts) if index != largest])
+    rest = placed(rows, [x.lines() for index, x in enumerate(shapes) if index != largest], has_columns=True)
+    sizes = times(diagonal, (rest**2).astype(gram.dtype))
+    shared = times(between(gram, own, rest), spectrum(between(gram, rest, rest), sizes).root)
     alone = between(gram, own, own)
     left = alone - times(shared, xp.swapaxes(shared, -1, -2))
-    before, after = (xp.diagonal(x, axis1=-2, axis2=-1) for x in (alone, left))
+    before, after = times(diagonal, (own**2).astype(gram.dtype)), xp.diagonal(left, axis1=-2, axis2=-1)
     is_own = after > xp.finfo(left.dtype).eps ** 0.7 * before
     return xp.where(is_own[..., None] & is_own[..., None, :], left, 0)
 
@@ -84,10 +94,12 @@ def _slack_probs(
     is_independent = all(shape.count + shape.freedom < shape.size for shape in shapes)
     # Neighbouring hinges are too nearly collinear for pivoting.
     has_hinges = any(shape.count and not isinstance(shape, OrderedShape) for shape in shapes)
-    is_small = count <= (MAX_EXACT if has_hinges else _MAX_PIVOTED) and rows.size <= _MAX_PARAMETERS
+    largest = _largest_free(shapes)
+    dense = rows.size - (0 if largest is None else shapes[largest].size)
+    is_small = count <= (MAX_EXACT if has_hinges else _MAX_PIVOTED) and dense <= _MAX_PARAMETERS
     if is_small and (is_independent or is_regular):
         of_rows = functools.partial(_from_rays if is_independent else _from_constraints, rows, shapes)
-        cost = max(rows.subgroups, 1) * rows.size**2 + weights.shape[-1]
+        cost = max(rows.subgroups, 1) * rows.size * dense + weights.shape[-1]
         covariance = in_chunks(of_rows, [weights], axes=1, cost=cost)
         if not is_independent:
             return mixing_weights(covariance, key)

@@ -131,9 +131,8 @@ def _of_regression(result: RegressionFit, key: Any, unrestricted: bool) -> _Mode
     least, extra = span(fit, fit.shapes), int(fit.dispersion is None)
     most, units = span(fit, freed(fit.shapes)) if unrestricted else least, fit.rows.total(fit.units)
     mean = fit.centre + fit.unit * fit.rows.total(fit.units * fit.y) / units
-    is_free = fit.shapes and fit.shapes == freed(fit.shapes)
     return _Model(
-        name=fit.design.formula.partition("~")[2].strip() + ", without its shapes" * bool(is_free),
+        name=fit.design.formula.partition("~")[2].strip() + ", without its shapes" * fit.is_unrestricted,
         loglik=fit.loglik(),
         penalty=least + _expected(probs) + extra,
         draws=draws,

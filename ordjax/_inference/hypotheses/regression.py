@@ -133,7 +133,7 @@ def assess_regression(result: RegressionFit, term: Any, null: str, method: str, 
         }
         distribution = dataclasses.replace(whole, **shared)
     bad = ~(is_possible & fit.converged & smaller.converged & larger.converged & unrestricted.converged)
-    others = [own.name for i, own in enumerate(fit.design.terms) if i not in tested]
+    others = [own.name for i, own in enumerate(fit.design.shaped_terms) if i not in tested]
     notes = [f"Both hypotheses leave {' and '.join(others)} free of any shape."] * bool(others)
     if null == "ordered" and fit.family.is_discrete:
         notes.append("Where counts are sparse, the statistic is the lesser of the deviance and Pearson's.")

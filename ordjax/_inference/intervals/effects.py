@@ -195,16 +195,16 @@ def regression_intervals(result: RegressionFit, level: Any, simultaneous: bool) 
             if simultaneous and shape.order is not None:
                 limit = implied_bound(shape.order, limit, is_upper=sign > 0)
             side.append(limit * unit)
-    lower, upper = (spoil(xp.concatenate(side, axis=-1), bad) for side in sides)
+    lower, upper = (spoil(fit.design.as_reported(side), bad) for side in sides)
 
     shown = deliver({"lower": lower, "upper": upper}, fit.dtype, "An end of the intervals")
     intervals = RegressionInterval(
         **shown,
-        _columns=(lower, upper, xp.concatenate([coefficients, *effects], axis=-1)),
+        _columns=(lower, upper, fit.design.as_reported([coefficients, *effects])),
         _level=xp.zeros_like(fit.unit) + (1 - 2 * miss),
         _dispersion=overdispersion(fit),
-        _names=fit.design.free.names,
-        _terms=fit.design.terms,
+        _names=fit.design.coefficient_names,
+        _terms=fit.design.shaped_terms,
         _scale=effect_scale(fit),
         _title=f"{'simultaneous ' * simultaneous}confidence intervals: {fit.subject}",
         _notes=_notes(fit, binnings, simultaneous),

@@ -1,6 +1,7 @@
 """The result of `confidence_interval` for a regression."""
 
 import itertools
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -8,7 +9,7 @@ import numpy as np
 
 from ordjax._backend import deliver, in_working_type, public
 from ordjax._estimators.means.dispersion import overdispersion_alerts
-from ordjax._estimators.regression.fit import MOST_COEFFICIENTS, level_names, parameter_labels
+from ordjax._estimators.regression.fit import MOST_COEFFICIENTS, by_name, level_names, parameter_labels
 from ordjax._estimators.regression.terms import ShapedTerm, index_of
 from ordjax._results.base import Result, static
 from ordjax._results.tables import Table
@@ -57,9 +58,9 @@ class RegressionInterval(Result, tuple[jax.Array, jax.Array]):
         return deliver((lower[..., where], upper[..., where]), self.lower.dtype)
 
     @property
-    def coef(self) -> dict[str, tuple[jax.Array, jax.Array]]:
+    def coef(self) -> Mapping[str, tuple[jax.Array, jax.Array]]:
         """The pair `(lower, upper)` for each name in `fit.coef`."""
-        return {name: self._pair(index) for index, name in enumerate(self._names)}
+        return by_name(self._names, self._pair)
 
     def effect(self, name: str) -> tuple[jax.Array, jax.Array]:
         """The pair `(lower, upper)` for the effect of `name`, at each of `fit.effect(name).labels`."""

@@ -4,13 +4,12 @@ Strata may be so small that their maximum-likelihood estimate would be biased, o
 by one step of Fisher scoring, from the fit of the bins or from that under the shapes. For normal data that
 step is least squares, and exact from any start.
 
-The term with the most strata is profiled out (Frisch and Waugh 1933). Let `D` be its diagonal block of the
-information, `A` that of the `d` other parameters, `B` the block between them, and `u` and `v` their scores:
+The term with the most strata is profiled out, as in `regression/profile.py`. With `u` its scores, `v` those
+of the others, and `S = A - B D⁻¹ B'`,
 
-    others' step = S⁻¹ (v - B D⁻¹ u),    S = A - B D⁻¹ B',    its step = D⁻¹ (u - B' others' step).
+    others' step = S⁻¹ (v - B D⁻¹ u),    its step = D⁻¹ (u - B' others' step).
 
-The two noises `D⁻¹ u` and `v - B D⁻¹ u` are independent, with covariances `D⁻¹` and `S`. So `k` strata take
-`O(k d² + d³)` time and `O(k d)` memory, besides the sums over rows.
+The two noises `D⁻¹ u` and `v - B D⁻¹ u` are independent, with covariances `D⁻¹` and `S`.
 """
 
 import math
@@ -22,6 +21,7 @@ import numpy as np
 from ordjax._backend import in_working_type, ops, xp
 from ordjax._estimators.regression.information import row_information, spectrum
 from ordjax._estimators.regression.newton import maximise
+from ordjax._estimators.regression.profile import profile_out
 from ordjax._estimators.regression.rows import DesignRows, apply, times
 from ordjax._estimators.regression.shapes import FreeShape, divide
 from ordjax._estimators.regression.summary import RegressionSummary
@@ -128,31 +128,10 @@ def _scoring_step(
     rows: DesignRows, weights: jax.Array, scores: jax.Array
 ) -> tuple[list[Estimates], jax.Array]:
     """The step of the columns and then of each term, by the formulas above, and the information's rank."""
-    codes, sizes = list(rows.codes), list(rows.sizes)
-    largest = int(np.argmax(sizes)) if sizes else 0
-    profiled, size = (
-        (codes.pop(largest), sizes.pop(largest)) if sizes else (np.zeros(len(rows.columns), "i4"), 0)
-    )
-    others = DesignRows(
-        columns=rows.columns,
-        codes=tuple(codes),
-        subgroup=rows.subgroup,
-        matrix=None,
-        sizes=tuple(sizes),
-        subgroups=rows.subgroups,
-    )
-    information, totals = others.gram(weights), others.transpose(scores)
-    diagonal, rank = xp.diagonal(information, axis1=-2, axis2=-1), xp.int32(0)
-    if size:
-        cells = (
-            rows.by_level(weights, x * size + profiled, k * size) for x, k in zip(codes, sizes, strict=True)
-        )
-        blocks = (x.reshape(*x.shape[:-1], k, size) for x, k in zip(cells, sizes, strict=True))
-        between = xp.concatenate([rows.with_columns(largest + 1, weights), *blocks], axis=-2)
-        variance, own = divide(1, rows.collect(largest + 1, weights)), rows.collect(largest + 1, scores)
-        means = xp.swapaxes(between, -1, -2) * variance[..., None]
-        information, totals = information - times(between, means), totals - apply(between, own * variance)
-        rank = (variance > 0).sum(axis=-1, dtype=np.int32)
+    largest = int(np.argmax(rows.sizes)) if rows.sizes else None
+    others, information, diagonal, means, variance = profile_out(rows, largest, weights)
+    totals, own = others.transpose(scores), variance if largest is None else rows.collect(largest + 1, scores)
+    totals = totals if largest is None else totals - apply(xp.swapaxes(means, -1, -2), own)
     root, null, dense_rank = spectrum(information, diagonal)
     step = apply(root, apply(xp.swapaxes(root, -1, -2), totals))
     loadings = xp.concatenate([root, null], axis=-1)
@@ -160,11 +139,11 @@ def _scoring_step(
         Estimates(value, xp.swapaxes(x, -1, -2), xp.zeros_like(x[..., 0, :]))
         for value, x in zip(others.split(step), others.split(xp.swapaxes(loadings, -1, -2)), strict=True)
     ]
-    if size:
+    if largest is not None:
         parts.insert(
             largest + 1, Estimates(own * variance - apply(means, step), -times(means, loadings), variance)
         )
-    return parts, rank + dense_rank
+    return parts, dense_rank + (variance > 0).sum(axis=-1, dtype=np.int32)
 
 
 def _starting_shift(

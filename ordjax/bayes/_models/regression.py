@@ -103,12 +103,13 @@ class RegressionProblem(Problem):
 def regression_problem(result: RegressionFit) -> RegressionProblem:
     """The problem of one concrete fit, within a plain call."""
     fit: Any = summary_of(result).for_computing()
-    design, rows, family = fit.design, fit.rows, fit.family
-    if rows.size > _MAX_PARAMETERS:
+    if (rows := fit.rows).size > _MAX_PARAMETERS:
         raise ValueError(
             f"fit has {rows.size:,} parameters, and the limit for its posterior is {_MAX_PARAMETERS:,}. "
             "Round the terms' values to fewer levels."
         )
+    fit = fit.with_factors_as_columns()
+    design, rows, family = fit.design, fit.rows, fit.family
     y, dispersion = fit.y * fit.unit + fit.centre, fit.dispersion
     if dispersion is None:
         dispersion = fit.pearson() / max(fit.count() - fit.dimension(), 1)

@@ -1,20 +1,22 @@
 """The labels of a factor: those that occur, how a fit stores them, and where new entries lie among them."""
 
+import datetime
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from ordjax._inputs.columns import Column
+from ordjax._inputs.columns import Column, as_column
 from ordjax._inputs.groups import encode_groups
+from ordjax._inputs.kinds import read_as
 from ordjax._inputs.labels import plain_label, show_labels
 
 
 def stored_label(label: object) -> object:
     """A label as a value of Python's own. One of another library, such as a bin of `pandas.cut`, is text."""
-    label = plain_label(label)
+    label = label if type(label) is datetime.date else plain_label(label)
     if hasattr(label, "to_pydatetime") or hasattr(label, "to_pytimedelta"):
-        return (getattr(label, "to_pydatetime", None) or label.to_pytimedelta)()  # type: ignore[attr-defined]
+        return (getattr(label, "to_pydatetime", None) or label.to_pytimedelta)()  # type: ignore[union-attr]
     return str(label) if type(label).__module__.startswith("pandas") else label
 
 
@@ -23,9 +25,13 @@ def find(labels: Sequence[Any] | np.ndarray, column: Column, *, is_strict: bool 
     gaps = np.broadcast_to(column.gaps(), column.shape)
     if gaps.all():
         return np.full(column.shape, -1)
+    if (known := as_column(labels[:1])).kind == "date":
+        column = read_as(column, "date", known.zone)
     codes, own = encode_groups(column, len(gaps), gaps, takes_text=True)
-    position = {stored_label(label): i for i, label in enumerate(labels)}
-    found = np.where(gaps, -1, np.array([position.get(stored_label(x), -1) for x in own.values])[codes])
+    position = {stored_label(plain_label(label)): i for i, label in enumerate(labels)}
+    found = np.where(
+        gaps, -1, np.array([position.get(stored_label(plain_label(x)), -1) for x in own.values])[codes]
+    )
     if is_strict and (is_new := (found < 0) & ~gaps).any():
         raise ValueError(
             f"{column.name} holds {show_labels(own.values[np.unique(codes[is_new])])}, which the fit has not "

@@ -1,6 +1,7 @@
 """The free terms of a formula as columns of numbers, with Formulaic's names and contrasts."""
 
 import ast
+import itertools
 import math
 import re
 import warnings
@@ -17,6 +18,8 @@ from ordjax._results.storage import storable
 
 # Each column takes a number in every row, and a step of the fit is cubic in their count.
 MAX_COLUMNS = 4000
+# Beyond this many levels, summing the rows by level is quicker than a column for each.
+_MANY_LEVELS = 100
 
 
 @storable
@@ -67,18 +70,44 @@ class FormulaColumns:
         except (errors.FormulaicError, errors.DataMismatchWarning, TypeError, ValueError) as error:
             raise ValueError(f"formula: its columns could not be made from data. {error}") from error
 
-    def fit(self, values: Mapping[str, Values], rows: int) -> tuple["FormulaColumns", np.ndarray]:
-        """Itself with names, and its columns `(rows, names)`, from the coded values of its variables."""
-        sizes = {name: len(x.levels or values[name].fields or [1]) for name, x in self.variables.items()}
-        widths = {term: math.prod(sizes.get(name, 1) for name in term) for term in self.terms}
+    def large_factors(self, values: Mapping[str, Values]) -> list[str]:
+        """The factors of many levels that stand alone beside an intercept, with the default contrasts."""
+
+        def has_default_contrasts(name: str) -> bool:
+            if values[name].metadata is None:
+                return True
+            call = syntax(name)
+            return isinstance(call, ast.Call) and text_of(call) == f"C({text_of(call.args[0])})"
+
+        return [
+            name
+            for name, variable in self.variables.items()
+            if len(variable.levels or ()) > _MANY_LEVELS
+            and [term for term in self.terms if name in term or term == ("1",)] == [("1",), (name,)]
+            and has_default_contrasts(name)
+        ]
+
+    def fit(
+        self, values: Mapping[str, Values], rows: int, left_out: list[str]
+    ) -> tuple["FormulaColumns", np.ndarray, tuple[int, ...]]:
+        """From the coded values of its variables, and without the factors that are `left_out`: itself with
+        names, its columns `(rows, names)`, and how many of those each such factor would have followed.
+        """
+        variables = {name: x for name, x in self.variables.items() if name not in left_out}
+        own = FormulaColumns(tuple(term for term in self.terms if term[0] not in left_out), variables)
+        sizes = {name: len(x.levels or values[name].fields or [1]) for name, x in variables.items()}
+        widths = {term: math.prod(sizes.get(name, 1) for name in term) for term in own.terms}
         if sum(widths.values()) > MAX_COLUMNS:
             raise ValueError(
                 f"formula: {':'.join(max(widths, key=widths.__getitem__))} makes about "
                 f"{max(widths.values()):,} columns, and the limit is {MAX_COLUMNS:,}. A factor of any size "
                 "may stand alone, as C(name), beside an intercept. For a slope in each of its levels, use by."
             )
-        matrix = self._matrix(values, rows)
-        return replace(self, names=tuple(map(str, matrix.model_spec.column_names))), np.asarray(matrix, float)
+        matrix = own._matrix(values, rows)
+        counts = dict(zip(own.terms, map(len, matrix.model_spec.term_indices.values()), strict=True))
+        ends = dict(zip(self.terms, itertools.accumulate(counts.get(x, 0) for x in self.terms), strict=True))
+        own = replace(own, names=tuple(map(str, matrix.model_spec.column_names)))
+        return own, np.asarray(matrix, float), tuple(ends[name,] for name in left_out)
 
     def __call__(self, values: Mapping[str, Values], rows: int) -> np.ndarray:
         """The columns `(rows, names)`, from the coded values of new rows."""
