@@ -116,7 +116,8 @@ def _newton(
     """Return the solution, and the face on which it lies."""
     solver, eps = _solver(rows, shapes, family, y, units), float(xp.finfo(y.dtype).eps)
     intercept, information = _null_fit(rows, family, y, units)
-    units, null_eta, remoteness = units / information, rows.spread(intercept), _remoteness(rows, shapes)
+    units, null_eta = units / information, rows.spread(intercept)
+    remoteness = xp.ones((), y.dtype) if family.has_free_scale else _remoteness(rows, shapes)
     is_seen, is_bad, link = units > 0, xp.isnan(intercept), LINKS[family.name]
     # The direction in which a row's likelihood rises for ever, if there is one.
     (low, high), extreme_eta = family.support, -math.log(eps) * _EXTREME_POWER
