@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from ordjax import datasets, orders, results
+from ordjax import _old_names, datasets, orders, results
 from ordjax._estimators.binary.mle import correlated_binary_mle
 from ordjax._estimators.curves.calibration import calibration
 from ordjax._estimators.curves.isotonic import isotonic_curve
@@ -28,7 +28,6 @@ from ordjax._projections.hulls.minorant import concave_majorant, convex_minorant
 from ordjax._projections.hulls.taut_string import taut_string
 from ordjax._projections.permutahedron import soft_rank, soft_sort
 from ordjax._projections.starshaped.fit import starshaped
-from ordjax._results import old_names as _old_names
 
 _old_names.install()
 

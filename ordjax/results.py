@@ -3,6 +3,8 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from ordjax._core import storage as _storage
+from ordjax._core.storage import Stored
 from ordjax._estimators.binary import BinaryFit
 from ordjax._estimators.curves.calibration import Calibration
 from ordjax._estimators.curves.curve import Curve
@@ -12,7 +14,7 @@ from ordjax._estimators.distributions.dominated import DominatedCDF
 from ordjax._estimators.distributions.hazard_average_cdf import HazardAverageCDF
 from ordjax._estimators.distributions.interval_censored import IntervalCensored
 from ordjax._estimators.distributions.rates import Density, Hazard
-from ordjax._estimators.functions import Distribution, StepCDF
+from ordjax._estimators.functions.function import Distribution, StepCDF
 from ordjax._estimators.means import MeansFit
 from ordjax._estimators.multivariate import MultivariateFit
 from ordjax._estimators.regression import Effect, RegressionFit
@@ -23,7 +25,6 @@ from ordjax._inference.intervals.band import ConfidenceBand
 from ordjax._inference.intervals.effects_result import RegressionInterval
 from ordjax._inference.intervals.result import Interval
 from ordjax._results.base import Result
-from ordjax._results.storage import Stored
 from ordjax._results.uneven import UnevenBatch
 
 if TYPE_CHECKING:
@@ -59,6 +60,9 @@ __all__ = [
     "Stored",
     "UnevenBatch",
 ]
+
+
+_storage.LOADERS.append(lambda: importlib.import_module("ordjax.bayes"))
 
 
 def __getattr__(name: str) -> Any:

@@ -11,7 +11,10 @@ PACKAGE = Path(oj.__file__).parent
 # From the bottom up. A module may import from its own layer and those before it.
 LAYERS = [
     {"_backend"},
-    {"_inputs", "orders", "_results"},
+    {"_core"},
+    {"_inputs"},
+    {"orders"},
+    {"_results"},
     {"_kernels", "_solvers"},
     {"_families"},
     {"_projections"},
@@ -19,7 +22,7 @@ LAYERS = [
     {"_inference"},
     {"bayes"},
     {"_plotting"},
-    {"__init__", "__main__", "_check", "datasets", "results", "sklearn"},
+    {"__init__", "__main__", "_check", "_old_names", "datasets", "results", "sklearn"},
 ]
 HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names}
 MODULES = sorted(path.relative_to(PACKAGE) for path in PACKAGE.rglob("*.py"))

@@ -129,8 +129,8 @@ def test_a_member_equals_its_subgroup_alone(case):
 
 @pytest.mark.parametrize("case", ["binary", "calibration", "current status", "distributional"])
 def test_so_does_one_of_subgroups_too_unequal_to_pad(case, monkeypatch):
-    monkeypatch.setattr("ordjax._inputs.frames._MANY_CELLS", 1)
-    monkeypatch.setattr("ordjax._inputs.frames._CELLS_PER_ROW", 1)
+    monkeypatch.setattr("ordjax._estimators.tabular._MANY_CELLS", 1)
+    monkeypatch.setattr("ordjax._estimators.tabular._CELLS_PER_ROW", 1)
     assert isinstance(CASES[case][0](data=TABLE, by="site"), oj.results.UnevenBatch)
     test_a_member_equals_its_subgroup_alone(case)
 

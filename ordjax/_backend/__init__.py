@@ -1,11 +1,11 @@
 """One formula, two callers: NumPy in float64 for a plain call, and JAX under a transform.
 
 Formulas are written with `xp`, which stands for `jax.numpy`, and `ops`, which stands for `jax.lax`. Inside
-a plain call both resolve to NumPy twins, so an argument annotated `jax.Array` is then a NumPy array. Such
+a plain call both resolve to NumPy twins, so an `Array` is then a NumPy array. Such
 code must keep to what both libraries agree on: no `+=` on an array, and no index out of range.
 """
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -27,7 +27,11 @@ from ordjax._backend.calls import (
 )
 from ordjax._backend.host import cpus, defaults_to_cpu, float64_on_cpu, is_host_data, to_jax
 
+# Formulas compute with NumPy's arrays in a plain call, and with JAX's otherwise.
+Array: TypeAlias = jax.Array | np.ndarray
+
 __all__ = [
+    "Array",
     "compiled",
     "cpus",
     "custom_jvp",

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from ordjax._backend import deliver
+from ordjax._core.labels import Labels
 from ordjax._inputs.arrays import as_floats, is_traced, read
 from ordjax._inputs.checks import check_integer
 from ordjax._inputs.columns import Axis, Column, axes_of, is_frame
-from ordjax._inputs.labels import Labels
 from ordjax.orders._base import Order, PartialOrder
 from ordjax.orders._grouping import Grouping, group_rows
 from ordjax.orders._kinds import as_order

@@ -4,10 +4,9 @@ A share that misses `q` by rounding alone has reached it. The allowance is relat
 not matter: ten weights of 0.1 tie where ten of 1 do.
 """
 
-import jax
 import numpy as np
 
-from ordjax._backend import xp
+from ordjax._backend import Array, xp
 
 # float64 can spare the digits for long sums. float32 must still tell apart the steps of a million rows.
 _ALLOWANCE = {8: 2.0**-43, 4: 2.0**-21}
@@ -17,11 +16,11 @@ _SINGLE_ROUNDING = 2.0**-24
 _FINEST_FRACTION = 256
 
 
-def _is_simple(levels: jax.Array | np.ndarray) -> jax.Array:
+def _is_simple(levels: Array | np.ndarray) -> Array:
     return xp.floor(levels * _FINEST_FRACTION) == levels * _FINEST_FRACTION
 
 
-def lowered(levels: jax.Array) -> jax.Array:
+def lowered(levels: Array) -> Array:
     """Return the least share that counts as reaching each level.
 
     A level that has been through float32, as the values of `cdf` have, is allowed that rounding too.
@@ -33,6 +32,6 @@ def lowered(levels: jax.Array) -> jax.Array:
     return levels * (1 - allowance - is_rounded * _SINGLE_ROUNDING)
 
 
-def from_float32(levels: jax.Array | np.ndarray) -> jax.Array:
+def from_float32(levels: Array | np.ndarray) -> Array:
     """Allow for the rounding of float64 levels that came as float32, where `lowered` cannot see it."""
     return xp.where(_is_simple(levels) & (levels < 1), levels * (1 - _SINGLE_ROUNDING), levels)

@@ -2,12 +2,9 @@
 
 from typing import Any
 
-import jax
-
-from ordjax._backend import ops, xp
+from ordjax._backend import Array, ops, xp
 from ordjax._families.family import NO_EVENTS, Family, Pools, Random, Splitter
 from ordjax._families.terms import divergence, stirling, weighted_log_ratio, xlogy
-from ordjax._inputs.arrays import Numbers
 from ordjax._inputs.checks import Checks
 from ordjax._inputs.slips import check_not_proportions
 
@@ -20,7 +17,7 @@ class Binomial(Family):
     size_argument = "trials"
     counts_units = True
 
-    def check(self, checks: Checks, y: Numbers, size: Numbers | None, missing: Any) -> None:
+    def check(self, checks: Checks, y: Array, size: Array | None, missing: Any) -> None:
         super().check(checks, y, size, missing)
         checks.require(
             missing | (y <= (1 if size is None else size)),
@@ -33,32 +30,30 @@ class Binomial(Family):
     def variance(self, mean: Any) -> Any:
         return mean * (1 - mean)
 
-    def deviance(self, y: jax.Array, mean: jax.Array) -> jax.Array:
+    def deviance(self, y: Array, mean: Array) -> Array:
         return 2 * (divergence(y, mean, y - mean) + divergence(1 - y, 1 - mean, mean - y))
 
-    def log_kernel(self, y: jax.Array, mean: jax.Array) -> jax.Array:
+    def log_kernel(self, y: Array, mean: Array) -> Array:
         return xlogy(y, mean) + (1 - y) * xp.log1p(xp.where((y == 1) & (mean == 1), 0, -mean))
 
-    def log_base(self, y: jax.Array, n: jax.Array, dispersion: jax.Array) -> jax.Array:
+    def log_base(self, y: Array, n: Array, dispersion: Array) -> Array:
         return ops.lgamma(n + 1) - ops.lgamma(n * y + 1) - ops.lgamma(n * (1 - y) + 1)
 
-    def log_peak(self, y: jax.Array, n: jax.Array, dispersion: jax.Array) -> jax.Array:
+    def log_peak(self, y: Array, n: Array, dispersion: Array) -> Array:
         return stirling(n) - stirling(n * y) - stirling(n * (1 - y))
 
-    def log_ratio(self, y: Any, mean: Any, reference: Any) -> jax.Array:
+    def log_ratio(self, y: Any, mean: Any, reference: Any) -> Array:
         change = mean - reference
         failures = weighted_log_ratio(1 - y, 1 - mean, 1 - reference, -change)
         return weighted_log_ratio(y, mean, reference, change) + failures
 
-    def expected_events(self, mean: jax.Array, dispersion: jax.Array) -> jax.Array:
+    def expected_events(self, mean: Array, dispersion: Array) -> Array:
         return xp.minimum(mean, 1 - mean)
 
-    def share_of_total(
-        self, random: Splitter, total: jax.Array, own: jax.Array, rest: jax.Array
-    ) -> jax.Array:
+    def share_of_total(self, random: Splitter, total: Array, own: Array, rest: Array) -> Array:
         return random.hypergeometric(total, own, rest)
 
-    def limits(self, pools: Pools, scale: jax.Array, df: jax.Array | None) -> jax.Array:
+    def limits(self, pools: Pools, scale: Array, df: Array | None) -> Array:
         """Those of Clopper and Pearson (1934)."""
         extra = pools.is_upper.astype(pools.total.dtype)
         successes, failures = pools.total + extra, pools.units - pools.total + (1 - extra)
@@ -68,8 +63,8 @@ class Binomial(Family):
         return xp.where(has_none, 0, xp.where(has_all, 1, limit))
 
     def conjugate_draws(
-        self, random: Random, means: jax.Array, units: jax.Array, dispersion: jax.Array
-    ) -> tuple[jax.Array, jax.Array]:
+        self, random: Random, means: Array, units: Array, dispersion: Array
+    ) -> tuple[Array, Array]:
         successes = random.gamma(0, units / dispersion * means)
         trials = successes + random.gamma(1, units / dispersion * (1 - means))
         return successes / trials, trials

@@ -13,8 +13,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 import jax
 from jax.custom_derivatives import SymbolicZero
 
-from ordjax._backend import custom_jvp, xp
-from ordjax._inputs.arrays import Numbers
+from ordjax._backend import Array, custom_jvp, xp
 from ordjax._inputs.checks import Checks
 from ordjax._solvers.log_f import log_quantile
 
@@ -29,19 +28,19 @@ class Pools(NamedTuple):
     The last axis of `misses` lists a few error rates, and its other axes broadcast against the batch.
     """
 
-    total: jax.Array
-    units: jax.Array
-    is_upper: jax.Array
-    misses: jax.Array
-    which: jax.Array
+    total: Array
+    units: Array
+    is_upper: Array
+    misses: Array
+    which: Array
 
-    def at_each(self, values: jax.Array) -> jax.Array:
+    def at_each(self, values: Array) -> Array:
         """For each request, the entry of `values` that belongs to its error rate."""
         return xp.take_along_axis(
             xp.broadcast_to(values, (*self.which.shape[:-1], values.shape[-1])), self.which, axis=-1
         )
 
-    def log_factor(self, above: Any, below: Any) -> jax.Array:
+    def log_factor(self, above: Any, below: Any) -> Array:
         """The log of the limit of a ratio of gamma variables with these shapes, each over its mean."""
         above, below = (shape + xp.zeros_like(self.total) for shape in (above, below))
         shapes = xp.where(self.is_upper, above, below), xp.where(self.is_upper, below, above)
@@ -52,10 +51,10 @@ class Pools(NamedTuple):
 class Random(Protocol):
     """A source of draws `(draws, groups)`. The two streams, 0 and 1, are independent."""
 
-    def gamma(self, stream: int, count: jax.Array) -> jax.Array:
+    def gamma(self, stream: int, count: Array) -> Array:
         """Gamma variables whose shape is `count` plus the prior's pseudo-count."""
 
-    def normal(self) -> jax.Array:
+    def normal(self) -> Array:
         """Standard normal variables."""
 
 
@@ -113,11 +112,11 @@ class Family:
     def __repr__(self) -> str:
         return self.name
 
-    def check(self, checks: Checks, y: Numbers, size: Numbers | None, missing: Any) -> None:
+    def check(self, checks: Checks, y: Array, size: Array | None, missing: Any) -> None:
         """Require observations that the family can give, unless they are `missing`."""
         checks.require(missing | (y >= 0), f"{self.name} counts cannot be negative. Check the family.", y=y)
 
-    def scale_of(self, size: jax.Array) -> jax.Array:
+    def scale_of(self, size: Array) -> Array:
         """The scale that a size argument gives, if it does not count units."""
         raise NotImplementedError
 
@@ -125,70 +124,68 @@ class Family:
         """Of one unit, at dispersion 1."""
         raise NotImplementedError
 
-    def deviance(self, y: jax.Array, mean: jax.Array) -> jax.Array:
+    def deviance(self, y: Array, mean: Array) -> Array:
         """Twice what one unit's log density at `mean` falls short of its peak, at dispersion 1."""
         raise NotImplementedError
 
-    def log_kernel(self, y: jax.Array, mean: jax.Array) -> jax.Array:
+    def log_kernel(self, y: Array, mean: Array) -> Array:
         """The part of one unit's log density that depends on the mean."""
         raise NotImplementedError
 
-    def log_base(self, y: jax.Array, n: jax.Array, dispersion: jax.Array) -> jax.Array:
+    def log_base(self, y: Array, n: Array, dispersion: Array) -> Array:
         """The rest of an observation's log density."""
         raise NotImplementedError
 
-    def log_peak(self, y: jax.Array, n: jax.Array, dispersion: jax.Array) -> jax.Array:
+    def log_peak(self, y: Array, n: Array, dispersion: Array) -> Array:
         """An observation's log density when the mean is `y`."""
         return self.log_base(y, n, dispersion) + n * self.log_kernel(y, y) / dispersion
 
-    def log_ratio(self, y: Any, mean: Any, reference: Any) -> jax.Array:
+    def log_ratio(self, y: Any, mean: Any, reference: Any) -> Array:
         """`log_kernel` at `mean` less that at `reference`. A form that does not cancel is better."""
         return self.log_kernel(y, mean) - self.log_kernel(y, reference)
 
-    def expected_events(self, mean: jax.Array, dispersion: jax.Array) -> jax.Array:
+    def expected_events(self, mean: Array, dispersion: Array) -> Array:
         """What one unit adds to the count on which the large-sample approximation rests."""
         return mean
 
-    def share_of_total(
-        self, random: Splitter, total: jax.Array, own: jax.Array, rest: jax.Array
-    ) -> jax.Array:
+    def share_of_total(self, random: Splitter, total: Array, own: Array, rest: Array) -> Array:
         """Draws of what `own` units add to the `total` of `own + rest` with one mean, at dispersion 1."""
         raise NotImplementedError
 
-    def limits(self, pools: Pools, scale: jax.Array, df: jax.Array | None) -> jax.Array:
+    def limits(self, pools: Pools, scale: Array, df: Array | None) -> Array:
         """Exact confidence limits. `scale` `(..., 1)` is known, or estimated on `df` degrees of freedom."""
         raise NotImplementedError
 
     def conjugate_draws(
-        self, random: Random, means: jax.Array, units: jax.Array, dispersion: jax.Array
-    ) -> tuple[jax.Array, jax.Array]:
+        self, random: Random, means: Array, units: Array, dispersion: Array
+    ) -> tuple[Array, Array]:
         """Posterior draws of free means, and weights under which a pool of them follows its own posterior."""
         raise NotImplementedError
 
-    def loss(self, y: jax.Array, mean: jax.Array) -> jax.Array:
+    def loss(self, y: Array, mean: Array) -> Array:
         """Minus `log_kernel`, shifted so as not to be negative. A sum of them has a small relative error."""
         raise NotImplementedError
 
-    def loss_slope(self, y: jax.Array, mean: jax.Array) -> jax.Array:
+    def loss_slope(self, y: Array, mean: Array) -> Array:
         """The loss's derivative in the mean."""
         raise NotImplementedError
 
-    def loss_curvature(self, y: jax.Array, mean: jax.Array) -> jax.Array:
+    def loss_curvature(self, y: Array, mean: Array) -> Array:
         """Its second derivative, which may be negative where the mean is well above `y`."""
         raise NotImplementedError
 
-    def best_level(self, y: jax.Array, weights: jax.Array, shape: jax.Array) -> jax.Array:
+    def best_level(self, y: Array, weights: Array, shape: Array) -> Array:
         """The multiple `(..., 1)` of `shape` with the least weighted loss."""
         raise NotImplementedError
 
-    def log_density(self, y: jax.Array, n: jax.Array, mean: jax.Array, dispersion: jax.Array) -> jax.Array:
+    def log_density(self, y: Array, n: Array, mean: Array, dispersion: Array) -> Array:
         """Of each observation, constants included. It is zero where `n` is."""
         observed = n > 0
         y, n, mean = xp.where(observed, y, 0.5), xp.where(observed, n, 1), xp.where(observed, mean, 0.5)
         return xp.where(observed, _log_density(self, y, n, mean, dispersion), 0)
 
 
-def count_limits(pools: Pools, other_shape: Any) -> jax.Array:
+def count_limits(pools: Pools, other_shape: Any) -> Array:
     """Limits of `events / units`, where the units are a gamma variable of `other_shape`."""
     events = pools.total + pools.is_upper.astype(pools.total.dtype)
     has_none = events < NO_EVENTS
@@ -197,18 +194,16 @@ def count_limits(pools: Pools, other_shape: Any) -> jax.Array:
 
 
 @functools.partial(custom_jvp, nondiff_argnums=(0,))
-def _log_density(
-    family: Family, y: jax.Array, n: jax.Array, mean: jax.Array, dispersion: jax.Array
-) -> jax.Array:
+def _log_density(family: Family, y: Array, n: Array, mean: Array, dispersion: Array) -> Array:
     return family.log_peak(y, n, dispersion) - n * family.deviance(y, mean) / (2 * dispersion)
 
 
 @functools.partial(_log_density.defjvp, symbolic_zeros=True)
-def _log_density_jvp(family: Family, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+def _log_density_jvp(family: Family, primals: Any, tangents: Any) -> tuple[Array, Array]:
     """At a count of zero the peak and the deviance have infinite slopes, which the plain form has not."""
     moving = {i: tangent for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)}
 
-    def plain(moved: dict[int, jax.Array]) -> jax.Array:
+    def plain(moved: dict[int, Array]) -> Array:
         y, n, mean, dispersion = (moved.get(i, primal) for i, primal in enumerate(primals))
         return family.log_base(y, n, dispersion) + n * family.log_kernel(y, mean) / dispersion
 

@@ -2,9 +2,7 @@
 
 from typing import Any
 
-import jax
-
-from ordjax._backend import ops, xp
+from ordjax._backend import Array, ops, xp
 from ordjax._families.family import Family, Pools, Random, Splitter, count_limits
 from ordjax._families.terms import divergence, stirling, weighted_log_ratio, xlogy
 
@@ -19,62 +17,60 @@ class Geometric(Family):
     def variance(self, mean: Any) -> Any:
         return mean * (1 + mean)
 
-    def deviance(self, y: jax.Array, mean: jax.Array) -> jax.Array:
+    def deviance(self, y: Array, mean: Array) -> Array:
         """The binomial deviance of the share of failures among `1 + y` trials."""
         excess = (y - mean) / (1 + y) / (1 + mean)
         failures = divergence(y / (1 + y), mean / (1 + mean), excess)
         return 2 * (1 + y) * (failures + divergence(1 / (1 + y), 1 / (1 + mean), -excess))
 
-    def log_kernel(self, y: jax.Array, mean: jax.Array) -> jax.Array:
+    def log_kernel(self, y: Array, mean: Array) -> Array:
         return xlogy(y, mean / (1 + mean)) - xp.log1p(mean)
 
-    def log_base(self, y: jax.Array, n: jax.Array, dispersion: jax.Array) -> jax.Array:
+    def log_base(self, y: Array, n: Array, dispersion: Array) -> Array:
         return ops.lgamma(n * (1 + y)) - ops.lgamma(n) - ops.lgamma(n * y + 1)
 
-    def log_peak(self, y: jax.Array, n: jax.Array, dispersion: jax.Array) -> jax.Array:
+    def log_peak(self, y: Array, n: Array, dispersion: Array) -> Array:
         return stirling(n * (1 + y)) - stirling(n) - stirling(n * y) - xp.log1p(y)
 
-    def log_ratio(self, y: Any, mean: Any, reference: Any) -> jax.Array:
+    def log_ratio(self, y: Any, mean: Any, reference: Any) -> Array:
         change = mean - reference
         trials = weighted_log_ratio(1 + y, 1 + mean, 1 + reference, change)
         return weighted_log_ratio(y, mean, reference, change) - trials
 
-    def expected_events(self, mean: jax.Array, dispersion: jax.Array) -> jax.Array:
+    def expected_events(self, mean: Array, dispersion: Array) -> Array:
         return xp.minimum(mean, 1)
 
-    def share_of_total(
-        self, random: Splitter, total: jax.Array, own: jax.Array, rest: jax.Array
-    ) -> jax.Array:
+    def share_of_total(self, random: Splitter, total: Array, own: Array, rest: Array) -> Array:
         return random.part(0).binomial(total, random.part(1).beta(total, own, rest))
 
-    def limits(self, pools: Pools, scale: jax.Array, df: jax.Array | None) -> jax.Array:
+    def limits(self, pools: Pools, scale: Array, df: Array | None) -> Array:
         """The total is negative binomial, whose tails are those of a beta variable."""
         return count_limits(pools, pools.units)
 
     def conjugate_draws(
-        self, random: Random, means: jax.Array, units: jax.Array, dispersion: jax.Array
-    ) -> tuple[jax.Array, jax.Array]:
+        self, random: Random, means: Array, units: Array, dispersion: Array
+    ) -> tuple[Array, Array]:
         successes = random.gamma(1, units / dispersion)
         return random.gamma(0, units / dispersion * means) / successes, successes
 
-    def loss(self, y: jax.Array, mean: jax.Array) -> jax.Array:
+    def loss(self, y: Array, mean: Array) -> Array:
         return xp.log1p(mean) + xp.where(y > 0, y * xp.log1p(1 / mean), 0)
 
-    def loss_slope(self, y: jax.Array, mean: jax.Array) -> jax.Array:
+    def loss_slope(self, y: Array, mean: Array) -> Array:
         return (1 - y / xp.where(mean > 0, mean, 1)) / (1 + mean)
 
-    def loss_curvature(self, y: jax.Array, mean: jax.Array) -> jax.Array:
+    def loss_curvature(self, y: Array, mean: Array) -> Array:
         return (y / (safe := xp.where(mean > 0, mean, 1)) / safe - self.loss_slope(y, mean)) / (1 + mean)
 
-    def best_level(self, y: jax.Array, weights: jax.Array, shape: jax.Array) -> jax.Array:
-        def total(terms: jax.Array) -> jax.Array:
+    def best_level(self, y: Array, weights: Array, shape: Array) -> Array:
+        def total(terms: Array) -> Array:
             return (weights * terms).sum(axis=-1, keepdims=True)
 
-        def is_moving(state: tuple[jax.Array, ...]) -> jax.Array:
+        def is_moving(state: tuple[Array, ...]) -> Array:
             count, old, level = state
             return (xp.abs(level - old) > xp.finfo(y.dtype).eps ** 0.6 * level) & (count < _MAX_LEVEL_STEPS)
 
-        def newton(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        def newton(state: tuple[Array, ...]) -> tuple[Array, ...]:
             # The score is concave and increasing in the level, so the steps converge from below.
             count, _, level = state
             damped = 1 / (1 + level * shape)
@@ -82,5 +78,5 @@ class Geometric(Family):
             return count + 1, level, xp.where(is_moving(state), xp.maximum(level - step, level / 16), level)
 
         start = total(y) / total(shape)
-        state: tuple[jax.Array, ...] = (xp.int32(0), xp.zeros_like(start), start)
+        state: tuple[Array, ...] = (xp.int32(0), xp.zeros_like(start), start)
         return ops.while_loop(lambda state: is_moving(state).any(), newton, state)[2]

@@ -3,11 +3,8 @@
 import math
 from typing import Any
 
-import jax
-
-from ordjax._backend import ops, xp
+from ordjax._backend import Array, ops, xp
 from ordjax._families.family import Family, Pools, Random
-from ordjax._inputs.arrays import Numbers
 from ordjax._inputs.checks import Checks
 from ordjax._solvers.log_f import log_quantile
 
@@ -22,32 +19,32 @@ class Normal(Family):
     is_additive = True
     takes_starshaped = True
 
-    def check(self, checks: Checks, y: Numbers, size: Numbers | None, missing: Any) -> None:
+    def check(self, checks: Checks, y: Array, size: Array | None, missing: Any) -> None:
         """Any finite number will do."""
 
-    def scale_of(self, size: jax.Array) -> jax.Array:
+    def scale_of(self, size: Array) -> Array:
         return size
 
     def variance(self, mean: Any) -> Any:
         return 1 + 0 * mean
 
-    def deviance(self, y: jax.Array, mean: jax.Array) -> jax.Array:
+    def deviance(self, y: Array, mean: Array) -> Array:
         return (y - mean) ** 2
 
-    def log_kernel(self, y: jax.Array, mean: jax.Array) -> jax.Array:
+    def log_kernel(self, y: Array, mean: Array) -> Array:
         return -((y - mean) ** 2) / 2
 
-    def log_base(self, y: jax.Array, n: jax.Array, dispersion: jax.Array) -> jax.Array:
+    def log_base(self, y: Array, n: Array, dispersion: Array) -> Array:
         return xp.log(n / (2 * math.pi * dispersion)) / 2
 
-    def log_ratio(self, y: Any, mean: Any, reference: Any) -> jax.Array:
+    def log_ratio(self, y: Any, mean: Any, reference: Any) -> Array:
         change = mean - reference
         return change * (y - reference - change / 2)
 
-    def expected_events(self, mean: jax.Array, dispersion: jax.Array) -> jax.Array:
+    def expected_events(self, mean: Array, dispersion: Array) -> Array:
         return xp.full_like(mean, math.inf)
 
-    def limits(self, pools: Pools, scale: jax.Array, df: jax.Array | None) -> jax.Array:
+    def limits(self, pools: Pools, scale: Array, df: Array | None) -> Array:
         """The z or t limits."""
         if df is None:
             critical = -ops.ndtri(pools.misses)
@@ -60,19 +57,19 @@ class Normal(Family):
         return pools.total / pools.units + xp.where(pools.is_upper, margin, -margin)
 
     def conjugate_draws(
-        self, random: Random, means: jax.Array, units: jax.Array, dispersion: jax.Array
-    ) -> tuple[jax.Array, jax.Array]:
+        self, random: Random, means: Array, units: Array, dispersion: Array
+    ) -> tuple[Array, Array]:
         return means + random.normal() * xp.sqrt(dispersion / units), units
 
-    def loss(self, y: jax.Array, mean: jax.Array) -> jax.Array:
+    def loss(self, y: Array, mean: Array) -> Array:
         return (mean - y) ** 2 / 2
 
-    def loss_slope(self, y: jax.Array, mean: jax.Array) -> jax.Array:
+    def loss_slope(self, y: Array, mean: Array) -> Array:
         return mean - y
 
-    def loss_curvature(self, y: jax.Array, mean: jax.Array) -> jax.Array:
+    def loss_curvature(self, y: Array, mean: Array) -> Array:
         return xp.ones_like(mean)
 
-    def best_level(self, y: jax.Array, weights: jax.Array, shape: jax.Array) -> jax.Array:
+    def best_level(self, y: Array, weights: Array, shape: Array) -> Array:
         total = (weights * y * shape).sum(axis=-1, keepdims=True)
         return xp.maximum(total / (weights * shape**2).sum(axis=-1, keepdims=True), 0)

@@ -4,18 +4,16 @@ import functools
 import math
 from typing import Any
 
-import jax
-
-from ordjax._backend import xp
+from ordjax._backend import Array, xp
 from ordjax._solvers.log_f import stirling_error
 
 
-def xlogy(x: jax.Array, y: jax.Array) -> jax.Array:
+def xlogy(x: Array, y: Array) -> Array:
     """`x log y`, where `0 log 0` is zero and has finite derivatives."""
     return x * xp.log(xp.where((x == 0) & (y == 0), 1, y))
 
 
-def divergence(y: jax.Array, mean: jax.Array, excess: jax.Array) -> jax.Array:
+def divergence(y: Array, mean: Array, excess: Array) -> Array:
     """`y log(y / mean) - excess`, where `excess` is `y - mean`. It is a series where the two would cancel."""
     is_near = xp.abs(excess) < (y + mean) / 10
     gap = excess / xp.where(is_near, y + mean, 1)
@@ -25,13 +23,13 @@ def divergence(y: jax.Array, mean: jax.Array, excess: jax.Array) -> jax.Array:
     return xp.where(is_near, gap * (excess + 2 * y * series), far)
 
 
-def stirling(count: jax.Array) -> jax.Array:
+def stirling(count: Array) -> Array:
     """`log(count!) - count log(count) + count`."""
     positive = xp.where(count == 0, 1, count)
     return xp.where(count == 0, 0, xp.log(2 * math.pi * positive) / 2 + stirling_error(positive))
 
 
-def weighted_log_ratio(weight: Any, value: Any, reference: Any, difference: Any) -> jax.Array:
+def weighted_log_ratio(weight: Any, value: Any, reference: Any, difference: Any) -> Array:
     """`weight * log(value / reference)`, to full precision when their `difference` is small."""
     is_rise = difference >= 0
     smaller = xp.where(weight > 0, xp.where(is_rise, reference, value), 1)

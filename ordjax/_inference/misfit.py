@@ -2,10 +2,9 @@
 
 import math
 
-import jax
 import numpy as np
 
-from ordjax._backend import compiled, ops, xp
+from ordjax._backend import Array, compiled, ops, xp
 from ordjax._estimators.means.correlated import squared_distance
 from ordjax._estimators.means.summary import MeansSummary
 from ordjax._inference.hypotheses.levels import count_levels
@@ -20,14 +19,14 @@ CONTRADICTED = (
 )
 
 
-def _is_rare(statistic: jax.Array, df: jax.Array, residual_df: jax.Array) -> jax.Array:
+def _is_rare(statistic: Array, df: Array, residual_df: Array) -> Array:
     """Whether a chi-square statistic is too large, where its variance has `residual_df`."""
     log_pvalue = log_tail(statistic / df, df / 2, residual_df / 2)
     return log_pvalue < math.log(_FALSE_ALARM / max(statistic.size, 1))
 
 
 @compiled
-def contradicts_order(fit: MeansSummary) -> jax.Array:
+def contradicts_order(fit: MeansSummary) -> Array:
     """For each problem, the conditional test of the order (Wollan and Dykstra 1986), at a strict level.
 
     Given a fit of `l` levels, the misfit of `k` groups is at most chi-square on `k - l`. In sparse counts

@@ -4,18 +4,16 @@ Host data stay NumPy arrays and JAX arrays stay on their device, so that checks 
 operators run where the data are, and run at once on constants inside `jit`.
 """
 
-from typing import Any, TypeAlias
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ordjax._backend import on_host, working_type
+from ordjax._backend import Array, on_host, working_type
 from ordjax._inputs.columns import axes_of, column_name, is_labelled, read_labelled
 from ordjax._inputs.slips import check_alignment, check_not_a_column, check_text_order
 from ordjax._inputs.spelling import first_odd_cell
-
-Numbers: TypeAlias = jax.Array | np.ndarray
 
 
 def is_traced(*values: Any) -> bool:
@@ -28,7 +26,7 @@ def namespace(*values: Any) -> Any:
     return jnp if any(isinstance(value, jax.Array) for value in values) else np
 
 
-def read(value: Any, name: str) -> tuple[Numbers, np.ndarray | None]:
+def read(value: Any, name: str) -> tuple[Array, np.ndarray | None]:
     """`value` as an array of its own type, and which entries are masked (None if none is)."""
     if type(value) is np.ndarray:
         return value, None
@@ -89,7 +87,7 @@ def _refuse_cells(array: np.ndarray, name: str, subject: str) -> None:
         )
 
 
-def _cast(array: Numbers, name: str, dtype: np.dtype, given: Any) -> Numbers:
+def _cast(array: Array, name: str, dtype: np.dtype, given: Any) -> Array:
     if array.dtype == dtype:
         return array
     if array.dtype.kind in "cmMS":
@@ -110,7 +108,7 @@ def _cast(array: Numbers, name: str, dtype: np.dtype, given: Any) -> Numbers:
         ) from None
 
 
-def as_masked(value: Any, name: str, dtype: np.dtype) -> tuple[Numbers, np.ndarray | None]:
+def as_masked(value: Any, name: str, dtype: np.dtype) -> tuple[Array, np.ndarray | None]:
     """`value` in the working type for `dtype`, with zero at its masked entries, and that mask or None."""
     array, mask = read(value, name)
     if mask is not None and array.dtype.kind in "biufO":
@@ -118,13 +116,13 @@ def as_masked(value: Any, name: str, dtype: np.dtype) -> tuple[Numbers, np.ndarr
     return _cast(array, name, dtype if dtype == np.float64 else working_type(dtype), value), mask
 
 
-def as_floats(value: Any, name: str, dtype: np.dtype, *, masked: float = np.nan) -> Numbers:
+def as_floats(value: Any, name: str, dtype: np.dtype, *, masked: float = np.nan) -> Array:
     """`value` as floats of `dtype`, with `masked` in place of each masked or null entry."""
     array, mask = as_masked(value, name, dtype)
     return array if mask is None else np.where(mask, array.dtype.type(masked), array)
 
 
-def as_weights(weights: Any, name: str, dtype: np.dtype) -> Numbers:
+def as_weights(weights: Any, name: str, dtype: np.dtype) -> Array:
     """Weights as floats. A masked weight is zero, and no other weight silently becomes zero."""
     converted = as_floats(weights, name, dtype, masked=0)
     dtype = converted.dtype
@@ -140,7 +138,7 @@ def as_weights(weights: Any, name: str, dtype: np.dtype) -> Numbers:
     return converted
 
 
-def broadcast_shape(**arrays: Numbers | None) -> tuple[int, ...]:
+def broadcast_shape(**arrays: Array | None) -> tuple[int, ...]:
     """The shape that the named arrays broadcast to. The first one sets the length of the last axis."""
     given = {name: array.shape for name, array in arrays.items() if array is not None}
     (first, shape), *others = given.items()
@@ -161,7 +159,7 @@ def broadcast_shape(**arrays: Numbers | None) -> tuple[int, ...]:
 
 def as_weighted(
     y: Any, weights: Any, *, names: tuple[str, str] = ("y", "weights"), axis: int = -1
-) -> tuple[Numbers, Numbers | None]:
+) -> tuple[Array, Array | None]:
     """Data and weights in the data's working type. A masked entry gets weight zero.
 
     The weights are None if none were given and nothing is masked. A vector of weights lies along `axis`.
@@ -189,7 +187,7 @@ def check_sequence(y: Any, axis: int = -1, *, is_in_order: bool = True, **others
         check_text_order(axes[axis].labels, "The index of y")
 
 
-def as_bounds(lower: Any, upper: Any, dtype: np.dtype) -> tuple[Numbers | None, Numbers | None]:
+def as_bounds(lower: Any, upper: Any, dtype: np.dtype) -> tuple[Array | None, Array | None]:
     """Optional bounds as floats. A masked bound does not bind."""
     return (
         None if lower is None else as_floats(lower, "lower", dtype, masked=-np.inf),

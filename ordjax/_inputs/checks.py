@@ -8,12 +8,11 @@ import operator
 from collections.abc import Collection
 from typing import Any
 
-import jax
 import numpy as np
 
-from ordjax._backend import on_host, xp
+from ordjax._backend import Array, on_host, xp
 from ordjax._backend.warn import warn
-from ordjax._inputs.arrays import Numbers, is_traced, namespace
+from ordjax._inputs.arrays import is_traced, namespace
 
 
 def check_option(name: str, value: Any, allowed: Collection[Any]) -> None:
@@ -33,7 +32,7 @@ def check_integer(name: str, value: Any, *, minimum: int | None = None) -> int:
     return integer
 
 
-def is_finite(values: Numbers) -> Numbers:
+def is_finite(values: Array) -> Array:
     """`isfinite` that keeps NumPy arrays on the host."""
     return namespace(values).isfinite(values)
 
@@ -98,8 +97,8 @@ class Checks:
 
     def weighted(
         self,
-        y: Numbers,
-        weights: Numbers | None,
+        y: Array,
+        weights: Array | None,
         *,
         names: tuple[str, str] = ("y", "weights"),
         missing: Any = False,
@@ -126,7 +125,7 @@ class Checks:
             **{data: y, **named},
         )
 
-    def bounds(self, lower: Numbers | None, upper: Numbers | None) -> None:
+    def bounds(self, lower: Array | None, upper: Array | None) -> None:
         """Require bounds that each entry can meet by itself. An order may demand more."""
         if lower is not None:
             self.require(lower < np.inf, "a lower bound must be a number, or -inf for none.", lower=lower)
@@ -138,7 +137,7 @@ class Checks:
             )
 
 
-def spoil(value: Any, bad: Any, *, axes: int = 1) -> jax.Array:
+def spoil(value: Any, bad: Any, *, axes: int = 1) -> Array:
     """`value`, with NaN in the rows that are `bad`; a row is its last `axes` axes.
 
     It multiplies, because selecting NaN would leave those rows a gradient of zero.

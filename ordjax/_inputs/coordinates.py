@@ -12,14 +12,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ordjax._backend import ops, working_type, xp
-from ordjax._inputs.arrays import Numbers, as_floats, float_type, is_traced, named, read
+from ordjax._backend import Array, ops, working_type, xp
+from ordjax._core.labels import show_labels
+from ordjax._core.storage import storable
+from ordjax._inputs.arrays import as_floats, float_type, is_traced, named, read
 from ordjax._inputs.columns import as_column, is_frame
 from ordjax._inputs.kinds import read_as
-from ordjax._inputs.labels import show_labels
 from ordjax._inputs.slips import check_not_a_column
 from ordjax._inputs.spelling import advice_on_text
-from ordjax._results.storage import storable
 
 _NARROW, _WIDE = np.dtype(np.float32), np.dtype(np.float64)
 _EPOCH = np.datetime64(0, "s")
@@ -52,7 +52,7 @@ class Coordinates(NamedTuple):
         by_rest = self.rest < other.rest if strictly else self.rest <= other.rest
         return (self.value < other.value) | ((self.value == other.value) & by_rest)
 
-    def plus(self, distance: jax.Array) -> "Coordinates":
+    def plus(self, distance: Array) -> "Coordinates":
         """The positions moved by `distance`."""
         if self.rest is None:
             return Coordinates(self.value + distance)
@@ -140,7 +140,7 @@ def _round_to_14_digits(values: np.ndarray) -> np.ndarray:
 
 def _read_times(
     value: Any, name: str, expected: str | None, zone: Any
-) -> tuple[Numbers, np.ndarray | None, Any]:
+) -> tuple[Array, np.ndarray | None, Any]:
     """`read`, with every way to write dates and durations turned into NumPy's own, and their time zone."""
     if getattr(getattr(value, "dtype", None), "tz", None) is None:  # Reading those would make objects.
         array, mask = read(value, name)
@@ -178,7 +178,7 @@ def _split(wide: np.ndarray, dtype: np.dtype) -> Coordinates:
         return Coordinates(value, np.where(np.isfinite(value) & (abs(rest) >= np.finfo(dtype).tiny), rest, 0))
 
 
-def _split_integers(integers: jax.Array) -> Coordinates:
+def _split_integers(integers: Array) -> Coordinates:
     leading, trailing = (integers >> 8 << 8).astype(np.float32), (integers & 255).astype(np.float32)
     value = leading + trailing
     return Coordinates(value, (leading - value) + trailing)

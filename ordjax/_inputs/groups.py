@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from ordjax._core.labels import Labels, tuples
 from ordjax._inputs.arrays import is_traced
 from ordjax._inputs.columns import Column, as_column, as_columns, axes_of, column_name
-from ordjax._inputs.labels import Labels, tuples
 from ordjax._inputs.objects import MANY_ROWS, in_zone
 from ordjax._inputs.slips import check_assumed_order, check_text_order
 from ordjax._inputs.spelling import advice_on_text

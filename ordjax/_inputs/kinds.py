@@ -6,8 +6,8 @@ from typing import Any, NoReturn
 import numpy as np
 
 from ordjax._backend.warn import warn
+from ordjax._core.labels import plain_label
 from ordjax._inputs.columns import Column, Kind, as_column
-from ordjax._inputs.labels import plain_label
 from ordjax._inputs.objects import in_zone
 
 _EMPTY = {

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from ordjax._backend.warn import warn
+from ordjax._core.labels import show_labels
 from ordjax._inputs.columns import Column, as_column, axes_of, is_frame
-from ordjax._inputs.labels import show_labels
 
 
 def check_not_a_column(value: Any, name: str) -> None:

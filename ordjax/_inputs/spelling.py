@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ordjax._backend.warn import warn
+from ordjax._core.labels import show_labels
 from ordjax._inputs.columns import Column
-from ordjax._inputs.labels import show_labels
 
 _NUMBER = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*")
 # Also with a decimal comma, a separator of thousands, a currency or a per cent sign.

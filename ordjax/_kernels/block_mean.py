@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.interpreters import ad
 
-from ordjax._backend import lenient, xp
+from ordjax._backend import Array, lenient, xp
 from ordjax._kernels import native, rowwise
 from ordjax._kernels.segments import SHORT_SUM, power_of_two, proportion, segment_sum
 
@@ -16,22 +16,20 @@ _WEIGHED = ("terms", "result", "neither")
 _TRANSPOSED = {"terms": "result", "result": "terms", "neither": "neither"}
 
 
-def _by_scatter(fitted: jax.Array, terms: jax.Array, weights: jax.Array) -> list[jax.Array]:
+def _by_scatter(fitted: Array, terms: Array, weights: Array) -> list[Array]:
     """At each entry of one row, the sums of `terms` and of `weights` over its block."""
     block = xp.cumsum(xp.append(False, fitted[1:] != fitted[:-1]), dtype=np.int32)
     return [segment_sum(own, block, len(block))[block] for own in (terms, weights)]
 
 
-def _by_comparison(fitted: jax.Array, terms: jax.Array, weights: jax.Array) -> list[jax.Array]:
+def _by_comparison(fitted: Array, terms: Array, weights: Array) -> list[Array]:
     """The same in quadratic time. On a GPU it is one kernel, with no atomic sum."""
     # Two real sums would share the table of comparisons, which XLA would then store.
     both = xp.where(fitted[:, None] == fitted, jax.lax.complex(terms, weights)[:, None], 0).sum(axis=0)
     return [both.real, both.imag]
 
 
-def _of_row(
-    terms: jax.Array, fitted: jax.Array, weights: jax.Array | None = None, *, weigh: str, sums: Any
-) -> jax.Array:
+def _of_row(terms: Array, fitted: Array, weights: Array | None = None, *, weigh: str, sums: Any) -> Array:
     unit = 1 if weights is None else power_of_two(weights.max())
     weights = xp.ones_like(fitted) if weights is None else weights * unit
     if weigh == "terms":
@@ -41,11 +39,11 @@ def _of_row(
     return xp.where(xp.isnan(fitted), np.nan, proportion(total, weight) * factor)
 
 
-def _of_batch(*arrays: jax.Array, weigh: str, in_jax: bool, sums: Any = _by_scatter) -> jax.Array:
+def _of_batch(*arrays: Array, weigh: str, in_jax: bool, sums: Any = _by_scatter) -> Array:
     return rowwise.over_rows(functools.partial(_of_row, weigh=weigh, sums=sums), *arrays)
 
 
-def _off_cpu(*arrays: jax.Array, **params: Any) -> jax.Array:
+def _off_cpu(*arrays: Array, **params: Any) -> Array:
     # A GPU scatters in any order, so equal sums could differ. Those of longer rows are taken in float64.
     sums = _by_comparison if arrays[0].shape[-1] <= SHORT_SUM else _by_scatter
     return _of_batch(*arrays, **params, sums=sums)
@@ -67,13 +65,13 @@ _block_mean = rowwise.define("ordjax_block_mean", _off_cpu, _lower_on_cpu, _on_h
 
 
 def block_mean(
-    terms: jax.Array,
-    fitted: jax.Array,
-    weights: jax.Array | None,
+    terms: Array,
+    fitted: Array,
+    weights: Array | None,
     *,
     weigh: str = "terms",
     in_jax: bool = False,
-) -> jax.Array:
+) -> Array:
     """At each entry, the sum of `terms` over its block, divided by the block's weight.
 
     A block is a run of equal values in `fitted`, which is monotone along the last axis or else all NaN,
@@ -88,9 +86,7 @@ def block_mean(
     return _block_mean(*operands, weigh=weigh, in_jax=in_jax)
 
 
-def _jvp(
-    primals: Sequence[jax.Array], tangents: Sequence[Any], *, weigh: str, in_jax: bool
-) -> tuple[Any, Any]:
+def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, weigh: str, in_jax: bool) -> tuple[Any, Any]:
     terms, fitted = primals[:2]
     weights = primals[2] if len(primals) > 2 else None
     mean = functools.partial(block_mean, fitted=fitted, weights=weights, in_jax=in_jax)
@@ -106,7 +102,7 @@ def _jvp(
     return result, sum(parts[1:], parts[0]) if parts else ad.Zero(jax.typeof(result).to_tangent_aval())
 
 
-def _transpose(cotangent: Any, terms: Any, *rest: jax.Array, weigh: str, in_jax: bool) -> list[Any]:
+def _transpose(cotangent: Any, terms: Any, *rest: Array, weigh: str, in_jax: bool) -> list[Any]:
     if type(cotangent) is ad.Zero:
         return [None] * (1 + len(rest))
     return [_block_mean(cotangent, *rest, weigh=_TRANSPOSED[weigh], in_jax=in_jax), *[None] * len(rest)]

@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ordjax._backend import on_xla, xp
+from ordjax._backend import Array, on_xla, xp
 from ordjax._kernels import minmax, native, parallel, recursive, rowwise, stack
 from ordjax._kernels.segments import power_of_two, reduce_together
 
 METHODS = ("auto", "native", "stack", "parallel", "recursive", "minmax")
 MAX_LENGTH = {"minmax": minmax.MAX_LENGTH, "recursive": recursive.MAX_LENGTH}
 
-_FIT_ROW: dict[str, Callable[..., jax.Array]] = {
+_FIT_ROW: dict[str, Callable[..., Array]] = {
     "stack": stack.fit_row,
     "parallel": parallel.fit_row,
     "recursive": recursive.fit_row,
@@ -29,15 +29,15 @@ _LEAST_PADDED = 32
 
 
 def _fit_in_jax(
-    y: jax.Array,
-    weights: jax.Array | None = None,
-    lower: jax.Array | None = None,
-    upper: jax.Array | None = None,
+    y: Array,
+    weights: Array | None = None,
+    lower: Array | None = None,
+    upper: Array | None = None,
     *,
     increasing: bool,
     method: str,
     **options: int,
-) -> jax.Array:
+) -> Array:
     """Fit one row. Each method gets a clean one: increasing, finite, with positive weights and safe sums.
 
     Only `minmax` sees weights of zero, which spares short rows a gather.
@@ -81,7 +81,7 @@ def _fit_in_jax(
     return jnp.where(good, (fitted if increasing else 0 - fitted) / scale, jnp.nan)
 
 
-def _fit_batch(*arrays: jax.Array, increasing: bool, method: str, on_cpu: bool = False) -> jax.Array:
+def _fit_batch(*arrays: Array, increasing: bool, method: str, on_cpu: bool = False) -> Array:
     if method in ("auto", "native"):
         method = "stack" if on_cpu else "minmax" if arrays[0].shape[-1] <= minmax.SHORT_ROW else "parallel"
     is_serial = method in ("stack", "recursive")
@@ -91,7 +91,7 @@ def _fit_batch(*arrays: jax.Array, increasing: bool, method: str, on_cpu: bool =
     return rowwise.over_rows(fit, *arrays, in_turn=on_cpu and is_serial)
 
 
-def _fit_off_cpu(*arrays: jax.Array, increasing: bool, method: str) -> jax.Array:
+def _fit_off_cpu(*arrays: Array, increasing: bool, method: str) -> Array:
     if method == "native":
         raise ValueError('method="native" runs on a CPU only. Use method="auto" on this device.')
     return _fit_batch(*arrays, increasing=increasing, method=method)
@@ -126,13 +126,13 @@ _isotonic = rowwise.define("ordjax_isotonic", _fit_off_cpu, _lower_on_cpu, _on_h
 
 
 def isotonic(
-    y: jax.Array,
-    weights: jax.Array | None,
-    bounds: tuple[jax.Array, jax.Array] | None,
+    y: Array,
+    weights: Array | None,
+    bounds: tuple[Array, Array] | None,
     *,
     increasing: bool,
     method: str,
-) -> jax.Array:
+) -> Array:
     """The monotone fit along the last axis, which is NaN in a row with bad data or weights.
 
     The arrays have one shape, which is not empty. `bounds` must be feasible, and monotone in the

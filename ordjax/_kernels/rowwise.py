@@ -16,19 +16,19 @@ import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
-from ordjax._backend import lenient, on_host, ops
+from ordjax._backend import Array, lenient, on_host, ops
 
 _LONG_ROW = 1 << 14
 
 
-def _like(array: jax.Array, model: jax.Array) -> jax.Array:
+def _like(array: Array, model: Array) -> Array:
     """`array` with the shape of `model`, and spread over devices as that is."""
     if jax.typeof(array) == jax.typeof(model):
         return array
     return jnp.zeros_like(model, dtype=array.dtype) + array
 
 
-def align(*arrays: jax.Array) -> list[jax.Array]:
+def align(*arrays: Array) -> list[Array]:
     """The arrays broadcast to one shape and, under an explicit mesh or `shard_map`, to one sharding."""
     if on_host():
         shapes = {array.shape if type(array) is np.ndarray else np.shape(array) for array in arrays}
@@ -69,10 +69,10 @@ def new_primitive(name: str) -> Primitive:
     primitive = Primitive(name)
 
     @functools.cache
-    def compiled(**params: Any) -> Callable[..., jax.Array]:
+    def compiled(**params: Any) -> Callable[..., Array]:
         return jax.jit(functools.partial(primitive.bind, **params))
 
-    def run(*operands: jax.Array, **params: Any) -> jax.Array:
+    def run(*operands: Array, **params: Any) -> Array:
         with jax.disable_jit(False):
             return compiled(**params)(*operands)
 
@@ -81,14 +81,12 @@ def new_primitive(name: str) -> Primitive:
 
 
 def define(
-    name: str, portable: Callable[..., jax.Array], on_cpu: Callable[..., Any], in_numpy: Callable[..., Any]
+    name: str, portable: Callable[..., Array], on_cpu: Callable[..., Any], in_numpy: Callable[..., Any]
 ) -> Kernel:
     """A kernel that lowers by the rule `on_cpu` there, and as the function `portable` elsewhere."""
     primitive = new_primitive(name)
 
-    def batch(
-        operands: Sequence[jax.Array], axes: Sequence[int | None], **params: Any
-    ) -> tuple[jax.Array, int]:
+    def batch(operands: Sequence[Array], axes: Sequence[int | None], **params: Any) -> tuple[Array, int]:
         fronted = [
             x if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in zip(operands, axes, strict=True)
         ]
@@ -101,13 +99,13 @@ def define(
     return Kernel(primitive, in_numpy)
 
 
-def as_lowering(function: Callable[..., jax.Array], *, is_wide: bool = False) -> Callable[..., Any]:
+def as_lowering(function: Callable[..., Array], *, is_wide: bool = False) -> Callable[..., Any]:
     """The lowering rule that runs a JAX function, leaving the sharding of its steps to the compiler.
 
     One that `is_wide` may use 64-bit types between its operands and its result, whatever JAX's settings.
     """
 
-    def traced(*operands: jax.Array, **params: Any) -> jax.Array:
+    def traced(*operands: Array, **params: Any) -> Array:
         bound = functools.partial(function, **params)
         sharding = jax.typeof(operands[0]).sharding
         with contextlib.ExitStack() as stack:
@@ -122,12 +120,12 @@ def as_lowering(function: Callable[..., jax.Array], *, is_wide: bool = False) ->
     return mlir.lower_fun(lenient(traced), multiple_results=False)
 
 
-def over_rows(function: Callable[..., jax.Array], *arrays: jax.Array, in_turn: bool = False) -> jax.Array:
+def over_rows(function: Callable[..., Array], *arrays: Array, in_turn: bool = False) -> Array:
     """Apply a function of single rows to a batch: all rows at once, or one after another."""
     if arrays[0].ndim == 1:
         return function(*arrays)
 
-    def inner(*rows: jax.Array) -> jax.Array:
+    def inner(*rows: Array) -> Array:
         return over_rows(function, *rows, in_turn=in_turn)
 
     return ops.map(lambda rows: inner(*rows), arrays) if in_turn else ops.vmap(inner)(*arrays)

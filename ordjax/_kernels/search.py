@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ordjax._backend import on_host, ops, xp
+from ordjax._backend import Array, on_host, ops, xp
 from ordjax._inputs.coordinates import Coordinates
 from ordjax._kernels import native
 from ordjax._kernels.segments import segment_take
@@ -38,7 +38,7 @@ def interpolate_natively(knots: Any, values: Any, points: Any) -> Any:
     return curve.reshape(points.shape)
 
 
-def count_before(knots: Any, points: Any, *, strictly: bool = False, count: Any = None) -> jax.Array:
+def count_before(knots: Any, points: Any, *, strictly: bool = False, count: Any = None) -> Array:
     """How many of one row of sorted knots (or of its first `count`) are at or before each point.
 
     Both are arrays or both `Coordinates`, merged in a plain call. With `strictly`, a knot at the point is
@@ -52,7 +52,7 @@ def count_before(knots: Any, points: Any, *, strictly: bool = False, count: Any 
     size = knots.value.shape[0] if count is None else count
     steps = size.bit_length() if count is None else 32 - ops.clz(count)
 
-    def halve(step: jax.Array, found: jax.Array) -> jax.Array:
+    def halve(step: Array, found: Array) -> Array:
         trial = xp.minimum(found + (1 << (steps - 1 - step)), size)
         return xp.where(take(knots, trial - 1).precedes(points, strictly=strictly), trial, found)
 
@@ -61,7 +61,7 @@ def count_before(knots: Any, points: Any, *, strictly: bool = False, count: Any 
     return ops.fori_loop(xp.int32(0), xp.int32(steps), halve, start)
 
 
-def take(row: Any, index: jax.Array) -> Any:
+def take(row: Any, index: Array) -> Any:
     """Entries of an array or of `Coordinates` with one axis. An index out of range takes the nearest end."""
     index = xp.asarray(index)
     if on_host():

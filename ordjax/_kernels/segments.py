@@ -10,37 +10,35 @@ import numpy as np
 from jax import lax
 from jax.interpreters import ad, batching, mlir
 
-from ordjax._backend import lenient, on_host, ops, xp
+from ordjax._backend import Array, lenient, on_host, ops, xp
 from ordjax._kernels.rowwise import align, as_lowering, new_primitive, over_rows
 
 # Up to this many float32 terms, a sum taken one term after another keeps its digits.
 SHORT_SUM = 256
 
 
-def _by_rows(
-    function: Callable[[jax.Array, jax.Array], jax.Array], values: jax.Array, segments: jax.Array
-) -> jax.Array:
+def _by_rows(function: Callable[[Array, Array], Array], values: Array, segments: Array) -> Array:
     if segments.ndim == 1:
         return over_rows(lambda row: function(row, segments), values)
     return over_rows(function, values, segments)
 
 
-def _plain_sum(values: jax.Array, segments: jax.Array, *, count: int) -> jax.Array:
+def _plain_sum(values: Array, segments: Array, *, count: int) -> Array:
     return _by_rows(functools.partial(jax.ops.segment_sum, num_segments=count), values, segments)
 
 
-def _plain_take(table: jax.Array, segments: jax.Array) -> jax.Array:
-    def of_row(row: jax.Array, segments: jax.Array) -> jax.Array:
+def _plain_take(table: Array, segments: Array) -> Array:
+    def of_row(row: Array, segments: Array) -> Array:
         return row.at[segments].get(mode="clip", wrap_negative_indices=False)
 
     return _by_rows(of_row, table, segments)
 
 
-def _wide_sum(values: jax.Array, segments: jax.Array, *, count: int) -> jax.Array:
+def _wide_sum(values: Array, segments: Array, *, count: int) -> Array:
     return _plain_sum(values.astype(np.float64), segments, count=count).astype(values.dtype)
 
 
-def _with_batch(first: jax.Array, segments: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _with_batch(first: Array, segments: Array) -> tuple[Array, Array]:
     """Both with the whole batch's axes, unless all rows share the segments."""
     if segments.ndim == 1:
         return first, segments
@@ -49,7 +47,7 @@ def _with_batch(first: jax.Array, segments: jax.Array) -> tuple[jax.Array, jax.A
 
 
 def _batching_rule(primitive: Any) -> Callable[..., Any]:
-    def rule(operands: Sequence[jax.Array], axes: Sequence[int | None], **params: Any) -> tuple[Any, int]:
+    def rule(operands: Sequence[Array], axes: Sequence[int | None], **params: Any) -> tuple[Any, int]:
         first, segments = (
             x if a is None else xp.moveaxis(x, a, 0) for x, a in zip(operands, axes, strict=True)
         )
@@ -67,11 +65,11 @@ def _with_length(aval: Any, length: int) -> Any:
     return aval.update(shape=(*aval.shape[:-1], length))
 
 
-def _transpose_sum(cotangent: Any, _: Any, segments: jax.Array, *, count: int) -> list[Any]:
+def _transpose_sum(cotangent: Any, _: Any, segments: Array, *, count: int) -> list[Any]:
     return [None if type(cotangent) is ad.Zero else _take.bind(cotangent, segments), None]
 
 
-def _transpose_take(cotangent: Any, table: Any, segments: jax.Array) -> list[Any]:
+def _transpose_take(cotangent: Any, table: Any, segments: Array) -> list[Any]:
     count = table.aval.shape[-1]
     if type(cotangent) is ad.Zero:
         return [None, None]
@@ -93,7 +91,7 @@ for _primitive, _transpose in ((_sum, _transpose_sum), (_take, _transpose_take))
     batching.primitive_batchers[_primitive] = _batching_rule(_primitive)
 
 
-def _is_long(values: jax.Array, segments: jax.Array) -> bool:
+def _is_long(values: Array, segments: Array) -> bool:
     return values.dtype == np.float32 and segments.shape[-1] > SHORT_SUM
 
 
@@ -106,7 +104,7 @@ def _sum_on_host(values: Any, segments: Any, count: int) -> Any:
     return sums.reshape(*batch, count).astype(values.dtype, copy=False)
 
 
-def segment_sum(values: Any, segments: Any, count: int) -> jax.Array:
+def segment_sum(values: Any, segments: Any, count: int) -> Array:
     """Sums `(..., count)` of `values` `(..., n)` by `segments`, which are `(n,)` or broadcast against them.
 
     The segments lie in `range(count)`. It is linear in `values`, and its error does not grow with `n`.
@@ -130,9 +128,7 @@ def segment_take(table: Any, segments: Any) -> Any:
     return take(*_with_batch(xp.asarray(table), xp.asarray(segments)))
 
 
-def reduce_together(
-    sums: tuple[jax.Array, ...], maxima: tuple[jax.Array, ...], axis: int
-) -> tuple[jax.Array, ...]:
+def reduce_together(sums: tuple[Array, ...], maxima: tuple[Array, ...], axis: int) -> tuple[Array, ...]:
     """Several sums and maxima in one pass, which also compiles as one kernel."""
     if on_host():
         return *(x.sum(axis) for x in sums), *(x.max(axis) for x in maxima)
@@ -140,7 +136,7 @@ def reduce_together(
     # JAX keeps `combine` in a cache, so it must not refer to the tracers.
     operations = [lax.add] * len(sums) + [lax.max] * len(maxima)
 
-    def combine(a: tuple[jax.Array, ...], b: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def combine(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
         return tuple(operation(x, z) for operation, x, z in zip(operations, a, b, strict=True))
 
     empty = [np.zeros((), x.dtype) for x in sums]
@@ -150,7 +146,7 @@ def reduce_together(
     return lax.reduce((*sums, *maxima), tuple(empty), combine, (axis,))
 
 
-def proportion(part: jax.Array, whole: jax.Array) -> jax.Array:
+def proportion(part: Array, whole: Array) -> Array:
     """`part / whole`, which is exactly 1 where they are equal, and not above 1 where `part` is smaller.
 
     A GPU's float32 division promises neither, and nor does XLA's on a CPU if `whole` is a constant.
@@ -162,7 +158,7 @@ def proportion(part: jax.Array, whole: jax.Array) -> jax.Array:
     return quotient - ops.stop_gradient(xp.where(is_one & xp.isfinite(quotient), quotient - 1, 0))
 
 
-def power_of_two(largest: jax.Array, exponent: int = 0) -> jax.Array:
+def power_of_two(largest: Array, exponent: int = 0) -> Array:
     """A power of two that brings `largest` to about `2**exponent`. Multiplying by it is exact."""
     info = xp.finfo(largest.dtype)
     bits = np.int32 if info.bits == 32 else np.int64
@@ -172,11 +168,11 @@ def power_of_two(largest: jax.Array, exponent: int = 0) -> jax.Array:
     return ops.bitcast_convert_type((shift + bias) << info.nmant, largest.dtype)
 
 
-def exact_quantum(total: jax.Array) -> jax.Array:
+def exact_quantum(total: Array) -> Array:
     """A power of two whose multiples add without rounding, while their sum is within `total`."""
     return 2 * xp.finfo(total.dtype).eps / power_of_two(total)
 
 
-def round_to(quantum: jax.Array, values: jax.Array) -> jax.Array:
+def round_to(quantum: Array, values: Array) -> Array:
     """The nearest multiples of `quantum`, or `values` themselves where it is zero."""
     return xp.where(quantum > 0, xp.round(values / quantum) * quantum, values)

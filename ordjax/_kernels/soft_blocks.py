@@ -8,11 +8,10 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 from jax.interpreters import ad, mlir
 
-from ordjax._backend import ops, xp
+from ordjax._backend import Array, ops, xp
 from ordjax._kernels import native, rowwise
 from ordjax._kernels.block_mean import block_mean
 from ordjax._kernels.isotonic import isotonic
@@ -21,7 +20,7 @@ from ordjax._kernels.sort import argsort
 from ordjax._kernels.sums import sum_before
 
 
-def _portable_layout(x: jax.Array, strength: jax.Array, *, for_ranks: bool, has_gaps: bool) -> jax.Array:
+def _portable_layout(x: Array, strength: Array, *, for_ranks: bool, has_gaps: bool) -> Array:
     """The blocks are those of the isotonic fit of a difference between the ranks and the scaled values.
 
     The larger of the two could swallow the other. So the difference is built from the gaps between
@@ -46,14 +45,14 @@ def _portable_layout(x: jax.Array, strength: jax.Array, *, for_ranks: bool, has_
 
 
 def _portable_pool(
-    terms: jax.Array,
-    layout: jax.Array,
+    terms: Array,
+    layout: Array,
     strength: Any = None,
     *,
     from_sorted: bool,
     to_sorted: bool,
     deviations: bool,
-) -> jax.Array:
+) -> Array:
     size, is_bad = terms.shape[-1], xp.isnan(layout)
     position = xp.arange(size, dtype=np.int32)
     order = xp.where(is_bad, position, abs(layout).astype(np.int32) - 1)
@@ -74,7 +73,7 @@ def _portable_pool(
     return result if to_sorted else segment_sum(result, order, size)
 
 
-def _define(name: str, portable: Callable[..., jax.Array], *flags: str) -> rowwise.Kernel:
+def _define(name: str, portable: Callable[..., Array], *flags: str) -> rowwise.Kernel:
     """The native kernel `name` where there is one, whose option has a bit for each of the `flags`."""
 
     def option(params: dict[str, bool]) -> int:
@@ -100,7 +99,7 @@ _layout = _define("ordjax_soft_layout", _portable_layout, "for_ranks", "has_gaps
 _pool = _define("ordjax_soft_pool", _portable_pool, "from_sorted", "to_sorted", "deviations")
 
 
-def soft_layout(x: jax.Array, strength: jax.Array, *, for_ranks: bool, has_gaps: bool) -> jax.Array:
+def soft_layout(x: Array, strength: Array, *, for_ranks: bool, has_gaps: bool) -> Array:
     """The layout of `x` `(..., n)`, for a `strength` `(..., 1)`. It has no derivative.
 
     Ties keep their order. If it `has_gaps`, infinity stands for a missing entry, and pools with no other.
@@ -109,8 +108,8 @@ def soft_layout(x: jax.Array, strength: jax.Array, *, for_ranks: bool, has_gaps:
 
 
 def pool(
-    terms: jax.Array, layout: jax.Array, *, from_sorted: bool, to_sorted: bool, deviations: bool = False
-) -> jax.Array:
+    terms: Array, layout: Array, *, from_sorted: bool, to_sorted: bool, deviations: bool = False
+) -> Array:
     """At each entry, the mean of `terms` over its block, or its term's deviation from that. It is linear.
 
     The terms, and the result, are each in the row's own order or in sorted order.
@@ -119,14 +118,14 @@ def pool(
     return _pool(terms, layout, from_sorted=from_sorted, to_sorted=to_sorted, deviations=deviations)
 
 
-def soft_values(x: jax.Array, layout: jax.Array, strength: jax.Array, *, for_ranks: bool) -> jax.Array:
+def soft_values(x: Array, layout: Array, strength: Array, *, for_ranks: bool) -> Array:
     """The soft ranks or the soft sort, in one pass. It has no derivative."""
     operands = rowwise.align(x, layout, strength)
     return _pool(*operands, from_sorted=False, to_sorted=not for_ranks, deviations=for_ranks)
 
 
 def _transpose(
-    cotangent: Any, _: Any, layout: jax.Array, *, from_sorted: bool, to_sorted: bool, deviations: bool
+    cotangent: Any, _: Any, layout: Array, *, from_sorted: bool, to_sorted: bool, deviations: bool
 ) -> list[Any]:
     if type(cotangent) is ad.Zero:
         return [None, None]

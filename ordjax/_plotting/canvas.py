@@ -12,8 +12,8 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.ticker import MaxNLocator
 
+from ordjax._core.labels import Labels
 from ordjax._inputs.columns import as_column
-from ordjax._inputs.labels import Labels
 
 # The palette of Okabe and Ito, whose colours stay distinct in each kind of colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")

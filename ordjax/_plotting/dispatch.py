@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ordjax._estimators.curves.calibration import Calibration
-from ordjax._estimators.functions import StepCDF
+from ordjax._estimators.functions.function import StepCDF
 from ordjax._estimators.means import MeansFit
 from ordjax._inference.hypotheses.outcome import OrderTest
 from ordjax._inputs.checks import check_option

@@ -10,7 +10,7 @@ from ordjax._estimators.curves.curve import Curve
 from ordjax._estimators.distributions.dominated import DominatedCDF
 from ordjax._estimators.distributions.hazard_average_cdf import HazardAverageCDF
 from ordjax._estimators.distributions.rates import Density, StepRate
-from ordjax._estimators.functions import FunctionSummary, StepCDF
+from ordjax._estimators.functions.function import FunctionSummary, StepCDF
 from ordjax._inference.intervals.band import ConfidenceBand
 from ordjax._plotting.canvas import GREY, Pen, along, last_colour, plain
 from ordjax._plotting.means import Band, draw_band

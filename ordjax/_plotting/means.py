@@ -6,11 +6,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from ordjax._core.labels import Labels
 from ordjax._estimators.binary.mle import BinaryFit
 from ordjax._estimators.means import MeansFit
 from ordjax._estimators.means.summary import MeansSummary
 from ordjax._inference.intervals.result import Interval
-from ordjax._inputs.labels import Labels
 from ordjax._plotting.canvas import GREY, Pen, along_groups, plain, tick_names
 from ordjax._projections.chain import pava
 from ordjax._results.base import summary_of

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
-from ordjax._backend import compiled, custom_jvp, deliver, on_host, ops, public, xp
-from ordjax._inputs.arrays import Numbers, as_bounds, as_weighted, broadcast_shape, check_sequence, namespace
+from ordjax._backend import Array, compiled, custom_jvp, deliver, on_host, ops, public, xp
+from ordjax._inputs.arrays import as_bounds, as_weighted, broadcast_shape, check_sequence, namespace
 from ordjax._inputs.checks import Checks, check_integer, check_option
 from ordjax._kernels import native
 from ordjax._kernels.block_mean import block_mean
@@ -19,7 +19,7 @@ from ordjax._projections.rows import needs_checking, projection_type, varies
 _FLOATS = (np.dtype(np.float32), np.dtype(np.float64))
 
 
-def _tighten(lower: Numbers, upper: Numbers, increasing: bool) -> tuple[Any, Any]:
+def _tighten(lower: Array, upper: Array, increasing: bool) -> tuple[Any, Any]:
     """The bounds that the order implies at each entry."""
     forward, backward = (lower, -upper) if increasing else (-upper, lower)
     if namespace(lower, upper) is np:
@@ -33,24 +33,24 @@ def _tighten(lower: Numbers, upper: Numbers, increasing: bool) -> tuple[Any, Any
 
 @functools.partial(custom_jvp, nondiff_argnums=(3, 4))
 def _fit(
-    y: jax.Array,
-    weights: jax.Array | None,
-    bounds: tuple[jax.Array, jax.Array] | None,
+    y: Array,
+    weights: Array | None,
+    bounds: tuple[Array, Array] | None,
     increasing: bool,
     method: str,
-) -> jax.Array:
+) -> Array:
     tightened = None if bounds is None else _tighten(*bounds, increasing)
     return isotonic(y, weights, tightened, increasing=increasing, method=method)
 
 
 @functools.partial(_fit.defjvp, symbolic_zeros=True)
-def _fit_jvp(increasing: bool, method: str, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+def _fit_jvp(increasing: bool, method: str, primals: Any, tangents: Any) -> tuple[Array, Array]:
     """In a block, `d fit = Σ (w dy + (y - fit) dw) / Σ w`. A block on a bound follows the bound."""
     (y, weights, bounds), (dy, dweights, dbounds) = primals, tangents
     fitted = _fit(y, weights, bounds, increasing, method)
     mean = functools.partial(block_mean, fitted=fitted, in_jax=method not in ("auto", "native"))
 
-    def dense(tangent: Any) -> jax.Array:
+    def dense(tangent: Any) -> Array:
         return xp.zeros_like(fitted) if isinstance(tangent, SymbolicZero) else tangent
 
     dy = dense(dy)
@@ -74,14 +74,14 @@ def _fit_jvp(increasing: bool, method: str, primals: Any, tangents: Any) -> tupl
 
 @compiled(static_argnames=("increasing", "method"))
 def project_chain(
-    y: jax.Array,
-    weights: jax.Array | None = None,
-    lower: jax.Array | None = None,
-    upper: jax.Array | None = None,
+    y: Array,
+    weights: Array | None = None,
+    lower: Array | None = None,
+    upper: Array | None = None,
     *,
     increasing: bool = True,
     method: str = "auto",
-) -> jax.Array:
+) -> Array:
     """`pava` along the last axis, for arrays of one float type that broadcast.
 
     Bad data or weights make their row NaN. The bounds must have passed `check_chain_bounds`.
@@ -108,9 +108,7 @@ def project_chain(
     return fitted
 
 
-def check_chain_bounds(
-    checks: Checks, lower: Numbers | None, upper: Numbers | None, increasing: bool
-) -> None:
+def check_chain_bounds(checks: Checks, lower: Array | None, upper: Array | None, increasing: bool) -> None:
     """Require bounds that some monotone row can meet."""
     checks.bounds(lower, upper)
     if lower is not None and upper is not None and varies(lower) and varies(upper):

@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from ordjax._backend import deliver, on_host, public, route
+from ordjax._backend import Array, deliver, on_host, public, route
 from ordjax._families import NORMAL, Family
-from ordjax._inputs.arrays import Numbers, as_bounds, as_weighted, broadcast_shape, check_sequence, is_traced
+from ordjax._inputs.arrays import as_bounds, as_weighted, broadcast_shape, check_sequence, is_traced
 from ordjax._inputs.checks import Checks
 from ordjax._inputs.groups import labels_along
 from ordjax._projections.chain import check_chain_bounds, project_chain
@@ -24,9 +24,7 @@ from ordjax.orders._kinds import Chain, StarshapedOrder, as_order
 from ordjax.orders._labelled import as_labelled, locate
 
 
-def check_bounds(
-    checks: Checks, order: Order, size: int, lower: Numbers | None, upper: Numbers | None
-) -> None:
+def check_bounds(checks: Checks, order: Order, size: int, lower: Array | None, upper: Array | None) -> None:
     """Require bounds that some vector of `size` entries can meet while it obeys `order`."""
     if isinstance(order, Chain):
         check_chain_bounds(checks, lower, upper, order.increasing)

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
-from ordjax._backend import compiled, custom_jvp, deliver, public, xp
+from ordjax._backend import Array, compiled, custom_jvp, deliver, public, xp
 from ordjax._inputs.arrays import as_floats, as_masked, broadcast_shape, float_type, namespace
 from ordjax._inputs.checks import Checks, check_integer, is_finite
 from ordjax._inputs.slips import check_not_a_column
@@ -27,12 +27,12 @@ _MAX_NARROW = 1 << 24
 
 
 @functools.partial(custom_jvp, nondiff_argnums=(3,))
-def _on_blocks(x: jax.Array, strength: jax.Array, layout: jax.Array, for_ranks: bool) -> jax.Array:
+def _on_blocks(x: Array, strength: Array, layout: Array, for_ranks: bool) -> Array:
     return soft_values(x, layout, strength, for_ranks=for_ranks)
 
 
 @functools.partial(_on_blocks.defjvp, symbolic_zeros=True)
-def _on_blocks_jvp(for_ranks: bool, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+def _on_blocks_jvp(for_ranks: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
     (x, strength, layout), (dx, dstrength, _) = primals, tangents
     of_blocks = functools.partial(pool, layout=layout, to_sorted=not for_ranks)
     tangent = xp.zeros_like(x)
@@ -48,7 +48,7 @@ def _on_blocks_jvp(for_ranks: bool, primals: Any, tangents: Any) -> tuple[jax.Ar
 
 
 @compiled(static_argnames="for_ranks")
-def _project(x: jax.Array, strength: jax.Array, is_missing: Any, *, for_ranks: bool) -> jax.Array:
+def _project(x: Array, strength: Array, is_missing: Any, *, for_ranks: bool) -> Array:
     """A bad row gives NaN. So do missing entries, which sort last."""
     x = align(x, strength)[0]
     if x.size == 0:
@@ -61,7 +61,7 @@ def _project(x: jax.Array, strength: jax.Array, is_missing: Any, *, for_ranks: b
     return xp.where(is_missing if for_ranks else xp.sort(is_missing, axis=-1), np.nan, result)
 
 
-def _soften(given: Any, strength: Any, axis: Any, *, for_ranks: bool) -> jax.Array:
+def _soften(given: Any, strength: Any, axis: Any, *, for_ranks: bool) -> Array:
     axis = check_integer("axis", axis)
     if axis == -1:
         check_not_a_column(given, "x")

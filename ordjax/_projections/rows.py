@@ -6,20 +6,20 @@ from typing import Any
 import jax
 import numpy as np
 
-from ordjax._backend import compiled, xp
-from ordjax._inputs.arrays import Numbers, float_type, is_traced
+from ordjax._backend import Array, compiled, xp
+from ordjax._inputs.arrays import float_type, is_traced
 from ordjax._inputs.checks import spoil
 from ordjax._kernels.rowwise import align
 
 
-def varies(bound: Numbers | None) -> bool:
+def varies(bound: Array | None) -> bool:
     """Whether a bound has a value for each entry."""
     return bound is not None and bound.shape[-1:] not in ((), (1,))
 
 
 def clean_rows(
-    y: jax.Array, weights: jax.Array | None, lower: jax.Array | None, upper: jax.Array | None
-) -> tuple[jax.Array, jax.Array, tuple[jax.Array, ...], jax.Array]:
+    y: Array, weights: Array | None, lower: Array | None, upper: Array | None
+) -> tuple[Array, Array, tuple[Array, ...], Array]:
     """Finite data, weights and both bounds or neither, all of one shape, and which rows were bad.
 
     A bad row becomes a harmless one, through which every gradient is NaN.
@@ -39,7 +39,7 @@ def clean_rows(
     return y, weights, tuple(bounds), bad
 
 
-def hold_within(fitted: jax.Array, bounds: tuple[jax.Array, ...], *, ties: bool) -> jax.Array:
+def hold_within(fitted: Array, bounds: tuple[Array, ...], *, ties: bool) -> Array:
     """`fitted` clipped to the bounds, if any. `ties` says whether a value on a bound takes its derivative."""
     if not bounds:
         return fitted
@@ -49,11 +49,11 @@ def hold_within(fitted: jax.Array, bounds: tuple[jax.Array, ...], *, ties: bool)
 
 
 @compiled
-def _has_nan_row(fitted: jax.Array) -> jax.Array:
+def _has_nan_row(fitted: Array) -> Array:
     return xp.isnan(fitted[..., :1]).any()
 
 
-def needs_checking(fitted: Numbers, y: Numbers, weights: Numbers | None) -> bool:
+def needs_checking(fitted: Array, y: Array, weights: Array | None) -> bool:
     """Whether to search the data for a bad concrete value.
 
     A projection checks the data as it reads them, so only a NaN row or a traced fit needs that.

@@ -3,10 +3,9 @@
 import functools
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from ordjax._backend import compiled, on_xla, ops, xp
+from ordjax._backend import Array, compiled, on_xla, ops, xp
 from ordjax._families import NORMAL, Family
 from ordjax._inputs.checks import spoil
 from ordjax._kernels import rowwise
@@ -26,15 +25,15 @@ class _State(NamedTuple):
     A block is its value, mean and weight, and then any bounds.
     """
 
-    end: jax.Array
-    depth: jax.Array
-    cost: jax.Array
-    top: jax.Array
-    stack: jax.Array
-    costs: jax.Array
+    end: Array
+    depth: Array
+    cost: Array
+    top: Array
+    stack: Array
+    costs: Array
 
 
-def _pool(left: jax.Array, right: jax.Array, family: Family) -> tuple[jax.Array, jax.Array]:
+def _pool(left: Array, right: Array, family: Family) -> tuple[Array, Array]:
     """The two blocks as one, and the error that this adds."""
     weight = left[2] + right[2]
     divisor = xp.where(weight > 0, weight, 1)
@@ -46,7 +45,7 @@ def _pool(left: jax.Array, right: jax.Array, family: Family) -> tuple[jax.Array,
         bounds = [xp.maximum(left[3], right[3]), xp.minimum(left[4], right[4])]
         value = xp.clip(mean, *bounds)
 
-    def added(block: jax.Array) -> jax.Array:
+    def added(block: Array) -> Array:
         old, own_mean, own_weight = block[:3]
         # Two deviances would cancel where a bound holds the block far from its mean.
         rise = 2 * family.log_ratio(own_mean, old, value) if bounds else family.deviance(own_mean, value)
@@ -55,7 +54,7 @@ def _pool(left: jax.Array, right: jax.Array, family: Family) -> tuple[jax.Array,
     return xp.stack([value, mean, weight, *bounds]), added(left) + added(right)
 
 
-def _step(state: _State, *, entries: jax.Array, family: Family, at: Any, put: Any) -> _State:
+def _step(state: _State, *, entries: Array, family: Family, at: Any, put: Any) -> _State:
     """Pool the top block with the one below, or else start a block with the next entry."""
     # Writing the stack once, before reading it, lets XLA update it in place.
     stack = put(state.stack, state.top, state.depth + 1)
@@ -73,7 +72,7 @@ def _step(state: _State, *, entries: jax.Array, family: Family, at: Any, put: An
     )
 
 
-def _costs_of_row(y: jax.Array, weights: jax.Array, *bounds: jax.Array, family: Family) -> jax.Array:
+def _costs_of_row(y: Array, weights: Array, *bounds: Array, family: Family) -> Array:
     """How much each entry adds to the error of the increasing fit of the entries before it."""
     size = len(y)
     entries = xp.stack([xp.clip(y, *bounds) if bounds else y, y, weights, *bounds], axis=-1)
@@ -86,7 +85,7 @@ def _costs_of_row(y: jax.Array, weights: jax.Array, *bounds: jax.Array, family: 
     return ops.while_loop(lambda state: state.end <= size, step, start).costs
 
 
-def _costs_of_batch(*arrays: jax.Array, family: Family, in_turn: bool = False) -> jax.Array:
+def _costs_of_batch(*arrays: Array, family: Family, in_turn: bool = False) -> Array:
     return rowwise.over_rows(functools.partial(_costs_of_row, family=family), *arrays, in_turn=in_turn)
 
 
@@ -127,19 +126,17 @@ _costs = rowwise.define(
 )
 
 
-def _running(reduce: Any, values: jax.Array, *, reverse: bool = False) -> jax.Array:
+def _running(reduce: Any, values: Array, *, reverse: bool = False) -> Array:
     return reduce(values, axis=values.ndim - 1, reverse=reverse)
 
 
 @compiled
-def least_unimodal(lower: jax.Array) -> jax.Array:
+def least_unimodal(lower: Array) -> Array:
     """The smallest unimodal row that is at least `lower`."""
     return xp.minimum(_running(ops.cummax, lower), _running(ops.cummax, lower, reverse=True))
 
 
-def _rising_part(
-    y: jax.Array, weights: jax.Array, bounds: tuple[jax.Array, ...], family: Family
-) -> jax.Array:
+def _rising_part(y: Array, weights: Array, bounds: tuple[Array, ...], family: Family) -> Array:
     """Which entries come before the best split into a rising and a falling part."""
     weights = weights * power_of_two(weights.max(axis=-1, keepdims=True))
     if family.has_free_scale:
@@ -160,7 +157,7 @@ def _rising_part(
         cannot_fall = (_running(ops.cummax, lower, reverse=True) > upper).astype(y.dtype)
         barred = _running(ops.cumsum, cannot_rise) + sum_after(cannot_fall) > 0
 
-    def best(errors: jax.Array) -> jax.Array:
+    def best(errors: Array) -> Array:
         last = ops.argmin(xp.where(barred, np.inf, errors), y.ndim - 1, np.int32)
         return xp.arange(y.shape[-1], dtype=np.int32) <= last[..., None]
 
@@ -170,7 +167,7 @@ def _rising_part(
     return best(later + sum_after(xp.where(rising, fall - rise, 0)))
 
 
-def _nearest(observed: jax.Array) -> jax.Array:
+def _nearest(observed: Array) -> Array:
     """The observed entry at or before each one, or after it at the start."""
     first = ops.argmax(observed, observed.ndim - 1, np.int32)[..., None]
     return _running(ops.cummax, xp.where(observed, xp.arange(observed.shape[-1], dtype=np.int32), first))
@@ -178,12 +175,12 @@ def _nearest(observed: jax.Array) -> jax.Array:
 
 @compiled(static_argnames="family")
 def project_unimodal(
-    y: jax.Array,
-    weights: jax.Array | None,
-    lower: jax.Array | None,
-    upper: jax.Array | None,
+    y: Array,
+    weights: Array | None,
+    lower: Array | None,
+    upper: Array | None,
     family: Family = NORMAL,
-) -> jax.Array:
+) -> Array:
     """The unimodal fit along the last axis, whose peak minimises the deviance of `family`.
 
     Bad data or weights make their row NaN. The bounds must have passed `check_bounds`.
@@ -196,7 +193,7 @@ def project_unimodal(
     rising = _rising_part(fixed[0], fixed[1], fixed[2], family)
     observed = weights > 0
 
-    def side(part: jax.Array, increasing: bool) -> jax.Array:
+    def side(part: Array, increasing: bool) -> Array:
         own = xp.where(part, weights, 0)
         own = xp.where((own > 0).any(axis=-1, keepdims=True), own, part | ~part.any(axis=-1, keepdims=True))
         ends = [xp.where(part, bound, none) for bound, none in zip(bounds, (-np.inf, np.inf), strict=False)]

@@ -2,68 +2,19 @@
 
 import dataclasses
 import operator
-from typing import TYPE_CHECKING, Any, Self, TypeVar, dataclass_transform
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import jax
 import numpy as np
 
 from ordjax._backend import is_host_data, to_jax
+from ordjax._core.labels import Labels, plain_label, show_labels
+from ordjax._core.records import Record, is_jax_array, static
 from ordjax._inputs.kinds import label_like
-from ordjax._inputs.labels import Labels, plain_label, show_labels
-from ordjax._results.storage import restore, storable
 from ordjax._results.tables import Table, to_frame, to_html, to_text
 
 if TYPE_CHECKING:
     import pandas as pd
-
-
-def static(**options: Any) -> Any:
-    """Declare a field that is part of the pytree's structure. Its value must be hashable."""
-    return dataclasses.field(metadata={"static": True}, **options)
-
-
-@dataclass_transform(frozen_default=True, kw_only_default=True, eq_default=False, field_specifiers=(static,))
-class Record:
-    """Each subclass is a frozen dataclass with keyword arguments, and a pytree."""
-
-    def __init_subclass__(cls) -> None:
-        dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)(cls)
-        jax.tree_util.register_dataclass(cls)
-        storable(cls)
-
-    @classmethod
-    def _from_format_1(cls, fields: dict[str, Any]) -> dict[str, Any]:
-        """Today's fields, from those that commit 8fefd3d stored."""
-        return fields
-
-    @classmethod
-    def _upgrade(cls, version: int, fields: dict[str, Any]) -> dict[str, Any]:
-        return _as_host_data(cls._from_format_1(fields) if version == 1 else fields)
-
-    def __getstate__(self) -> dict[str, Any]:
-        # A JAX array would be cut to float32 on its way into a process without float64.
-        kept = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}  # type: ignore[arg-type]
-        return {name: np.asarray(x) if _is_jax_array(x) else x for name, x in kept.items()}
-
-    def __setstate__(self, fields: dict[str, Any]) -> None:
-        """Only pickles of format 1 come this way."""
-        restore(self, 1, fields)
-
-
-def _is_jax_array(value: Any) -> bool:
-    return isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer)
-
-
-def _as_host_data(value: Any) -> Any:
-    """`value` with each JAX array in it taken back from the default device, where JAX unpickles them."""
-    if type(value) is dict:
-        return {name: _as_host_data(x) for name, x in value.items()}
-    # A dict is opened by hand, since its keys need not sort.
-    leaves, structure = jax.tree.flatten(value, is_leaf=lambda node: isinstance(node, dict))
-    astray = [i for i, leaf in enumerate(leaves) if _is_jax_array(leaf) and not is_host_data(leaf)]
-    for i in astray:
-        leaves[i] = to_jax(np.asarray(leaves[i]))
-    return jax.tree.unflatten(structure, leaves) if astray else value
 
 
 class Result(Record):
@@ -102,7 +53,7 @@ class Result(Record):
         """The problem, or the smaller batch, at these positions of the first axes."""
 
         def pick(leaf: Any) -> Any:
-            if _is_jax_array(leaf) and is_host_data(leaf):
+            if is_jax_array(leaf) and is_host_data(leaf):
                 return to_jax(np.asarray(leaf)[index])  # Indexing it would compile.
             return leaf[index]
 

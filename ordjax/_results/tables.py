@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ordjax._inputs.labels import Labels
+from ordjax._core.labels import Labels
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -8,8 +8,9 @@ import jax
 import numpy as np
 
 from ordjax._backend import to_jax
-from ordjax._inputs.labels import Labels
-from ordjax._results.base import Result, labelled, static
+from ordjax._core.labels import Labels
+from ordjax._core.records import static
+from ordjax._results.base import Result, labelled
 from ordjax._results.tables import Table, stacked
 
 

@@ -3,26 +3,25 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from ordjax._backend import ops, xp
+from ordjax._backend import Array, ops, xp
 
 
 class Search(NamedTuple):
     """A feasible point and its `free` coefficients `(..., q)`; `previous` is the last face solved."""
 
-    point: jax.Array
-    free: jax.Array
-    previous: jax.Array
-    is_done: jax.Array
-    steps: jax.Array
+    point: Array
+    free: Array
+    previous: Array
+    is_done: Array
+    steps: Array
 
 
 def nonnegative(
-    solve: Callable[[jax.Array], tuple[jax.Array, jax.Array]],
-    start: jax.Array,
-    free: jax.Array,
+    solve: Callable[[Array], tuple[Array, Array]],
+    start: Array,
+    free: Array,
     is_bounded: Any = True,
 ) -> Search:
     """The method of Lawson and Hanson (1974), freeing several coefficients at a time.

@@ -10,10 +10,9 @@ The density is log-concave with its mode at zero, so one fixed quadrature rule i
 import math
 from typing import Any, TypeAlias
 
-import jax
 import numpy as np
 
-from ordjax._backend import compiled, on_host, ops, xp
+from ordjax._backend import Array, compiled, on_host, ops, xp
 
 _LARGEST_EXPONENT = 70
 _MAX_NEWTON_STEPS = 60
@@ -21,10 +20,10 @@ _MAX_NEWTON_STEPS = 60
 _FEW = 300
 SMALL_SHAPE = 5
 
-Parameters: TypeAlias = tuple[jax.Array, jax.Array, jax.Array]
+Parameters: TypeAlias = tuple[Array, Array, Array]
 
 
-def _exp_remainder(u: jax.Array) -> jax.Array:
+def _exp_remainder(u: Array) -> Array:
     """`exp(u) - 1 - u`, without cancellation near zero."""
     is_small = xp.abs(u) < 0.25
     small = xp.where(is_small, u, 0)
@@ -34,7 +33,7 @@ def _exp_remainder(u: jax.Array) -> jax.Array:
     return xp.where(is_small, series * small**2, xp.exp(u) - 1 - u)
 
 
-def stirling_error(shape: jax.Array) -> jax.Array:
+def stirling_error(shape: Array) -> Array:
     """What Stirling's formula leaves of `log Γ(shape)`."""
     switch = 3 if shape.dtype == np.float32 else 15
     small, inverse = xp.minimum(shape, switch), 1 / xp.maximum(shape, switch)
@@ -45,13 +44,13 @@ def stirling_error(shape: jax.Array) -> jax.Array:
     return xp.where(shape < switch, direct, series * inverse)
 
 
-def _finite(a: jax.Array, b: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _finite(a: Array, b: Array) -> tuple[Array, Array]:
     """The shapes, with one that dwarfs the other cut to where the difference is below rounding."""
     ratio = 1e5 / float(xp.finfo(a.dtype).eps)
     return xp.minimum(a, ratio * b), xp.minimum(b, ratio * a)
 
 
-def _fall(x: jax.Array, a: jax.Array, b: jax.Array) -> jax.Array:
+def _fall(x: Array, a: Array, b: Array) -> Array:
     """How far the log density at `x >= 0` lies below that at the mode."""
     p, q = a / (a + b), b / (a + b)
     limit = ops.stop_gradient(_LARGEST_EXPONENT / q)
@@ -67,14 +66,14 @@ def _rule(dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
     return nodes.astype(dtype), (step * nodes * (1 + np.exp(-t))).astype(dtype)
 
 
-def _with_peak(a: jax.Array, b: jax.Array) -> Parameters:
+def _with_peak(a: Array, b: Array) -> Parameters:
     """The finite shapes, and the log density at the mode."""
     a, b = xp.broadcast_arrays(*_finite(a, b))
     errors = stirling_error(xp.stack([a + b, a, b]))
     return a, b, xp.log(a * (b / (a + b)) / (2 * math.pi)) / 2 + errors[0] - errors[1] - errors[2]
 
 
-def _log_tail_and_density(x: jax.Array, parameters: Parameters) -> tuple[jax.Array, jax.Array]:
+def _log_tail_and_density(x: Array, parameters: Parameters) -> tuple[Array, Array]:
     a, b, peak = parameters
     # Left of the mode, the tail is one minus that of `1 / F`.
     is_left = x < 0
@@ -85,7 +84,7 @@ def _log_tail_and_density(x: jax.Array, parameters: Parameters) -> tuple[jax.Arr
     width = ops.stop_gradient(1 / (slope + xp.sqrt(curvature)))
     fall = _fall(x, a, b)
 
-    def term(node: Any, weight: Any) -> jax.Array:
+    def term(node: Any, weight: Any) -> Array:
         return weight * xp.exp(xp.minimum(fall - _fall(x + width * node, a, b), 0))
 
     if on_host() and fall.size <= _FEW:
@@ -99,7 +98,7 @@ def _log_tail_and_density(x: jax.Array, parameters: Parameters) -> tuple[jax.Arr
     return xp.where(is_left, xp.log1p(-xp.exp(log_tail)), log_tail), log_density
 
 
-def log_tail(ratio: jax.Array, a: jax.Array, b: jax.Array) -> jax.Array:
+def log_tail(ratio: Array, a: Array, b: Array) -> Array:
     """The log of `P(F >= ratio)`, for `ratio` from 0 to infinity and positive shapes."""
     is_inside = (ratio > 0) & (ratio < np.inf)
     x = xp.log(xp.where(is_inside, ratio, 1))
@@ -107,7 +106,7 @@ def log_tail(ratio: jax.Array, a: jax.Array, b: jax.Array) -> jax.Array:
     return xp.where(is_inside, inside, xp.where(ratio <= 0, 0, -ratio))
 
 
-def log_tail_by_fraction(ratio: jax.Array, a: jax.Array, b: jax.Array) -> jax.Array:
+def log_tail_by_fraction(ratio: Array, a: Array, b: Array) -> Array:
     """`log_tail` for `a` of at most `SMALL_SHAPE`, by Gauss's continued fraction, without a loop.
 
     The fraction is in the odds of the beta variable, so nothing cancels when `b` is large.
@@ -130,7 +129,7 @@ def log_tail_by_fraction(ratio: jax.Array, a: jax.Array, b: jax.Array) -> jax.Ar
     return xp.where(is_inside, tail, xp.where(ratio <= 0, 0, -ratio))
 
 
-def _first_guess(probability: jax.Array, a: jax.Array, b: jax.Array) -> jax.Array:
+def _first_guess(probability: Array, a: Array, b: Array) -> Array:
     """Carter's (1947) approximation to the quantile, which holds for shapes of 1 or more."""
     z = -ops.ndtri(xp.clip(probability, 1e-7, 1 - 1e-7)).astype(a.dtype)
     above, below = (1 / (2 * xp.maximum(shape, 1) - 1) for shape in (a, b))
@@ -139,7 +138,7 @@ def _first_guess(probability: jax.Array, a: jax.Array, b: jax.Array) -> jax.Arra
     return 2 * (z * xp.sqrt(harmonic + kurtosis) / harmonic - skew)
 
 
-def _newton(x: jax.Array, probability: jax.Array, parameters: Parameters) -> tuple[jax.Array, jax.Array]:
+def _newton(x: Array, probability: Array, parameters: Parameters) -> tuple[Array, Array]:
     """The next point, and the error in the log tail at this one."""
     log_tail, log_density = _log_tail_and_density(x, parameters)
     excess = log_tail - xp.log(probability)
@@ -147,7 +146,7 @@ def _newton(x: jax.Array, probability: jax.Array, parameters: Parameters) -> tup
 
 
 @compiled
-def log_quantile(probability: jax.Array, a: jax.Array, b: jax.Array) -> jax.Array:
+def log_quantile(probability: Array, a: Array, b: Array) -> Array:
     """The `x` with `P(log F >= x) = probability`. It is differentiable in all three."""
     parameters = _with_peak(a, b)
     # The search runs in float32, which is several times faster, and only the last step in the input's type.
@@ -155,7 +154,7 @@ def log_quantile(probability: jax.Array, a: jax.Array, b: jax.Array) -> jax.Arra
     rough = (*_finite(*shapes), peak)
     tolerance = 2e-2 if a.dtype == np.float32 else 1e-3
 
-    def advance(state: tuple[jax.Array, jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array, jax.Array]:
+    def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         # The log tail is concave, so after its first step Newton's method falls steadily to the root.
         x, is_open, steps = state
         moved, excess = _newton(x, target, rough)

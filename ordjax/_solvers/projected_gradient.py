@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import numpy as np
 
-from ordjax._backend import ops, xp
+from ordjax._backend import Array, ops, xp
 
 
 class Problem(NamedTuple):
@@ -28,34 +28,34 @@ class Problem(NamedTuple):
             relative to the point's largest entry.
     """
 
-    objective: Callable[[jax.Array], tuple[jax.Array, jax.Array]]
-    project: Callable[[jax.Array, jax.Array], jax.Array]
-    scaling: jax.Array | float | Callable[[jax.Array], jax.Array] = 1.0
-    residual: Callable[[jax.Array, jax.Array], jax.Array] | None = None
+    objective: Callable[[Array], tuple[Array, Array]]
+    project: Callable[[Array, Array], Array]
+    scaling: Array | float | Callable[[Array], Array] = 1.0
+    residual: Callable[[Array, Array], Array] | None = None
 
 
 class Solution(NamedTuple):
     """The last iterate. The other fields have the batch's shape, and a bad problem has a NaN residual."""
 
-    point: jax.Array
-    value: jax.Array
-    converged: jax.Array
-    iterations: jax.Array
-    residual: jax.Array
+    point: Array
+    value: Array
+    converged: Array
+    iterations: Array
+    residual: Array
 
 
 class Iterate(NamedTuple):
     """A feasible point, with its objective."""
 
-    point: jax.Array
-    value: jax.Array
-    gradient: jax.Array
+    point: Array
+    value: Array
+    gradient: Array
 
-    def total(self, terms: jax.Array) -> jax.Array:
+    def total(self, terms: Array) -> Array:
         """The sum, within each problem, of an array shaped like the point."""
         return terms.sum(axis=tuple(range(self.value.ndim, terms.ndim)))
 
-    def spread(self, numbers: jax.Array) -> jax.Array:
+    def spread(self, numbers: Array) -> Array:
         """One number a problem, shaped to broadcast against the point."""
         return numbers.reshape(numbers.shape + (1,) * (self.point.ndim - numbers.ndim))
 
@@ -70,21 +70,21 @@ class StepRule(Protocol):
         """The next iterate and memory."""
 
 
-def select(chosen: jax.Array, new: Any, old: Any) -> Any:
+def select(chosen: Array, new: Any, old: Any) -> Any:
     """The pytree `new` in the problems that are `chosen`, and `old` in the others."""
 
-    def of_leaf(new: jax.Array, old: jax.Array) -> jax.Array:
+    def of_leaf(new: Array, old: Array) -> Array:
         return xp.where(chosen.reshape(chosen.shape + (1,) * (new.ndim - chosen.ndim)), new, old)
 
     return jax.tree.map(of_leaf, new, old)
 
 
-def evaluate(problem: Problem, point: jax.Array) -> Iterate:
+def evaluate(problem: Problem, point: Array) -> Iterate:
     """The iterate at a feasible point."""
     return Iterate(point, *problem.objective(point))
 
 
-def _scaling_at(problem: Problem, point: jax.Array) -> jax.Array:
+def _scaling_at(problem: Problem, point: Array) -> Array:
     scaling = problem.scaling(point) if callable(problem.scaling) else problem.scaling
     return xp.broadcast_to(xp.asarray(scaling, point.dtype), point.shape)
 
@@ -148,7 +148,7 @@ class BarzilaiBorwein:
         return current, (length, recent)
 
 
-def _residual(problem: Problem, current: Iterate) -> jax.Array:
+def _residual(problem: Problem, current: Iterate) -> Array:
     point, value, gradient = current
     if problem.residual is not None:
         residual = problem.residual(point, gradient)
@@ -162,11 +162,11 @@ def _residual(problem: Problem, current: Iterate) -> jax.Array:
 
 def minimise(
     problem: Problem,
-    start: jax.Array,
+    start: Array,
     rule: StepRule,
     *,
-    tol: jax.Array | float,
-    max_iter: jax.Array | int,
+    tol: Array | float,
+    max_iter: Array | int,
     check_every: int = 1,
 ) -> Solution:
     """Step until the residual is at most `tol` or is NaN, or for `max_iter` iterations.
@@ -182,7 +182,7 @@ def minimise(
             iterations are a multiple of it.
     """
 
-    def is_running(state: Any) -> jax.Array:
+    def is_running(state: Any) -> Array:
         *_, iterations, residual = state
         return (residual > tol) & (iterations < max_iter)
 

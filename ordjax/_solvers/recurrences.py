@@ -2,9 +2,7 @@
 
 from collections.abc import Callable
 
-import jax
-
-from ordjax._backend import ops, xp
+from ordjax._backend import Array, ops, xp
 from ordjax._kernels.rowwise import align
 from ordjax._kernels.sums import sum_after, sum_before
 
@@ -12,29 +10,29 @@ from ordjax._kernels.sums import sum_after, sum_before
 _UNROLL = 4
 
 
-def ratio(numerator: jax.Array, denominator: jax.Array) -> jax.Array:
+def ratio(numerator: Array, denominator: Array) -> Array:
     """The quotient, or zero where the denominator is not positive, with finite derivatives."""
     return xp.where(denominator > 0, numerator / xp.where(denominator > 0, denominator, 1), 0)
 
 
-def previous(values: jax.Array, first: float = 0) -> jax.Array:
+def previous(values: Array, first: float = 0) -> Array:
     """Each entry's left neighbour on the last axis."""
     widths = [(0, 0, 0)] * (values.ndim - 1) + [(1, -1, 0)]
     return ops.pad(values, xp.asarray(first, values.dtype), widths)
 
 
-def following(values: jax.Array, last: float = 0) -> jax.Array:
+def following(values: Array, last: float = 0) -> Array:
     """Each entry's right neighbour on the last axis."""
     widths = [(0, 0, 0)] * (values.ndim - 1) + [(-1, 1, 0)]
     return ops.pad(values, xp.asarray(last, values.dtype), widths)
 
 
-def sum_from(values: jax.Array) -> jax.Array:
+def sum_from(values: Array) -> Array:
     """The sum of each entry and all later ones."""
     return values + sum_after(values)
 
 
-def balanced_tail(terms: jax.Array, sizes: jax.Array) -> tuple[jax.Array, jax.Array]:
+def balanced_tail(terms: Array, sizes: Array) -> tuple[Array, Array]:
     """The sum of the later `terms`, where all add up to zero, and the sum of `sizes` that it is rounded to.
 
     It is also minus the sum so far. A blend that favours the side with the smaller terms is the most exact.
@@ -45,8 +43,8 @@ def balanced_tail(terms: jax.Array, sizes: jax.Array) -> tuple[jax.Array, jax.Ar
 
 
 def solve_recurrences(
-    growth: jax.Array, compliance: jax.Array, stiffness: jax.Array, shift: jax.Array, load: jax.Array
-) -> tuple[jax.Array, jax.Array]:
+    growth: Array, compliance: Array, stiffness: Array, shift: Array, load: Array
+) -> tuple[Array, Array]:
     """The state `x` and the force `q` that obey, with zeros beyond the ends of the row,
 
         x[j] = growth[j] x[j-1] - compliance[j] q[j] + shift[j]
@@ -61,25 +59,25 @@ def solve_recurrences(
 
 
 def _in_order(
-    growth: jax.Array, compliance: jax.Array, stiffness: jax.Array, shift: jax.Array, load: jax.Array
-) -> tuple[jax.Array, jax.Array]:
+    growth: Array, compliance: Array, stiffness: Array, shift: Array, load: Array
+) -> tuple[Array, Array]:
     """Riccati's elimination: `q[j] = gain[j] x[j] + offset[j]` from the right, and then `x` from the left.
 
     Its pivots `1 + compliance gain` are positive wherever the cost is convex.
     """
 
-    def along(step: Callable[..., jax.Array], *rows: jax.Array, reverse: bool) -> jax.Array:
-        def advance(last: jax.Array, entries: list[jax.Array]) -> tuple[jax.Array, jax.Array]:
+    def along(step: Callable[..., Array], *rows: Array, reverse: bool) -> Array:
+        def advance(last: Array, entries: list[Array]) -> tuple[Array, Array]:
             return (own := step(last, *entries)), own
 
         columns = [xp.moveaxis(row, -1, 0) for row in rows]
         _, results = ops.scan(advance, xp.zeros_like(columns[0][0]), columns, reverse=reverse, unroll=_UNROLL)
         return xp.moveaxis(results, 0, -1)
 
-    def linear(last: jax.Array, factor: jax.Array, term: jax.Array) -> jax.Array:
+    def linear(last: Array, factor: Array, term: Array) -> Array:
         return factor * last + term
 
-    def stiffen(gain: jax.Array, growth: jax.Array, compliance: jax.Array, own: jax.Array) -> jax.Array:
+    def stiffen(gain: Array, growth: Array, compliance: Array, own: Array) -> Array:
         return own + growth * growth * (gain / (1 + compliance * gain))
 
     gain = along(stiffen, following(growth), following(compliance), stiffness, reverse=True)
@@ -92,9 +90,9 @@ def _in_order(
 
 
 def _with_pivoting(
-    growth: jax.Array, compliance: jax.Array, stiffness: jax.Array, shift: jax.Array, load: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    def interleave(even: jax.Array, odd: jax.Array) -> jax.Array:
+    growth: Array, compliance: Array, stiffness: Array, shift: Array, load: Array
+) -> tuple[Array, Array]:
+    def interleave(even: Array, odd: Array) -> Array:
         return xp.stack([even, odd], axis=-1).reshape(*even.shape[:-1], 2 * even.shape[-1])
 
     above = interleave(xp.ones_like(growth), following(-growth))

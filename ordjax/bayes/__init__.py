@@ -1,6 +1,6 @@
 """Priors that obey an order, and the posterior beside each maximum-likelihood estimate, on NumPyro."""
 
-from ordjax._results.storage import storable
+from ordjax._core.storage import storable
 from ordjax.bayes._bayes_factor import BayesFactor as BayesFactor
 from ordjax.bayes._bayes_factor import bayes_factor
 from ordjax.bayes._compare import compare

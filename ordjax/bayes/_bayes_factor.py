@@ -7,9 +7,10 @@ import jax
 import numpy as np
 
 from ordjax._backend import deliver, route
+from ordjax._core.labels import plain_label
+from ordjax._core.records import static
 from ordjax._inputs.keys import as_generator
-from ordjax._inputs.labels import plain_label
-from ordjax._results.base import Result, batch_of, static
+from ordjax._results.base import Result, batch_of
 from ordjax._results.tables import Table
 from ordjax.bayes._engines.quadrature.bases import unit_base
 from ordjax.bayes._engines.quadrature.evidence import Evidence

@@ -8,7 +8,8 @@ import jax
 import numpy as np
 
 from ordjax._backend import route, xp
-from ordjax._results.base import batch_of, static
+from ordjax._core.records import static
+from ordjax._results.base import batch_of
 from ordjax._results.tables import Table
 from ordjax.bayes._arviz import axis_names, to_inference_data
 from ordjax.bayes._members import Memberwise

@@ -8,11 +8,12 @@ from typing import Any, Self, TypeVar
 import numpy as np
 
 from ordjax._backend import route
+from ordjax._core.labels import Labels
+from ordjax._core.records import static
 from ordjax._estimators.means import MeansFit
 from ordjax._estimators.means.dispersion import overdispersion_alerts
 from ordjax._inference.misfit import CONTRADICTED, contradicts_order
-from ordjax._inputs.labels import Labels
-from ordjax._results.base import Result, batch_of, labelled_like, static, summary_of
+from ordjax._results.base import Result, batch_of, labelled_like, summary_of
 from ordjax.bayes._models.read import members_of
 
 

@@ -6,14 +6,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ordjax._backend import compiled, deliver, in_working_type, public, route, xp
+from ordjax._backend import Array, compiled, deliver, in_working_type, public, route, xp
+from ordjax._core.labels import Labels
+from ordjax._core.records import static
 from ordjax._estimators.means.dispersion import Dispersion, overdispersion_alerts
 from ordjax._estimators.means.summary import MeansSummary
 from ordjax._inference.misfit import CONTRADICTED, contradicts_order
 from ordjax._inputs.arrays import as_floats, is_traced
 from ordjax._inputs.checks import Checks, spoil, warn_unless_converged
-from ordjax._inputs.labels import Labels
-from ordjax._results.base import Result, convergence_alerts, labelled_like, static, summary_of
+from ordjax._results.base import Result, convergence_alerts, labelled_like, summary_of
 from ordjax._results.tables import Table
 from ordjax.bayes._engines.quadrature.bases import Conjugate, matched_base
 from ordjax.bayes._engines.quadrature.correlated import simulated_posterior
@@ -53,7 +54,7 @@ class PosteriorSummary(NamedTuple):
     """
 
     labels: Labels
-    data: tuple[jax.Array, jax.Array, jax.Array] | None
+    data: tuple[Array, Array, Array] | None
     quantity: str
     has_ties: bool
 
@@ -82,16 +83,16 @@ class Posterior(Result):
     converged: jax.Array
 
     # The mean, sd and log evidence before rounding.
-    _precise: tuple[jax.Array, jax.Array, jax.Array]
+    _precise: tuple[Array, Array, Array]
     _axis: Axis
-    _nodes: jax.Array
-    _log_marginals: jax.Array
-    _masses: jax.Array
-    _data: tuple[jax.Array, jax.Array, jax.Array] | None = None
+    _nodes: Array
+    _log_marginals: Array
+    _masses: Array
+    _data: tuple[Array, Array, Array] | None = None
     # The base that the default prior matched to the data.
     _base: Conjugate | None = None
     _dispersion: Dispersion | None = None
-    _is_contradicted: jax.Array | None = None
+    _is_contradicted: Array | None = None
     prior: str = static()
     _labels: Labels = static()
     _subject: str = static()
@@ -178,7 +179,7 @@ class Posterior(Result):
         )
 
 
-def _log_evidence(integrand: Integrand, integral: Integral) -> jax.Array:
+def _log_evidence(integrand: Integrand, integral: Integral) -> Array:
     return integral.log_evidence
 
 
@@ -193,7 +194,7 @@ def _simulate(fit: Any, levels: Levels) -> tuple[dict[str, Any], Any]:
 
 
 @compiled
-def _summarise(summary: MeansSummary) -> tuple[MeansLikelihood, Any, jax.Array, jax.Array]:
+def _summarise(summary: MeansSummary) -> tuple[MeansLikelihood, Any, Array, Array]:
     """The groups' likelihood, the bounds, a constant, and whether the data contradict the order."""
     likelihood, bounds = means_likelihood(summary), None
     if summary.is_bounded:

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from ordjax._core.labels import plain_label as _plain_label
 from ordjax._inputs.checks import check_integer as _check_integer
-from ordjax._inputs.labels import plain_label as _plain_label
 from ordjax.orders import _kinds, _labelled
 from ordjax.orders._base import Order
 

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ordjax._core.labels import Labels, tuples
 from ordjax._inputs.columns import as_column, column_name, is_frame
 from ordjax._inputs.groups import columns_of, encode_groups
-from ordjax._inputs.labels import Labels, tuples
 from ordjax._inputs.spelling import check_labels
 from ordjax.orders._base import Order
 from ordjax.orders._composite import Product

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from ordjax._core.labels import plain_label, show_labels
 from ordjax._inputs.kinds import label_like
-from ordjax._inputs.labels import plain_label, show_labels
 from ordjax.orders._base import Order
 from ordjax.orders._kinds import Chain, Dag, Tree, Umbrella, as_order
 

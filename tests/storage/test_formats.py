@@ -16,8 +16,8 @@ from numpy.testing import assert_allclose
 from storage.specimens import readings
 
 import ordjax as oj
-from ordjax._results.old_names import OLD_NAMES
-from ordjax._results.storage import FORMAT, Stored
+from ordjax._core.storage import FORMAT, Stored
+from ordjax._old_names import OLD_NAMES
 
 FORMAT_1 = Path(__file__).with_name("format_1")
 

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ordjax._backend import custom_jvp, ops, xp
+from ordjax._backend import Array, custom_jvp, ops, xp
 from ordjax._estimators.binary.patterns import sum_of_columns, sum_of_rows
 from ordjax._kernels.segments import exact_quantum, round_to
 from ordjax._solvers.projected_gradient import BarzilaiBorwein, Problem, minimise
@@ -30,27 +30,27 @@ _LEAST_CURVATURE = 1e-2
 class Masses(NamedTuple):
     """Each row's share of its pattern's probability, which constraints are tight, and how the solver did."""
 
-    mass: jax.Array
-    tight: jax.Array
-    residual: jax.Array
-    iterations: jax.Array
+    mass: Array
+    tight: Array
+    residual: Array
+    iterations: Array
 
 
-def _dot(left: jax.Array, right: jax.Array) -> jax.Array:
+def _dot(left: Array, right: Array) -> Array:
     return xp.matmul(left, right, precision="highest")
 
 
-def _table(pairs: jax.Array, upper: jax.Array, lower: jax.Array, total: jax.Array) -> jax.Array:
+def _table(pairs: Array, upper: Array, lower: Array, total: Array) -> Array:
     return xp.block([[pairs, upper[:, None]], [lower[None], total.reshape(1, 1)]])
 
 
-def _used(patterns: jax.Array, mass: jax.Array) -> jax.Array:
+def _used(patterns: Array, mass: Array) -> Array:
     """`B μ`, as a table."""
     ones, zeros = sum_of_rows(mass, patterns), sum_of_rows(mass, 1 - patterns)
     return _table(ones[:, None] + zeros, ones, zeros, mass.sum())
 
 
-def _used_exactly(patterns: jax.Array, mass: jax.Array) -> jax.Array:
+def _used_exactly(patterns: Array, mass: Array) -> Array:
     """`B μ` for masses that sum to about 1, without the rounding of long sums.
 
     Repeated rows all round the same way, by more than the tolerance. Multiples of one power of two add
@@ -60,21 +60,19 @@ def _used_exactly(patterns: jax.Array, mass: jax.Array) -> jax.Array:
     return _used(patterns, coarse) + _used(patterns, mass - coarse)
 
 
-def _price(patterns: jax.Array, multipliers: jax.Array) -> jax.Array:
+def _price(patterns: Array, multipliers: Array) -> Array:
     """`B'λ`, for each row."""
     of_one, of_zero = multipliers[:-1].sum(axis=1), multipliers[:, :-1].sum(axis=0)
     return _dot(patterns, of_one) + _dot(1 - patterns, of_zero) + multipliers[-1, -1]
 
 
-def limits(below: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
+def limits(below: Array, lower: Array, upper: Array) -> Array:
     """`c`, as a table. It is zero where there is no constraint, or one that no observed pattern enters."""
     return _table(below.astype(lower.dtype), upper, 1 - lower, xp.ones((), lower.dtype))
 
 
 @custom_jvp
-def solve(
-    patterns: jax.Array, shares: jax.Array, limit: jax.Array, tol: jax.Array, max_iter: jax.Array
-) -> Masses:
+def solve(patterns: Array, shares: Array, limit: Array, tol: Array, max_iter: Array) -> Masses:
     """Minimise `c'λ - Σ f log(B'λ)` over `λ >= 0`, where the shares `f` sum to 1. Then `μ = f / B'λ`.
 
     At the optimum `c'λ = 1`, so `log(c'λ)` can stand for `c'λ`. That removes the curvature in the size of
@@ -84,22 +82,22 @@ def solve(
     scale = xp.where(limit > 0, 1 / limit, 0)
     seen = shares != 0
 
-    def price(multipliers: jax.Array) -> jax.Array:
+    def price(multipliers: Array) -> Array:
         return xp.where(seen, _price(patterns, scale * multipliers), 1)
 
-    def slack(mass: jax.Array) -> jax.Array:
+    def slack(mass: Array) -> Array:
         return 1 - scale * _used_exactly(patterns, mass)
 
-    def objective(multipliers: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def objective(multipliers: Array) -> tuple[Array, Array]:
         total = multipliers.sum()
         prices = price(multipliers) / total
         return -(shares * xp.log(prices)).sum(), slack(shares / prices) / total
 
-    def residual(multipliers: jax.Array, gradient: jax.Array) -> jax.Array:
+    def residual(multipliers: Array, gradient: Array) -> Array:
         # However small a multiplier is, it may be the whole price of a rare pattern.
         return xp.where(multipliers > 0, xp.abs(gradient), -gradient).max() * multipliers.sum()
 
-    def curvature(multipliers: jax.Array) -> jax.Array:
+    def curvature(multipliers: Array) -> Array:
         """The Hessian's diagonal at an optimum, `Σ f (B / B'λ - 1)²`."""
         prices = price(multipliers)
         weights = shares / prices**2
@@ -127,13 +125,13 @@ def solve(
     return Masses(mass, tight, final_residual, iterations)
 
 
-def _price_directions(tight: jax.Array, dtype: Any) -> tuple[jax.Array, Any]:
+def _price_directions(tight: Array, dtype: Any) -> tuple[Array, Any]:
     """The span of the tight constraints, as coefficients of `(pattern, 1)`, and their least-squares fit.
 
     There may be r² of them, but their span has at most `r + 1` dimensions.
     """
 
-    def combine(table: jax.Array) -> jax.Array:
+    def combine(table: Array) -> Array:
         table = xp.where(tight, table, 0)
         of_one, of_zero = table[:-1].sum(axis=1), table[:, :-1].sum(axis=0)
         return xp.append(of_one - of_zero, of_zero.sum() + table[-1, -1])

@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ordjax._backend import compiled, on_host, ops, public, xp
+from ordjax._backend import Array, compiled, on_host, ops, public, xp
+from ordjax._core.labels import Labels
+from ordjax._core.records import static
 from ordjax._estimators.binary.dual import TOL, limits, solve
 from ordjax._estimators.binary.patterns import (
     closure,
@@ -27,12 +29,11 @@ from ordjax._estimators.options import (
     stack_columns,
     stopping_rule,
 )
+from ordjax._estimators.tabular import tabular
 from ordjax._inputs.checks import Checks, spoil, warn_unless_converged
 from ordjax._inputs.columns import Column
-from ordjax._inputs.frames import tabular
-from ordjax._inputs.labels import Labels
 from ordjax._inputs.slips import check_alignment
-from ordjax._results.base import Result, convergence_alerts, static
+from ordjax._results.base import Result, convergence_alerts
 from ordjax._results.tables import Table
 from ordjax.orders._base import PartialOrder
 
@@ -54,15 +55,15 @@ class BinarySummary(NamedTuple):
         labels: Of the outcomes. The other fields are the fit's public ones, before rounding.
     """
 
-    patterns: jax.Array
-    counts: jax.Array
-    means: jax.Array
-    estimate: jax.Array
-    estimate_range: jax.Array
-    pattern_probs: jax.Array
-    unseen_mass: jax.Array
-    lower: jax.Array | None
-    upper: jax.Array | None
+    patterns: Array
+    counts: Array
+    means: Array
+    estimate: Array
+    estimate_range: Array
+    pattern_probs: Array
+    unseen_mass: Array
+    lower: Array | None
+    upper: Array | None
     order: PartialOrder
     labels: Labels
 
@@ -95,18 +96,18 @@ class BinaryFit(Result):
     residual: jax.Array
 
     # Floats `(..., m, r)` and `(..., m)`. A row of count zero may hold anything.
-    _patterns: jax.Array
-    _counts: jax.Array
+    _patterns: Array
+    _counts: Array
     # The sample's proportions, and the bounds as given; all `(..., r)`.
-    _unrestricted: jax.Array
-    _lower: jax.Array | None
-    _upper: jax.Array | None
+    _unrestricted: Array
+    _lower: Array | None
+    _upper: Array | None
     # The public fields of these names before rounding. After a plain call, private arrays are NumPy float64.
-    _estimate: jax.Array
-    _estimate_range: jax.Array
-    _pattern_probs: jax.Array
-    _unseen_mass: jax.Array
-    _loglik: jax.Array
+    _estimate: Array
+    _estimate_range: Array
+    _pattern_probs: Array
+    _unseen_mass: Array
+    _loglik: Array
     _order: PartialOrder = static()
     _labels: Labels = static()
     _order_name: str = static(default="")
@@ -144,7 +145,7 @@ class BinaryFit(Result):
         )
 
 
-def _covariance(patterns: jax.Array, mass: jax.Array, unseen: jax.Array, estimate: jax.Array) -> jax.Array:
+def _covariance(patterns: Array, mass: Array, unseen: Array, estimate: Array) -> Array:
     """That of the mixture of the observed patterns and of independent outcomes with the remaining means."""
     remaining = estimate - sum_of_rows(mass, patterns)
     rate = xp.clip(remaining / xp.where(unseen > 0, unseen, 1), 0, 1)
@@ -154,15 +155,15 @@ def _covariance(patterns: jax.Array, mass: jax.Array, unseen: jax.Array, estimat
 
 
 def _fit_one(
-    given: jax.Array,
-    counts: jax.Array,
-    lower: jax.Array,
-    upper: jax.Array,
+    given: Array,
+    counts: Array,
+    lower: Array,
+    upper: Array,
     *,
     order: PartialOrder,
-    tol: jax.Array,
-    max_iter: jax.Array,
-) -> tuple[jax.Array, ...]:
+    tol: Array,
+    max_iter: Array,
+) -> tuple[Array, ...]:
     size = given.shape[-1]
     seen = counts != 0
     patterns = xp.where(seen[:, None], ops.stop_gradient(given), 0)
@@ -188,16 +189,16 @@ def _fit_one(
     return estimate, ends, probs, unseen, covariance, loglik, iterations, residual, unrestricted
 
 
-def _clip(values: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
+def _clip(values: Array, lower: Array, upper: Array) -> Array:
     return xp.where(values < lower, lower, xp.where(values > upper, upper, values))
 
 
 @compiled(static_argnames="order")
 def fit_binary(
-    patterns: jax.Array,
-    counts: jax.Array,
-    lower: jax.Array | None = None,
-    upper: jax.Array | None = None,
+    patterns: Array,
+    counts: Array,
+    lower: Array | None = None,
+    upper: Array | None = None,
     *,
     order: PartialOrder,
     tol: float | None = None,
@@ -231,7 +232,7 @@ def fit_binary(
 
 
 @compiled
-def _kept_data(patterns: jax.Array, counts: jax.Array, probs: jax.Array, bad: Any) -> dict[str, jax.Array]:
+def _kept_data(patterns: Array, counts: Array, probs: Array, bad: Any) -> dict[str, Array]:
     return {
         # A copy, since the user may go on to change the array.
         "_patterns": xp.broadcast_to(xp.array(patterns), (*probs.shape, patterns.shape[-1])),

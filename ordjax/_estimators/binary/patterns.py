@@ -4,12 +4,10 @@ import functools
 import graphlib
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from ordjax._backend import ops, xp
+from ordjax._backend import Array, ops, xp
 from ordjax._inputs.arrays import (
-    Numbers,
     as_bounds,
     as_floats,
     as_weights,
@@ -47,12 +45,12 @@ def tighten(order: PartialOrder, lower: Any, upper: Any) -> tuple[Any, Any]:
     return where(table, lower[..., None], -np.inf).max(-2), where(table, upper[..., None, :], np.inf).min(-1)
 
 
-def is_long(rows: jax.Array) -> bool:
+def is_long(rows: Array) -> bool:
     """Whether a float32 sum that takes these rows one after another would drift."""
     return rows.dtype == np.float32 and len(rows) > _FEW_ROWS
 
 
-def _kinds(patterns: jax.Array) -> jax.Array:
+def _kinds(patterns: Array) -> Array:
     """For each row of `patterns` `(m, r)`, a number below `m` that only equal rows share."""
     rows = len(patterns)
     bits = xp.pad(patterns == 1, ((0, 0), (0, -patterns.shape[1] % 32))).reshape(rows, -1, 32)
@@ -63,13 +61,13 @@ def _kinds(patterns: jax.Array) -> jax.Array:
     return ops.at(xp.zeros_like(position))[position].set(xp.cumsum(starts, dtype=np.int32))
 
 
-def pattern_totals(patterns: jax.Array, values: jax.Array) -> jax.Array:
+def pattern_totals(patterns: Array, values: Array) -> Array:
     """For each row of `patterns` `(m, r)`, the sum of `values` over the rows that equal it."""
     kind = _kinds(patterns)
     return segment_take(segment_sum(values, kind, len(kind)), kind)
 
 
-def merge_repeats(patterns: jax.Array, counts: jax.Array) -> jax.Array:
+def merge_repeats(patterns: Array, counts: Array) -> Array:
     """Equivalent counts. If there are many, each pattern's are moved to its first counted row.
 
     Repeated rows would all round the same way in every later sum.
@@ -83,7 +81,7 @@ def merge_repeats(patterns: jax.Array, counts: jax.Array) -> jax.Array:
     return xp.where(seen, xp.where(first[kind] == position, totals, 0), counts)
 
 
-def sum_of_rows(weights: jax.Array, rows: jax.Array) -> jax.Array:
+def sum_of_rows(weights: Array, rows: Array) -> Array:
     """`weights @ rows`. XLA adds the terms of a reduction in a tree, and those of a product in turn."""
     return (
         (weights[:, None] * rows).sum(axis=0)
@@ -92,7 +90,7 @@ def sum_of_rows(weights: jax.Array, rows: jax.Array) -> jax.Array:
     )
 
 
-def sum_of_columns(rows: jax.Array, weights: jax.Array) -> jax.Array:
+def sum_of_columns(rows: Array, weights: Array) -> Array:
     """`rows @ weights`, whose gradient is a `sum_of_rows`."""
     return (rows * weights).sum(axis=1) if is_long(rows) else xp.matmul(rows, weights, precision="highest")
 
@@ -147,7 +145,7 @@ def result_type(patterns: Any, counts: Any) -> np.dtype:
     return float_type(patterns if is_float or counts is None else counts)
 
 
-def read_patterns(checks: Checks, patterns: Any, counts: Any, dtype: np.dtype) -> tuple[Numbers, Numbers]:
+def read_patterns(checks: Checks, patterns: Any, counts: Any, dtype: np.dtype) -> tuple[Array, Array]:
     """Checked patterns `(..., m, r)` and counts `(..., m)`, as floats."""
     patterns = as_floats(patterns, "patterns", dtype)
     if patterns.ndim < 2 or 0 in patterns.shape[-2:]:
@@ -182,8 +180,8 @@ def read_patterns(checks: Checks, patterns: Any, counts: Any, dtype: np.dtype) -
 
 
 def read_bounds(
-    checks: Checks, order: PartialOrder, patterns: Numbers, counts: Numbers, lower: Any, upper: Any
-) -> tuple[Numbers | None, Numbers | None]:
+    checks: Checks, order: PartialOrder, patterns: Array, counts: Array, lower: Any, upper: Any
+) -> tuple[Array | None, Array | None]:
     """Bounds that some distribution meets while it gives every observed pattern a probability."""
     lower, upper = as_bounds(lower, upper, patterns.dtype)
     if lower is None and upper is None:

@@ -6,28 +6,29 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
-from ordjax._backend import deliver, public, xp
+from ordjax._backend import Array, deliver, public, xp
+from ordjax._core.records import static
 from ordjax._estimators.curves.curve import Curve
 from ordjax._estimators.curves.isotonic import curve_fields
 from ordjax._estimators.curves.scores import SCORES
-from ordjax._estimators.samples import (
+from ordjax._estimators.functions.samples import (
     check_positions,
     check_shapes,
     compiled_for_batches,
     fit_rows,
     leave_out,
     sort_sample,
-    with_value,
 )
+from ordjax._estimators.tabular import tabular
 from ordjax._inputs.arrays import as_masked, as_weights
 from ordjax._inputs.checks import Checks, check_option
 from ordjax._inputs.columns import column_name
 from ordjax._inputs.coordinates import Coordinates, as_coordinates
-from ordjax._inputs.frames import tabular
 from ordjax._inputs.slips import check_alignment
+from ordjax._kernels.arithmetic import with_value
 from ordjax._kernels.segments import power_of_two
 from ordjax._projections.chain import project_chain
-from ordjax._results.base import Result, static
+from ordjax._results.base import Result
 from ordjax._results.tables import Table
 
 # How far the rounding of a model in float32 may take a probability out of [0, 1].
@@ -78,19 +79,17 @@ def _clipped(forecast: Coordinates) -> Coordinates:
     return Coordinates(clipped, xp.where((clipped != value) | ((value == 1) & (rest > 0)), 0, rest))
 
 
-def _not_negative(part: jax.Array) -> jax.Array:
+def _not_negative(part: Array) -> Array:
     return xp.where(part < 0, with_value(part, xp.zeros_like(part)), part)
 
 
-def _fit_row(
-    forecast: Coordinates, outcome: jax.Array, weights: jax.Array | None, *, score: str
-) -> tuple[Any, Any]:
+def _fit_row(forecast: Coordinates, outcome: Array, weights: Array | None, *, score: str) -> tuple[Any, Any]:
     sample, outcome = sort_sample(_clipped(forecast), weights, outcome)
     fitted = project_chain(sample.tie_mean(outcome, sample.weights), sample.weights)
     stated, units = sample.x.value, sample.units(outcome)
     rule, units = SCORES[score], units * power_of_two(units.max())
 
-    def mean(terms: jax.Array) -> jax.Array:
+    def mean(terms: Array) -> Array:
         return (units * xp.where(units > 0, terms, 0)).sum() / units.sum()
 
     # Each part is a sum of its own, since a difference of two scores would lose its digits.
@@ -105,7 +104,7 @@ def _fit_row(
 
 
 @compiled_for_batches("score")
-def _fit(bad: jax.Array, *data: Any, score: str) -> tuple[Any, Any]:
+def _fit(bad: Array, *data: Any, score: str) -> tuple[Any, Any]:
     return fit_rows(functools.partial(_fit_row, score=score), bad, *data)
 
 

@@ -5,18 +5,18 @@ from typing import Any
 import jax
 import numpy as np
 
-from ordjax._backend import in_working_type, on_host, public, xp
-from ordjax._estimators.functions import Function, FunctionSummary, fraction_between
-from ordjax._estimators.pairs import Pairs
+from ordjax._backend import Array, in_working_type, on_host, public, xp
+from ordjax._core.records import static
+from ordjax._estimators.functions.function import Function, FunctionSummary, fraction_between
+from ordjax._estimators.functions.pairs import Pairs
 from ordjax._inputs.arrays import as_floats, is_traced
 from ordjax._inputs.checks import Checks, check_option
 from ordjax._inputs.coordinates import Coordinates
 from ordjax._kernels.search import count_before, interpolate_natively, take
-from ordjax._results.base import static
 from ordjax._results.tables import Table
 
 
-def _between(left: Coordinates, right: Coordinates, fraction: jax.Array) -> Coordinates:
+def _between(left: Coordinates, right: Coordinates, fraction: Array) -> Coordinates:
     """The point that far from `left` to `right`, measured from the nearer, so that both are met exactly."""
     is_early = fraction <= 0.5
     nearer = jax.tree.map(lambda first, second: xp.where(is_early, first, second), left, right)
@@ -28,19 +28,19 @@ class Curve(Function):
     """The result of `isotonic_curve`: call it at any points, and invert it with `inverse`."""
 
     # Only the first `_count` knots matter. The others repeat the last of those.
-    _values: jax.Array
-    _count: jax.Array
+    _values: Array
+    _count: Array
     # The data, sorted. A missing entry has weight zero, and None means that all weights are one.
     _x: Coordinates
-    _y: jax.Array
-    _weights: jax.Array | None
+    _y: Array
+    _weights: Array | None
     _increasing: bool = static()
     _response: str = static()
     _title: str = static()
     # One for each curve, or None: the direction, if the data chose it, and the bounds.
-    _rises: jax.Array | None = None
-    _lower: jax.Array | None = None
-    _upper: jax.Array | None = None
+    _rises: Array | None = None
+    _lower: Array | None = None
+    _upper: Array | None = None
 
     _IN_ONE_PASS = ("_at",)
 
@@ -95,7 +95,7 @@ class Curve(Function):
         levels = as_floats(level, "level", jax.dtypes.canonicalize_dtype(self._dtype))
         return self._show(self._apply("_inverse", levels))
 
-    def _at(self, points: Coordinates) -> jax.Array:
+    def _at(self, points: Coordinates) -> Array:
         if on_host():
             knots, values = self._knots.value[: self._count], self._values[: self._count]
             if (curve := interpolate_natively(knots, values, points.value)) is not None:
@@ -107,11 +107,11 @@ class Curve(Function):
             Coordinates(low), Coordinates(high), xp.where(fraction > 1, 1, fraction).astype(low.dtype)
         ).value
 
-    def _inside(self, points: Coordinates) -> jax.Array:
+    def _inside(self, points: Coordinates) -> Array:
         first, last = self._x.map(lambda part: part[0]), self._x.map(lambda part: part[-1])
         return xp.where(points.precedes(first) | last.precedes(points), np.nan, self._at(points))
 
-    def _inverse(self, levels: jax.Array) -> Coordinates:
+    def _inverse(self, levels: Array) -> Coordinates:
         values, levels = (xp.where(self.increasing, part, -part) for part in (self._values, levels))
         if values.dtype != self._dtype:
             levels = self._unrounded(values, levels)
@@ -131,7 +131,7 @@ class Curve(Function):
         )
         return positions.map(lambda part: xp.where(is_met, part, np.nan))
 
-    def _unrounded(self, values: jax.Array, levels: jax.Array) -> jax.Array:
+    def _unrounded(self, values: Array, levels: Array) -> Array:
         """The levels, with a knot's own value in place of the rounded one that a call returns for it."""
         rounded = values.astype(self._dtype).astype(values.dtype)
         index = count_before(rounded, levels, strictly=True, count=self._count)

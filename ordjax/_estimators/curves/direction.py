@@ -1,19 +1,17 @@
 """The direction of a curve, chosen from its data."""
 
-import jax
-
-from ordjax._backend import ops, xp
-from ordjax._estimators.samples import Sample, sort_sample
+from ordjax._backend import Array, ops, xp
+from ordjax._estimators.functions.samples import Sample, sort_sample
 from ordjax._inputs.coordinates import Coordinates
 from ordjax._kernels.segments import power_of_two
 
 
-def _centred_midranks(sample: Sample, units: jax.Array) -> jax.Array:
+def _centred_midranks(sample: Sample, units: Array) -> Array:
     """Each entry's rank less the mean rank, where an entry counts as `units` cases."""
     return sample.tie_mean(xp.cumsum(units) - units / 2, sample.weights) - units.sum() / 2
 
 
-def tends_to_rise(sample: Sample, y: jax.Array) -> jax.Array:
+def tends_to_rise(sample: Sample, y: Array) -> Array:
     """Whether Spearman's (1904) rank correlation of one sorted row is not negative."""
     sample, y = ops.stop_gradient((sample, y))
     units = sample.units(y) * power_of_two(sample.units(y).max())

@@ -6,11 +6,11 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
-from ordjax._backend import on_host, ops, public, xp
+from ordjax._backend import Array, on_host, ops, public, xp
 from ordjax._estimators.curves.curve import Curve
 from ordjax._estimators.curves.direction import tends_to_rise
 from ordjax._estimators.curves.quantiles import fit_quantile
-from ordjax._estimators.samples import (
+from ordjax._estimators.functions.samples import (
     Sample,
     check_positions,
     check_shapes,
@@ -19,27 +19,27 @@ from ordjax._estimators.samples import (
     leave_out,
     sort_sample,
 )
-from ordjax._inputs.arrays import Numbers, as_bounds, as_floats, as_weighted, float_type
+from ordjax._estimators.tabular import tabular
+from ordjax._inputs.arrays import as_bounds, as_floats, as_weighted, float_type
 from ordjax._inputs.checks import Checks, check_option
 from ordjax._inputs.columns import column_name
 from ordjax._inputs.coordinates import Coordinates, as_coordinates
-from ordjax._inputs.frames import tabular
 from ordjax._inputs.slips import check_alignment
 from ordjax._kernels.block_mean import block_mean
 from ordjax._kernels.search import take
 from ordjax._projections.chain import project_chain
 
 
-def _block_start(starts: jax.Array) -> jax.Array:
+def _block_start(starts: Array) -> Array:
     return ops.cummax(xp.where(starts, xp.arange(starts.shape[0], dtype=np.int32), 0))
 
 
-def _is_close(first: jax.Array, second: Any) -> jax.Array:
+def _is_close(first: Array, second: Any) -> Array:
     """Whether two means differ by no more than their rounding."""
     return abs(first - second) <= 2 * xp.finfo(first.dtype).eps * abs(first)
 
 
-def _centres(sample: Sample, fitted: jax.Array, start: jax.Array) -> Coordinates:
+def _centres(sample: Sample, fitted: Array, start: Array) -> Coordinates:
     """At each entry, the weighted mean of the finite positions of its block, if it has any."""
     is_finite, units = ~xp.isinf(sample.x.value), sample.units(fitted)
     has_finite = block_mean(is_finite.astype(fitted.dtype), fitted, None) != 0
@@ -52,7 +52,7 @@ def _centres(sample: Sample, fitted: jax.Array, start: jax.Array) -> Coordinates
     return jax.tree.map(lambda *parts: xp.where(has_finite, *parts), first.plus(half).plus(half), sample.x)
 
 
-def _to_front(rows: Any, keep: jax.Array) -> Any:
+def _to_front(rows: Any, keep: Array) -> Any:
     """The entries at which `keep` holds, and then the last entry, repeated."""
     size = keep.shape[0]
     if on_host():
@@ -69,7 +69,7 @@ def _to_front(rows: Any, keep: jax.Array) -> Any:
     return take(rows, source.set(xp.arange(size, dtype=np.int32), mode="drop"))
 
 
-def _centred_knots(sample: Sample, fitted: jax.Array, *, is_interior: bool) -> tuple[Any, jax.Array]:
+def _centred_knots(sample: Sample, fitted: Array, *, is_interior: bool) -> tuple[Any, Array]:
     """Positions and values at each entry, and which of them are knots (Oron and Flournoy 2017)."""
     # Where the knots go must not hang on whether rounding has parted two equal means.
     starts = xp.append(True, ~_is_close(fitted[1:], fitted[:-1]))
@@ -83,7 +83,7 @@ def _centred_knots(sample: Sample, fitted: jax.Array, *, is_interior: bool) -> t
     return (positions, fitted), starts | (stays & xp.append(starts[1:], True))
 
 
-def curve_fields(sample: Sample, y: jax.Array, fitted: jax.Array, *, centered: bool | str) -> dict[str, Any]:
+def curve_fields(sample: Sample, y: Array, fitted: Array, *, centered: bool | str) -> dict[str, Any]:
     """The array fields of the `Curve` through one fitted row.
 
     The knots that matter, the ends or the centre of each block, move to the front, so that a prediction
@@ -114,7 +114,7 @@ def curve_through(x: np.ndarray, y: np.ndarray) -> Curve:
     return Curve._from_fit(scale, **fields, _increasing=bool(y[0] <= y[-1]), _response="y", _title="Curve")
 
 
-def _quantile_fit(sample: Sample, y: jax.Array, level: jax.Array, increasing: bool) -> jax.Array:
+def _quantile_fit(sample: Sample, y: Array, level: Array, increasing: bool) -> Array:
     # Reversing the row, where negating `y` would not, keeps the solution the smallest one.
     step = 1 if increasing else -1
     ties = sample.ties[::step]
@@ -123,12 +123,12 @@ def _quantile_fit(sample: Sample, y: jax.Array, level: jax.Array, increasing: bo
 
 
 def _fit_row(
-    x: Coordinates, y: jax.Array, weights: jax.Array | None, scalars: Any, *, increasing: Any, centered: Any
+    x: Coordinates, y: Array, weights: Array | None, scalars: Any, *, increasing: Any, centered: Any
 ) -> dict[str, Any]:
     lower, upper, level = jax.tree.map(lambda row: row[0], scalars)
     sample, y = sort_sample(x, weights, y, finite=False)
 
-    def fit(increasing: bool) -> jax.Array:
+    def fit(increasing: bool) -> Array:
         if level is None:
             means = sample.tie_mean(y, sample.weights)
             return project_chain(means, sample.weights, lower, upper, increasing=increasing)
@@ -145,11 +145,11 @@ def _fit_row(
 
 
 @compiled_for_batches("increasing", "centered")
-def _fit(bad: jax.Array, *data: Any, increasing: Any, centered: Any) -> dict[str, Any]:
+def _fit(bad: Array, *data: Any, increasing: Any, centered: Any) -> dict[str, Any]:
     return fit_rows(functools.partial(_fit_row, increasing=increasing, centered=centered), bad, *data)
 
 
-def _check_one_a_curve(**arrays: Numbers | None) -> None:
+def _check_one_a_curve(**arrays: Array | None) -> None:
     for name, array in arrays.items():
         if array is not None and array.shape[-1:] not in ((), (1,)):
             remedy = "" if name == "quantile" else " For bounds that vary along a sorted row, use pava."
@@ -179,7 +179,7 @@ def isotonic_curve(
     Predictions are differentiable in `x`, `y`, the weights, the bounds and the new point.
 
     Args:
-        x: Numbers, dates or durations, in any order. Equal ones share a value. Axes before the last are
+        x: Array, dates or durations, in any order. Equal ones share a value. Axes before the last are
             a batch of curves. An infinite `x` has a value of its own, and does not tilt the curve next to it.
         y: The response at each `x`.
         weights: Not negative. Zero marks a missing entry, whose `x` and `y` may be NaN.

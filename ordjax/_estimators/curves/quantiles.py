@@ -5,10 +5,9 @@ finds that cut within every run that earlier rounds have not yet told apart, and
 of each entry's rank among the data: about log2(n) rounds, none of which loops over entries.
 """
 
-import jax
 import numpy as np
 
-from ordjax._backend import on_host, ops, xp
+from ordjax._backend import Array, on_host, ops, xp
 from ordjax._estimators.quantile_ties import lowered
 from ordjax._kernels.search import take
 from ordjax._kernels.segments import segment_take
@@ -19,7 +18,7 @@ from ordjax._kernels.sort import argsort
 _FEWEST_ROUNDINGS, _MOST_ROUNDINGS, _OF_ONE_ENTRY = 2, 16, 1 / 64
 
 
-def _sums_within_runs(terms: jax.Array, since_start: jax.Array) -> jax.Array:
+def _sums_within_runs(terms: Array, since_start: Array) -> Array:
     """Partial sums of the last axis that restart with each run, so that no run costs another its digits."""
     position = xp.arange(terms.shape[1], dtype=np.int32)
     if on_host() and (terms == np.floor(terms)).all() and terms.sum() < 2.0**53:
@@ -27,7 +26,7 @@ def _sums_within_runs(terms: jax.Array, since_start: jax.Array) -> jax.Array:
         sums = np.cumsum(terms, axis=1)
         return sums - segment_take(sums - terms, position - since_start)  # type: ignore[arg-type]
 
-    def double(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+    def double(state: tuple[Array, Array]) -> tuple[Array, Array]:
         shift, sums = state
         earlier = segment_take(sums, position - shift)
         return 2 * shift, sums + xp.where(since_start >= shift, earlier, 0)
@@ -36,7 +35,7 @@ def _sums_within_runs(terms: jax.Array, since_start: jax.Array) -> jax.Array:
     return ops.while_loop(lambda state: state[0] <= longest, double, (1 + 0 * longest, terms))[1]
 
 
-def fit_quantile(y: jax.Array, weights: jax.Array, may_cut: jax.Array, level: jax.Array) -> jax.Array:
+def fit_quantile(y: Array, weights: Array, may_cut: Array, level: Array) -> Array:
     """The smallest increasing minimiser of the pinball loss, which rises only after entries that `may_cut`.
 
     Each fitted value is an entry of `y`, and has its derivative.
@@ -50,7 +49,7 @@ def fit_quantile(y: jax.Array, weights: jax.Array, may_cut: jax.Array, level: ja
     slack = level * min(max(_OF_ONE_ENTRY / size, _FEWEST_ROUNDINGS * eps), _MOST_ROUNDINGS * eps)
     bits = (size - 1).bit_length()
 
-    def refine(step: jax.Array, found: jax.Array) -> jax.Array:
+    def refine(step: Array, found: Array) -> Array:
         bit = 1 << (bits - 1 - step)
         start = ops.cummax(xp.where(found != xp.roll(found, 1), position, 0))
         terms = xp.stack([weights, xp.where(rank < found + bit, weights, 0)])

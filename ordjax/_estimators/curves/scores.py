@@ -3,20 +3,18 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-
-from ordjax._backend import xp
+from ordjax._backend import Array, xp
 
 
 class Score(NamedTuple):
     """`loss(forecast, outcome)`, and `gain(forecast, better, outcome)`: how much less `better` loses."""
 
     name: str
-    loss: Callable[[jax.Array, jax.Array], jax.Array]
-    gain: Callable[[jax.Array, jax.Array, jax.Array], jax.Array]
+    loss: Callable[[Array, Array], Array]
+    gain: Callable[[Array, Array, Array], Array]
 
 
-def _log_loss(forecast: jax.Array, outcome: jax.Array) -> jax.Array:
+def _log_loss(forecast: Array, outcome: Array) -> Array:
     # Each logarithm sees only its own cases, so that a sure forecast that was right has a finite gradient.
     happened = outcome == 1
     return 0 - xp.log(xp.where(happened, forecast, 1)) - xp.log1p(-xp.where(happened, 0, forecast))

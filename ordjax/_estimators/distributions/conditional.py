@@ -6,12 +6,19 @@ from typing import Any
 import jax
 import numpy as np
 
-from ordjax._backend import deliver, on_host, ops, public, xp
+from ordjax._backend import Array, deliver, on_host, ops, public, xp
+from ordjax._core.records import static
 from ordjax._estimators.curves.quantiles import fit_quantile
 from ordjax._estimators.distributions.crps import crps
 from ordjax._estimators.distributions.threshold_tree import ThresholdTree, build_tree, mixture_at
-from ordjax._estimators.functions import Function, FunctionSummary, fraction_between, in_pieces, over_batch
-from ordjax._estimators.samples import (
+from ordjax._estimators.functions.function import (
+    Function,
+    FunctionSummary,
+    fraction_between,
+    in_pieces,
+    over_batch,
+)
+from ordjax._estimators.functions.samples import (
     check_positions,
     check_shapes,
     compiled_for_traces,
@@ -19,16 +26,15 @@ from ordjax._estimators.samples import (
     leave_out,
     sort_sample,
 )
+from ordjax._estimators.tabular import tabular
 from ordjax._inputs.arrays import as_weights
 from ordjax._inputs.checks import Checks, check_option, spoil
 from ordjax._inputs.columns import column_name
 from ordjax._inputs.coordinates import Coordinates, as_coordinates
-from ordjax._inputs.frames import tabular
 from ordjax._inputs.slips import check_alignment
 from ordjax._kernels.rowwise import align, over_rows
 from ordjax._kernels.search import count_before, take
 from ordjax._kernels.sort import argsort
-from ordjax._results.base import static
 from ordjax._results.tables import Table
 
 _TABLE_LEVELS = (0.1, 0.25, 0.5, 0.75, 0.9)
@@ -47,9 +53,9 @@ class ConditionalDistribution(Function):
     _response: Function
     _tree: ThresholdTree
     # For each row, in the order of `_knots`: its leaf, its place among the responses, and its weight.
-    _leaves: jax.Array
-    _ranks: jax.Array
-    _weights: jax.Array
+    _leaves: Array
+    _ranks: Array
+    _weights: Array
     _increasing: bool = static()
 
     def __call__(self, x: Any, y: Any) -> jax.Array:
@@ -92,7 +98,7 @@ class ConditionalDistribution(Function):
             ) from None
         return _apply(type(self)(**{**vars(function), "_response": response}), (x, second), method=method)
 
-    def _neighbours(self, x: Coordinates) -> tuple[jax.Array, jax.Array]:
+    def _neighbours(self, x: Coordinates) -> tuple[Array, Array]:
         """The leaves `(2, q)` on each side of the points, and how far these are from one to the other."""
         passed = count_before(self._knots, x)
         is_between = (passed > 0) & (passed < self._leaves.shape[0])
@@ -100,22 +106,22 @@ class ConditionalDistribution(Function):
         leaves = take(self._leaves, xp.stack([passed - 1, passed]))
         return leaves, xp.where(fraction > 1, 1, fraction).astype(self._weights.dtype)
 
-    def _cdf(self, x: Coordinates, y: Coordinates) -> jax.Array:
+    def _cdf(self, x: Coordinates, y: Coordinates) -> Array:
         return mixture_at(self._tree, *self._neighbours(x), count_before(self._response._knots, y))
 
-    def _quantile(self, x: Coordinates, levels: jax.Array) -> Coordinates:
+    def _quantile(self, x: Coordinates, levels: Array) -> Coordinates:
         tree, (leaves, fraction) = ops.stop_gradient((self._tree, self._neighbours(x)))
         levels = xp.maximum(self._lowered(levels), xp.finfo(levels.dtype).tiny)
         last = self._leaves.shape[0] - 1
         steps = last.bit_length()
 
-        def halve(step: Any, short: jax.Array) -> jax.Array:
+        def halve(step: Any, short: Array) -> Array:
             trial = xp.minimum(short + (1 << (steps - 1 - step)), last)
             return xp.where(mixture_at(tree, leaves, fraction, trial) < levels, trial, short)
 
         return take(self._response._knots, ops.fori_loop(np.int32(0), np.int32(steps), halve, 0 * leaves[0]))
 
-    def _crps(self, x: Coordinates, y: Coordinates) -> jax.Array:
+    def _crps(self, x: Coordinates, y: Coordinates) -> Array:
         return crps(self._tree, self._response._knots, *self._neighbours(x), y)
 
     def _responses(self, ranks: Any) -> np.ndarray:
@@ -203,7 +209,7 @@ def _apply(function: ConditionalDistribution, points: Any, *, method: str) -> An
     )
 
 
-def _sort_row(x: Coordinates, y: Coordinates, weights: jax.Array | None, *, increasing: bool) -> Any:
+def _sort_row(x: Coordinates, y: Coordinates, weights: Array | None, *, increasing: bool) -> Any:
     """The fields but the tree, and then the rows in the order of their response."""
     sample, y = sort_sample(x, weights, y)
     leaves = xp.cumsum(xp.append(False, sample.ties[1:] != sample.ties[:-1]), dtype=np.int32)
@@ -215,7 +221,7 @@ def _sort_row(x: Coordinates, y: Coordinates, weights: jax.Array | None, *, incr
 
 
 @compiled_for_traces("increasing")
-def _fit(bad: jax.Array, *data: Any, increasing: bool) -> tuple[dict[str, Any], Coordinates]:
+def _fit(bad: Array, *data: Any, increasing: bool) -> tuple[dict[str, Any], Coordinates]:
     fields, y, leaves, weights = fit_rows(functools.partial(_sort_row, increasing=increasing), bad, *data)
     depth = int(leaves.max() if on_host() else leaves.shape[-1] - 1).bit_length()
     build: Any = functools.partial(build_tree, depth=depth)
@@ -236,7 +242,7 @@ def distributional_regression(
     data, the weights and the new points.
 
     Args:
-        x: Numbers, dates or durations, in any order. Equal ones share a distribution. Axes before the last
+        x: Array, dates or durations, in any order. Equal ones share a distribution. Axes before the last
             are a batch.
         y: The response at each `x`: numbers, which may tie.
         weights: Not negative. Zero marks a missing entry, whose `x` and `y` may be NaN.

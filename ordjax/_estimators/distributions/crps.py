@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ordjax._backend import on_host, ops, xp
+from ordjax._backend import Array, on_host, ops, xp
 from ordjax._estimators.distributions.threshold_tree import ThresholdTree, mixture_at
-from ordjax._estimators.samples import sums_within_runs
+from ordjax._estimators.functions.samples import sums_within_runs
 from ordjax._inputs.coordinates import Coordinates
 from ordjax._kernels.search import count_before, take
 
@@ -118,7 +118,7 @@ def _by_spans(
 
 def _by_pairs(
     tree: ThresholdTree, thresholds: Coordinates, leaves: Any, fraction: Any, y: Coordinates
-) -> jax.Array:
+) -> Array:
     """The sum over every gap between thresholds, whose arrays have fixed shapes."""
     size, points = thresholds.value.shape[0], fraction.shape[0]
     if size * points > MAX_PAIRS:
@@ -130,7 +130,7 @@ def _by_pairs(
     passed = xp.arange(1, size, dtype=np.int32)
 
     @jax.checkpoint
-    def of_point(point: tuple[Any, ...]) -> jax.Array:
+    def of_point(point: tuple[Any, ...]) -> Array:
         leaves, fraction, own, offset = point
         values = mixture_at(tree, leaves[:, None], fraction, passed)
         below = xp.where(passed < own, gaps, xp.where(passed == own, offset, 0))
@@ -141,9 +141,7 @@ def _by_pairs(
     return ops.map(of_point, (leaves.T, fraction, own, offset), batch_size=-(-_PAIRS_AT_ONCE // size))
 
 
-def crps(
-    tree: ThresholdTree, thresholds: Coordinates, leaves: Any, fraction: Any, y: Coordinates
-) -> jax.Array:
+def crps(tree: ThresholdTree, thresholds: Coordinates, leaves: Any, fraction: Any, y: Coordinates) -> Array:
     """The score at each of the outcomes `y` `(q,)`."""
     first, last = (thresholds.map(lambda part, end=end: part[end]) for end in (0, -1))
     is_early, is_late = y.precedes(first), last.precedes(y, strictly=False)

@@ -2,13 +2,12 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 
-from ordjax._backend import in_working_type, on_host, public, xp
-from ordjax._estimators.functions import FunctionSummary, StepCDF
-from ordjax._estimators.pairs import Pairs
-from ordjax._estimators.samples import (
+from ordjax._backend import Array, in_working_type, on_host, public, xp
+from ordjax._estimators.functions.function import FunctionSummary, StepCDF
+from ordjax._estimators.functions.pairs import Pairs
+from ordjax._estimators.functions.samples import (
     check_positions,
     check_shapes,
     compiled_for_batches,
@@ -16,11 +15,11 @@ from ordjax._estimators.samples import (
     leave_out,
     sort_sample,
 )
+from ordjax._estimators.tabular import tabular
 from ordjax._inputs.arrays import as_masked
 from ordjax._inputs.checks import Checks, is_finite
 from ordjax._inputs.columns import column_name
 from ordjax._inputs.coordinates import Coordinates, as_coordinates
-from ordjax._inputs.frames import tabular
 from ordjax._inputs.slips import check_alignment, check_not_proportions
 from ordjax._kernels.segments import proportion
 from ordjax._projections.chain import project_chain
@@ -30,8 +29,8 @@ class CurrentStatus(StepCDF):
     """The result of `current_status`: call it, or `cdf`, at any times, and invert it with `quantile`."""
 
     # One entry for each inspection, in the order of `_knots`. A missing one has no trials.
-    _events: jax.Array
-    _trials: jax.Array
+    _events: Array
+    _trials: Array
 
     def _summarise(self) -> FunctionSummary:
         summary = super()._summarise()
@@ -43,7 +42,7 @@ class CurrentStatus(StepCDF):
         return Pairs(x, events / xp.where(trials > 0, trials, 1), trials, values), self._knots
 
 
-def _fit_row(times: Coordinates, events: jax.Array, trials: jax.Array | None) -> dict[str, Any]:
+def _fit_row(times: Coordinates, events: Array, trials: Array | None) -> dict[str, Any]:
     sample, events = sort_sample(times, trials, events)
     units = sample.units(events)
     shares = sample.tie_mean(proportion(events, xp.where(units > 0, units, 1)), sample.weights)
@@ -56,7 +55,7 @@ def _fit_row(times: Coordinates, events: jax.Array, trials: jax.Array | None) ->
 
 
 @compiled_for_batches()
-def _fit(bad: jax.Array, *data: Any) -> dict[str, Any]:
+def _fit(bad: Array, *data: Any) -> dict[str, Any]:
     return fit_rows(_fit_row, bad, *data)
 
 

@@ -6,10 +6,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from ordjax._backend import public, route, working_type, xp
+from ordjax._backend import Array, public, route, working_type, xp
+from ordjax._core.records import static
 from ordjax._estimators.distributions.references import Reference, as_reference
-from ordjax._estimators.functions import FunctionSummary, StepCDF
-from ordjax._estimators.samples import (
+from ordjax._estimators.functions.function import FunctionSummary, StepCDF
+from ordjax._estimators.functions.samples import (
     accumulate,
     check_positions,
     check_shapes,
@@ -17,21 +18,20 @@ from ordjax._estimators.samples import (
     fit_rows,
     leave_out,
     sort_sample,
-    with_value,
 )
-from ordjax._inputs.arrays import Numbers, as_floats, is_traced, namespace, read
+from ordjax._estimators.tabular import tabular
+from ordjax._inputs.arrays import as_floats, is_traced, namespace, read
 from ordjax._inputs.checks import Checks, check_option, spoil
 from ordjax._inputs.columns import column_name
 from ordjax._inputs.coordinates import Coordinates, as_coordinates
-from ordjax._inputs.frames import tabular
+from ordjax._kernels.arithmetic import with_value
 from ordjax._projections.chain import project_chain
-from ordjax._results.base import static
 
 # How far rounding may take a reference out of [0, 1], or make it fall.
 _SLACK = 1e-5
 
 
-def _as_given(value: Any, name: str, dtype: np.dtype) -> Numbers:
+def _as_given(value: Any, name: str, dtype: np.dtype) -> Array:
     """Points for the reference. On the host they keep all their digits."""
     on_device = isinstance(read(value, name)[0], jax.Array)
     return as_floats(value, name, dtype if on_device else np.dtype(np.float64))
@@ -46,7 +46,7 @@ class DominatedCDF(StepCDF):
     _reference: Reference
     _side: str = static()
 
-    def _reference_at(self, x: Any) -> Numbers:
+    def _reference_at(self, x: Any) -> Array:
         """The reference's distribution function at `x`."""
         dtype = working_type(self._dtype)
         values = self._reference(_as_given(x, "x", dtype), self._values.shape[:-1])
@@ -62,7 +62,7 @@ class DominatedCDF(StepCDF):
         with route(self, x, self._reference.probe()):
             return self._evaluate("_bounded", x, self._reference_at(x))
 
-    def _bounded(self, points_and_bounds: tuple[Coordinates, jax.Array]) -> jax.Array:
+    def _bounded(self, points_and_bounds: tuple[Coordinates, Array]) -> Array:
         points, bounds = points_and_bounds
         steps = self._cdf(points)
         # The comparison with the steps only removes rounding.
@@ -79,7 +79,7 @@ class DominatedCDF(StepCDF):
         """The knot beyond which the estimate is the reference."""
         return self._knots.map(lambda part: part[-1 if self._side == "below" else 0])
 
-    def _step_quantile(self, levels: jax.Array) -> tuple[Coordinates, jax.Array]:
+    def _step_quantile(self, levels: Array) -> tuple[Coordinates, Array]:
         return self._quantile(levels), self._edge().value + 0 * levels
 
     @public
@@ -88,7 +88,7 @@ class DominatedCDF(StepCDF):
         with route(self, q, self._reference.probe()):
             return self._invert(self._read_levels(q))
 
-    def _invert(self, levels: jax.Array) -> Any:
+    def _invert(self, levels: Array) -> Any:
         listed = levels.reshape(levels.shape or (1,))
         steps, edge = self._apply("_step_quantile", listed)
         targets = listed + np.finfo(listed.dtype).tiny
@@ -105,8 +105,8 @@ class DominatedCDF(StepCDF):
 
 
 def _fit_row(
-    x: Coordinates, weights: jax.Array | None, bounds: jax.Array, *, side: str
-) -> tuple[Coordinates, jax.Array, jax.Array]:
+    x: Coordinates, weights: Array | None, bounds: Array, *, side: str
+) -> tuple[Coordinates, Array, Array]:
     """The knots, the values, and whether the reference rises along the sample."""
     sample, bounds = sort_sample(x, weights, bounds)
     units = sample.units(bounds)
@@ -125,12 +125,12 @@ def _fit_row(
 
 
 @compiled_for_batches("side")
-def _fit(bad: jax.Array, *data: Any, side: str) -> tuple[Coordinates, jax.Array, jax.Array]:
+def _fit(bad: Array, *data: Any, side: str) -> tuple[Coordinates, Array, Array]:
     knots, values, rises = fit_rows(functools.partial(_fit_row, side=side), bad, *data)
     return knots.map(lambda part: spoil(part, ~rises)), spoil(values, ~rises), rises
 
 
-def _read_bounds(checks: Checks, reference: Reference, points: Numbers, missing: Any, side: str) -> Numbers:
+def _read_bounds(checks: Checks, reference: Reference, points: Array, missing: Any, side: str) -> Array:
     """What the reference allows at each observation: its value, or for `"above"` its left limit."""
     if np.any(missing):
         # The reference sees only values of the sample.
@@ -162,7 +162,7 @@ def dominated_cdf(
     `F >= F0` it is the mirror image, with left limits of `F0`, which corrects the paper's formula.
 
     Args:
-        sample: Numbers, which may tie. Axes before the last are a batch, and masked entries are left out.
+        sample: Array, which may tie. Axes before the last are a batch, and masked entries are left out.
         reference: `F0`, which may have jumps: a function of arrays, or anything with a `cdf` method, such
             as a SciPy or NumPyro distribution. At traced points JAX must be able to trace it; a SciPy
             distribution then works if `jax.scipy.stats` has it too.

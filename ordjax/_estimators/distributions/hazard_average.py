@@ -3,35 +3,32 @@
 import functools
 from typing import Any
 
-import jax
 import numpy as np
 
-from ordjax._backend import deliver, ops, public, xp
+from ordjax._backend import Array, deliver, ops, public, xp
 from ordjax._estimators.distributions.hazard_average_cdf import REMEDY, HazardAverageCDF
 from ordjax._estimators.distributions.hazard_average_mle import decreasing_average, increasing_average
-from ordjax._estimators.samples import (
+from ordjax._estimators.functions.samples import (
     check_positions,
     check_shapes,
     compiled_for_batches,
     fit_rows,
     leave_out,
     sort_sample,
-    with_value,
 )
+from ordjax._estimators.tabular import tabular
 from ordjax._families import NORMAL
-from ordjax._inputs.arrays import Numbers, as_masked, is_traced, namespace
+from ordjax._inputs.arrays import as_masked, is_traced, namespace
 from ordjax._inputs.checks import Checks, check_option, is_finite, spoil, warn_unless_converged
 from ordjax._inputs.columns import column_name
 from ordjax._inputs.coordinates import Coordinates, Scale, as_coordinates
-from ordjax._inputs.frames import tabular
 from ordjax._inputs.slips import check_alignment, check_not_proportions
+from ordjax._kernels.arithmetic import with_value
 from ordjax._projections.starshaped.fit import fit_starshaped
 from ordjax._solvers.recurrences import previous, ratio
 
 
-def _least_squares(
-    gaps: jax.Array, survivors: jax.Array, failures: jax.Array, increasing: bool
-) -> tuple[jax.Array, jax.Array]:
+def _least_squares(gaps: Array, survivors: Array, failures: Array, increasing: bool) -> tuple[Array, Array]:
     naive = xp.log1p(failures / survivors)
     side = "upper" if increasing else "lower"
     rates, converged = fit_starshaped(ratio(naive - previous(naive), gaps), gaps, side=side, family=NORMAL)
@@ -39,7 +36,7 @@ def _least_squares(
 
 
 def _fit_row(
-    times: Coordinates, survivors: jax.Array, trials: jax.Array, *, increasing: bool, method: str
+    times: Coordinates, survivors: Array, trials: Array, *, increasing: bool, method: str
 ) -> dict[str, Any]:
     sample, survivors = sort_sample(times, trials, survivors)
     times, trials = sample.x, sample.units(survivors)
@@ -68,11 +65,11 @@ def _fit_row(
 
 
 @compiled_for_batches("increasing", "method")
-def _fit(bad: jax.Array, *data: Any, increasing: bool, method: str) -> dict[str, Any]:
+def _fit(bad: Array, *data: Any, increasing: bool, method: str) -> dict[str, Any]:
     return fit_rows(functools.partial(_fit_row, increasing=increasing, method=method), bad, *data)
 
 
-def _read(checks: Checks, times: Any, survivors: Any, trials: Any) -> tuple[Coordinates, Numbers, Any, Scale]:
+def _read(checks: Checks, times: Any, survivors: Any, trials: Any) -> tuple[Coordinates, Array, Any, Scale]:
     """Checked times, survivors and trials, with no trials where an entry is missing, and the times' scale."""
     times, times_mask, scale = as_coordinates(times, "times")
     if scale.kind == "date":
@@ -113,7 +110,7 @@ def _read(checks: Checks, times: Any, survivors: Any, trials: Any) -> tuple[Coor
     return times, survivors, namespace(is_start, units).where(is_start, 0, units), scale
 
 
-def _require_survivors(times: Coordinates, survivors: Numbers, trials: Numbers) -> None:
+def _require_survivors(times: Coordinates, survivors: Array, trials: Array) -> None:
     """Raise at the first time that no unit survived."""
     if ((survivors > 0) | (trials == 0)).all():
         return

@@ -5,12 +5,13 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ordjax._backend import public, route, xp
-from ordjax._estimators.functions import Distribution, FunctionSummary
+from ordjax._backend import Array, public, route, xp
+from ordjax._core.records import static
+from ordjax._estimators.functions.function import Distribution, FunctionSummary
 from ordjax._inputs.arrays import namespace
 from ordjax._inputs.coordinates import Coordinates
 from ordjax._kernels.search import count_before, take
-from ordjax._results.base import convergence_alerts, static
+from ordjax._results.base import convergence_alerts
 from ordjax._results.tables import Table
 
 REMEDY = "Do not use the estimate. Try float64."
@@ -20,9 +21,9 @@ class _Piece(NamedTuple):
     """A line of the cumulative hazard. It is infinite from `start` if `is_certain`."""
 
     start: Coordinates
-    hazard: jax.Array
-    rate: jax.Array
-    is_certain: jax.Array
+    hazard: Array
+    rate: Array
+    is_certain: Array
 
 
 class HazardAverageCDF(Distribution):
@@ -35,10 +36,10 @@ class HazardAverageCDF(Distribution):
     converged: jax.Array
 
     # One entry for each inspection, in the order of `_knots`. A missing one has no trials.
-    _survivors: jax.Array
-    _trials: jax.Array
+    _survivors: Array
+    _trials: Array
     # The cumulative hazard, `-log(1 - cdf)`, which is infinite once failure is certain.
-    _hazards: jax.Array
+    _hazards: Array
     _increasing: bool = static()
     _method: str = static()
 
@@ -65,11 +66,11 @@ class HazardAverageCDF(Distribution):
         )
 
     @property
-    def _values(self) -> jax.Array:
+    def _values(self) -> Array:
         """The distribution function at each inspection."""
         return -namespace(self._hazards).expm1(-self._hazards)
 
-    def _piece(self, index: jax.Array) -> _Piece:
+    def _piece(self, index: Array) -> _Piece:
         """The line that ends at the knot `index`. With no finite end, it keeps the hazard's average."""
         is_infinite = xp.isinf(self._hazards)
         hazards = xp.where(is_infinite, 0, self._hazards)
@@ -81,7 +82,7 @@ class HazardAverageCDF(Distribution):
         is_certain = take(is_infinite, index - 1) & ((index > 0) | (not self._increasing))
         return _Piece(start, hazard, rise / xp.where(run > 0, run, 1), is_certain)
 
-    def _cdf(self, points: Coordinates) -> jax.Array:
+    def _cdf(self, points: Coordinates) -> Array:
         piece = self._piece(count_before(self._knots, points))
         elapsed = points.minus(piece.start)
         is_endless = points.value == np.inf
@@ -89,7 +90,7 @@ class HazardAverageCDF(Distribution):
         is_certain = (piece.is_certain & (points.value >= 0)) | (is_endless & (piece.rate > 0))
         return xp.where(is_certain, 1, -xp.expm1(-hazard))
 
-    def _quantile(self, levels: jax.Array) -> Coordinates:
+    def _quantile(self, levels: Array) -> Coordinates:
         info = xp.finfo(levels.dtype)
         hazard = xp.where(levels < 1, -xp.log1p(-xp.where(levels < 1, levels, 0)), np.inf)
         # A flat stretch that misses the level by rounding alone has reached it.

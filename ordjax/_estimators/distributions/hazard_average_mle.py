@@ -5,10 +5,9 @@ Functions take one row: sorted positive times, with some trials at each. Equal t
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from ordjax._backend import ops, xp
+from ordjax._backend import Array, ops, xp
 from ordjax._kernels.block_mean import block_mean
 from ordjax._projections.chain import project_chain
 from ordjax._solvers.recurrences import balanced_tail, previous, solve_recurrences, sum_from
@@ -16,7 +15,7 @@ from ordjax._solvers.recurrences import balanced_tail, previous, solve_recurrenc
 _MAX_STEPS = 200
 
 
-def _odds_terms(hazard: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _odds_terms(hazard: Array) -> tuple[Array, Array]:
     """`h / (exp(h) - 1)`, and minus its derivative."""
     is_small = hazard < 0.03
     small, large = xp.where(is_small, hazard, 0), xp.where(is_small, 1, hazard)
@@ -27,13 +26,11 @@ def _odds_terms(hazard: jax.Array) -> tuple[jax.Array, jax.Array]:
     return xp.where(is_small, series, large * odds), xp.where(is_small, slope, odds * (large / failed - 1))
 
 
-def _none_survive_from(survivors: jax.Array) -> jax.Array:
+def _none_survive_from(survivors: Array) -> Array:
     return sum_from(ops.stop_gradient(survivors)) == 0
 
 
-def increasing_average(
-    times: jax.Array, survivors: jax.Array, failures: jax.Array
-) -> tuple[jax.Array, jax.Array]:
+def increasing_average(times: Array, survivors: Array, failures: Array) -> tuple[Array, Array]:
     """The MLE with `h / times` increasing, and whether it converged.
 
     Each term is replaced by the Poisson likelihood with the same slope and curvature, whose ordered MLE
@@ -43,13 +40,13 @@ def increasing_average(
     is_infinite = _none_survive_from(survivors)
     data = times / ops.stop_gradient(times[-1]), xp.where(is_infinite, 1, survivors), failures
 
-    def improve(rates: jax.Array, times: jax.Array, survivors: jax.Array, failures: jax.Array) -> jax.Array:
+    def improve(rates: Array, times: Array, survivors: Array, failures: Array) -> Array:
         pull, decline = _odds_terms(rates * times)
         exposure = times * (survivors + failures * decline)
         events = failures * (pull + rates * times * decline)
         return project_chain(events / exposure, xp.where(is_infinite & ~is_infinite[0], 0, exposure))
 
-    def is_rising(state: tuple[jax.Array, ...]) -> jax.Array:
+    def is_rising(state: tuple[Array, ...]) -> Array:
         _, old, rates = state
         return (rates - old > xp.finfo(rates.dtype).eps ** 0.5 * rates).any()
 
@@ -65,10 +62,10 @@ def increasing_average(
 
 
 class _Counts(NamedTuple):
-    survivors: jax.Array
-    failures: jax.Array
+    survivors: Array
+    failures: Array
 
-    def derivatives(self, logs: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    def derivatives(self, logs: Array) -> tuple[Array, Array, Array]:
         """The slope and the curvature of the loss in `log h`, and the size of the slope's terms."""
         hazard = xp.exp(xp.minimum(logs, 40))
         pull, decline = _odds_terms(hazard)
@@ -76,7 +73,7 @@ class _Counts(NamedTuple):
         return up - down, up + self.failures * hazard * decline, up + down
 
 
-def _central_path(counts: _Counts, widths: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+def _central_path(counts: _Counts, widths: Array) -> tuple[Array, Array, Array]:
     """A primal-dual interior-point method for `0 <= diff(log h) <= widths`.
 
     Returns `log h`, and which differences end on their lower and on their upper bound.
@@ -92,7 +89,7 @@ def _central_path(counts: _Counts, widths: jax.Array) -> tuple[jax.Array, jax.Ar
     # Row 0 belongs to the lower bounds and row 1 to the upper ones. Slacks are fractions of the width.
     multipliers = xp.maximum(xp.stack([force, -force]), 0) + xp.abs(force).mean() + 1
 
-    def step(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
         count, length, logs, slacks, multipliers = state
         target = (slacks * multipliers).mean() * xp.maximum((1 - length) ** 2, 0.03) / slacks
         give, centre = 1 / (multipliers / slacks).sum(axis=0), target[0] - target[1]
@@ -111,7 +108,7 @@ def _central_path(counts: _Counts, widths: jax.Array) -> tuple[jax.Array, jax.Ar
         return count + 1, length, *moved
 
     slacks = xp.full_like(multipliers, 0.5)
-    start: tuple[jax.Array, ...] = (xp.int32(0), 0.5 + 0 * overall, logs, slacks, multipliers)
+    start: tuple[Array, ...] = (xp.int32(0), 0.5 + 0 * overall, logs, slacks, multipliers)
     _, _, logs, slacks, multipliers = ops.while_loop(
         lambda state: ((state[3] * state[4]).mean() > max(eps**2, 1e-20)) & (state[0] < _MAX_STEPS),
         step,
@@ -121,19 +118,17 @@ def _central_path(counts: _Counts, widths: jax.Array) -> tuple[jax.Array, jax.Ar
     return logs, binds[0], binds[1]
 
 
-def _blocks(held: jax.Array, dtype: np.dtype) -> jax.Array:
+def _blocks(held: Array, dtype: np.dtype) -> Array:
     """Labels for `block_mean` that change at each difference which is not held."""
     return xp.cumsum(~held, dtype=np.int32).astype(dtype)
 
 
-def _newton_step(counts: _Counts, logs: jax.Array, blocks: jax.Array) -> jax.Array:
+def _newton_step(counts: _Counts, logs: Array, blocks: Array) -> Array:
     slope, curvature, _ = counts.derivatives(logs)
     return xp.clip(-block_mean(slope, blocks, curvature, weigh="neither"), -1, 1)
 
 
-def decreasing_average(
-    widths: jax.Array, survivors: jax.Array, failures: jax.Array
-) -> tuple[jax.Array, jax.Array]:
+def decreasing_average(widths: Array, survivors: Array, failures: Array) -> tuple[Array, Array]:
     """The MLE with `h` increasing and `h / times` decreasing, and whether it converged.
 
     In `log h` the loss is convex, and each difference lies between zero and its `widths`, the difference of
@@ -148,7 +143,7 @@ def decreasing_average(
     is_forced = is_later & ((spans == 0) | _none_survive_from(fixed.survivors))
     rounding = 8 * xp.finfo(spans.dtype).eps
 
-    def mend(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def mend(state: tuple[Array, ...]) -> tuple[Array, ...]:
         count, _, logs, flat, steep = state
         blocks, offsets = _blocks(flat | steep, logs.dtype), xp.cumsum(xp.where(steep, spans, 0))
         logs = offsets + block_mean(logs - offsets, blocks, fixed.derivatives(logs)[1])
@@ -171,7 +166,7 @@ def decreasing_average(
 
     logs, flat, steep = _central_path(fixed, spans)
     steep = is_later & (steep | is_forced)
-    start: tuple[jax.Array, ...] = (
+    start: tuple[Array, ...] = (
         xp.int32(0),
         xp.zeros_like(none_fail),
         logs,

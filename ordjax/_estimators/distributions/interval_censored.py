@@ -5,10 +5,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from ordjax._backend import deliver, on_host, ops, public, xp
+from ordjax._backend import Array, deliver, on_host, ops, public, xp
+from ordjax._core.records import static
 from ordjax._estimators.distributions.turnbull import fit_masses
-from ordjax._estimators.functions import FunctionSummary, StepCDF
-from ordjax._estimators.samples import (
+from ordjax._estimators.functions.function import FunctionSummary, StepCDF
+from ordjax._estimators.functions.samples import (
     accumulate,
     check_shapes,
     compiled_for_traces,
@@ -17,16 +18,16 @@ from ordjax._estimators.samples import (
     on_one_scale,
     sort_sample,
 )
+from ordjax._estimators.tabular import tabular
 from ordjax._inputs.arrays import as_weights, is_traced, namespace
 from ordjax._inputs.checks import Checks, is_finite, spoil, warn_unless_converged
 from ordjax._inputs.columns import Column, column_name
 from ordjax._inputs.coordinates import Coordinates, Scale, as_coordinates
-from ordjax._inputs.frames import tabular
 from ordjax._inputs.slips import check_alignment
 from ordjax._kernels.search import count_before, take
 from ordjax._kernels.segments import power_of_two, proportion
 from ordjax._kernels.sort import argsort
-from ordjax._results.base import convergence_alerts, static
+from ordjax._results.base import convergence_alerts
 from ordjax._results.tables import Table
 
 _REMEDY = "Do not use the estimate. Drop rows whose weights are negligible beside the others."
@@ -46,10 +47,10 @@ class IntervalCensored(StepCDF):
 
     # The knots are the upper ends. Each has the mass of the innermost interval that ends there, if one does,
     # and that interval's lower end.
-    _masses: jax.Array
+    _masses: Array
     _lower: Coordinates
     # How many observations there are of each of `_KINDS`.
-    _counts: jax.Array
+    _counts: Array
     _end_names: tuple[str, str] = static()
 
     def _summarise(self) -> FunctionSummary:
@@ -73,7 +74,7 @@ class IntervalCensored(StepCDF):
         )
 
 
-def _fit_row(lower: Coordinates, upper: Coordinates, weights: jax.Array) -> dict[str, Any]:
+def _fit_row(lower: Coordinates, upper: Coordinates, weights: Array) -> dict[str, Any]:
     """Mass can lie only in the innermost intervals: from a lower end to an upper one, with no end between."""
     sample, lower = sort_sample(upper, weights, lower, finite=False)
     upper, weights, size = sample.x, sample.units(weights), weights.shape[0]
@@ -104,7 +105,7 @@ def _fit_row(lower: Coordinates, upper: Coordinates, weights: jax.Array) -> dict
 
 
 @compiled_for_traces()
-def _fit(bad: jax.Array, *data: Any) -> dict[str, Any]:
+def _fit(bad: Array, *data: Any) -> dict[str, Any]:
     fields = fit_rows(_fit_row, bad, *data)
     return {**fields, "_values": spoil(fields["_values"], bad)}
 

@@ -6,9 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from ordjax._backend import on_host, public, xp
-from ordjax._estimators.functions import Distribution, FunctionSummary
-from ordjax._estimators.samples import (
+from ordjax._backend import Array, on_host, public, xp
+from ordjax._core.records import static
+from ordjax._estimators.functions.function import Distribution, FunctionSummary
+from ordjax._estimators.functions.samples import (
     Sample,
     accumulate,
     check_positions,
@@ -17,18 +18,17 @@ from ordjax._estimators.samples import (
     fit_rows,
     leave_out,
     sort_sample,
-    with_value,
 )
+from ordjax._estimators.tabular import tabular
 from ordjax._inputs.arrays import as_masked
 from ordjax._inputs.checks import Checks, check_option
 from ordjax._inputs.columns import column_name
 from ordjax._inputs.coordinates import Coordinates, as_coordinates
-from ordjax._inputs.frames import tabular
 from ordjax._inputs.slips import check_alignment
+from ordjax._kernels.arithmetic import with_value
 from ordjax._kernels.search import count_before, take
 from ordjax._kernels.segments import power_of_two, proportion
 from ordjax._projections.chain import project_chain
-from ordjax._results.base import static
 from ordjax._results.tables import Table
 
 
@@ -36,11 +36,11 @@ class StepRate(Distribution):
     """A distribution on `[0, inf)` whose density or hazard is constant between knots. The first knot is 0."""
 
     # The rate after each knot, and its integral up to and including the knot.
-    _rates: jax.Array
-    _totals: jax.Array
+    _rates: Array
+    _totals: Array
     _increasing: bool = static()
     # For each knot after the first: 1 for an event, 0 for a censored time, and -1 for a missing entry.
-    _events: jax.Array | None = None
+    _events: Array | None = None
 
     def _summarise(self) -> FunctionSummary:
         summary = super()._summarise()._replace(values=np.asarray(self._rates), increasing=self._increasing)
@@ -53,11 +53,11 @@ class StepRate(Distribution):
         """The density or the hazard rate at `x`, with shapes as for `cdf`."""
         return self._evaluate("_rate", x, name="The rate")
 
-    def _rate(self, points: Coordinates) -> jax.Array:
+    def _rate(self, points: Coordinates) -> Array:
         passed = count_before(self._knots, points, strictly=not self._increasing)
         return xp.where(points.value < 0, 0, take(self._rates, passed - 1))
 
-    def _total(self, points: Coordinates) -> jax.Array:
+    def _total(self, points: Coordinates) -> Array:
         passed = count_before(self._knots, points)
         knot, rate, total = take((self._knots, self._rates, self._totals), passed - 1)
         is_endless = (rate == np.inf) | ((rate > 0) & (points.value == np.inf))
@@ -68,7 +68,7 @@ class StepRate(Distribution):
         total = with_value(total, xp.minimum(total, ceiling))
         return xp.where(passed == 0, 0, xp.where(is_endless, np.inf, total))
 
-    def _reach(self, totals: jax.Array) -> Coordinates:
+    def _reach(self, totals: Array) -> Coordinates:
         """Where the integral of the rate first reaches `totals`."""
         short = count_before(self._totals, xp.maximum(totals, xp.finfo(totals.dtype).tiny), strictly=True)
         knot, rate, total = take((self._knots, self._rates, self._totals), short - 1)
@@ -94,11 +94,11 @@ class StepRate(Distribution):
 class Density(StepRate):
     """The result of `grenander`: call it for the density at any points, or use `cdf` and `quantile`."""
 
-    def _cdf(self, points: Coordinates) -> jax.Array:
+    def _cdf(self, points: Coordinates) -> Array:
         total = self._total(points)
         return xp.where(total > 1, 1, total)
 
-    def _quantile(self, levels: jax.Array) -> Coordinates:
+    def _quantile(self, levels: Array) -> Coordinates:
         return self._reach(levels)
 
     def _table(self) -> Table:
@@ -108,10 +108,10 @@ class Density(StepRate):
 class Hazard(StepRate):
     """The result of `monotone_hazard`: call it for the rate at any times, or use `cdf` and `quantile`."""
 
-    def _cdf(self, points: Coordinates) -> jax.Array:
+    def _cdf(self, points: Coordinates) -> Array:
         return 0 - xp.expm1(-self._total(points))
 
-    def _quantile(self, levels: jax.Array) -> Coordinates:
+    def _quantile(self, levels: Array) -> Coordinates:
         return self._reach(xp.where(levels == 1, np.inf, -xp.log1p(-xp.where(levels == 1, 0, levels))))
 
     def _table(self) -> Table:
@@ -119,8 +119,8 @@ class Hazard(StepRate):
 
 
 def _monotone_rates(
-    sample: Sample, events: jax.Array, gaps: jax.Array, at_risk: jax.Array, increasing: bool
-) -> tuple[jax.Array, jax.Array]:
+    sample: Sample, events: Array, gaps: Array, at_risk: Array, increasing: bool
+) -> tuple[Array, Array]:
     """The fitted rate for each entry, and whether it is an event with no exposure, whose rate is infinite."""
     unit = power_of_two(gaps.max())
     events, exposure = sample.tie_mean(events), sample.tie_mean(gaps * unit * at_risk)
@@ -130,13 +130,13 @@ def _monotone_rates(
     return rates * unit, ~is_exposed & (events > 0)
 
 
-def _jump_at_zero(share: jax.Array) -> jax.Array:
+def _jump_at_zero(share: Array) -> Array:
     """The integrated hazard that gives the origin this `share` of the mass, divided by the share."""
     partial = xp.where((share > 0) & (share < 1), share, 0.5)
     return -xp.log1p(-partial) / partial
 
 
-def _knots_and_gaps(sample: Sample) -> tuple[Coordinates, jax.Array]:
+def _knots_and_gaps(sample: Sample) -> tuple[Coordinates, Array]:
     """Zero and then the times, and the gaps between them. For derivatives, tied times move as one."""
     x = sample.x
     if not on_host():
@@ -150,7 +150,7 @@ def _knots_and_gaps(sample: Sample) -> tuple[Coordinates, jax.Array]:
 
 
 def _fit_row(
-    times: Coordinates, weights: jax.Array | None, events: jax.Array, *, is_density: bool, increasing: bool
+    times: Coordinates, weights: Array | None, events: Array, *, is_density: bool, increasing: bool
 ) -> dict[str, Any]:
     sample, events = sort_sample(times, weights, events)
     units = sample.units(events)
@@ -189,7 +189,7 @@ def _fit_row(
 
 
 @compiled_for_batches("is_density", "increasing")
-def _fit(bad: jax.Array, *data: Any, is_density: bool, increasing: bool) -> dict[str, Any]:
+def _fit(bad: Array, *data: Any, is_density: bool, increasing: bool) -> dict[str, Any]:
     return fit_rows(functools.partial(_fit_row, is_density=is_density, increasing=increasing), bad, *data)
 
 

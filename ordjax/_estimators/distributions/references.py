@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ordjax._backend import meshes, on_host, on_xla
-from ordjax._estimators.functions import over_batch
-from ordjax._inputs.arrays import Numbers, is_traced, namespace
-from ordjax._results.base import Record, static
-from ordjax._results.storage import storable
+from ordjax._backend import Array, meshes, on_host, on_xla
+from ordjax._core.records import Record, static
+from ordjax._core.storage import storable
+from ordjax._estimators.functions.function import over_batch
+from ordjax._inputs.arrays import is_traced, namespace
 
 _FEWEST_POINTS = 256
 
@@ -42,7 +42,7 @@ def _twin_in_jax(distribution: Any) -> Any:
     return None if cdf is None else lambda x: cdf(x, *args, **options)
 
 
-def _evaluate(source: Any, x: Numbers) -> Numbers:
+def _evaluate(source: Any, x: Array) -> Array:
     function = (_twin_in_jax(source) if is_traced(x) else None) or getattr(source, "cdf", source)
     # NumPyro's formulas hold only on the support.
     support = getattr(source, "support", None)
@@ -77,7 +77,7 @@ class Reference(Record):
     parameters: tuple[jax.Array, ...]
     source: _Source = static()
 
-    def __call__(self, x: Numbers, batch: tuple[int, ...] = ()) -> Numbers:
+    def __call__(self, x: Array, batch: tuple[int, ...] = ()) -> Array:
         """The values, not clipped. They broadcast against the batch as a result's do."""
         if not on_host():
             return self._at(x, batch)
@@ -101,7 +101,7 @@ class Reference(Record):
         except Exception:  # If it matters, the call with real points reports it.
             return None
 
-    def _at(self, x: Numbers, batch: tuple[int, ...]) -> Numbers:
+    def _at(self, x: Array, batch: tuple[int, ...]) -> Array:
         if not self.parameters:
             return _evaluate(self.source.value, x)
         return over_batch(
@@ -114,7 +114,7 @@ class Reference(Record):
         parameters = tuple(library.broadcast_to(leaf, batch + np.shape(leaf)) for leaf in self.parameters)
         return Reference(parameters=parameters, source=self.source)
 
-    def left_limit(self, x: Numbers, values: Numbers) -> Numbers:
+    def left_limit(self, x: Array, values: Array) -> Array:
         """The limits from the left at `x`, where the reference has `values`."""
         library = namespace(x)
         x = x.astype(min(x.dtype, values.dtype, key=lambda dtype: dtype.itemsize))
@@ -126,7 +126,7 @@ class Reference(Record):
         far = self(x - 16 * info.eps * size)
         return namespace(near).where(near < values, near, far)
 
-    def invert(self, levels: Numbers, low: Numbers, high: Numbers, batch: tuple[int, ...]) -> Numbers:
+    def invert(self, levels: Array, low: Array, high: Array, batch: tuple[int, ...]) -> Array:
         """The first number after `low` at which the reference reaches each level, or else `high`.
 
         It bisects the floats' bit patterns, so it is exact after as many steps as they have bits.

@@ -14,13 +14,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ordjax._backend import on_host, ops, xp
-from ordjax._estimators.functions import in_pieces
-from ordjax._estimators.samples import sums_within_runs, with_value
+from ordjax._backend import Array, on_host, ops, xp
+from ordjax._core.storage import storable
+from ordjax._estimators.functions.function import in_pieces
+from ordjax._estimators.functions.samples import sums_within_runs
+from ordjax._kernels.arithmetic import with_value
 from ordjax._kernels.search import take
 from ordjax._kernels.segments import power_of_two
 from ordjax._kernels.sort import argsort
-from ordjax._results.storage import storable
 from ordjax._solvers.recurrences import ratio
 
 
@@ -35,8 +36,8 @@ class ThresholdTree(NamedTuple):
         children: `(depth + 2, n, 2)`, the left and the right one.
     """
 
-    cuts: jax.Array
-    children: jax.Array
+    cuts: Array
+    children: Array
 
 
 class _Versions(NamedTuple):
@@ -47,21 +48,21 @@ class _Versions(NamedTuple):
         masses: What a step to the left, or to the right, child leaves behind; `weights` likewise.
     """
 
-    cuts: jax.Array
-    children: jax.Array
-    areas: jax.Array
-    masses: jax.Array
-    weights: jax.Array
+    cuts: Array
+    children: Array
+    areas: Array
+    masses: Array
+    weights: Array
 
 
 class _Walk(NamedTuple):
     """Where the search of one child stands, and what it has put inside and outside the pooled block."""
 
-    version: jax.Array
-    mass: jax.Array
-    weight: jax.Array
-    outer_mass: jax.Array
-    outer_weight: jax.Array
+    version: Array
+    mass: Array
+    weight: Array
+    outer_mass: Array
+    outer_weight: Array
 
     def moved(self, moves: Any, is_outward: Any, child: Any, mass: Any, weight: Any) -> "_Walk":
         inside, outside = ((moves & side).astype(mass.dtype) for side in (is_outward, ~is_outward))
@@ -106,12 +107,12 @@ def _step(known: _Versions, state: tuple[Any, ...]) -> tuple[Any, ...]:
     )
 
 
-def _share(mass: jax.Array, weight: jax.Array) -> jax.Array:
+def _share(mass: Array, weight: Array) -> Array:
     share = ratio(mass, weight)
     return share if on_host() else with_value(share, xp.where((mass >= weight) & (mass > 0), 1, share))
 
 
-def _join(known: _Versions, height: Any, depth: int, children: Any) -> tuple[jax.Array, jax.Array]:
+def _join(known: _Versions, height: Any, depth: int, children: Any) -> tuple[Array, Array]:
     """The cuts and areas of versions whose `children` are: the left, the right, and the left's weight."""
     left, right, left_weight = children
     zeros = xp.zeros_like(left_weight)
@@ -133,7 +134,7 @@ def _join(known: _Versions, height: Any, depth: int, children: Any) -> tuple[jax
     return cut, ops.stop_gradient(xp.maximum(xp.stack(areas, axis=-1), 0))
 
 
-def _by_node(nodes: jax.Array, dtype: np.dtype) -> tuple[jax.Array, ...]:
+def _by_node(nodes: Array, dtype: np.dtype) -> tuple[Array, ...]:
     """The rows in order of node, the place of each row in that order, and each place's node's ends."""
     order = argsort(nodes.astype(dtype))
     nodes, place = take(nodes, order), xp.arange(nodes.shape[0], dtype=np.int32)
@@ -158,7 +159,7 @@ def _past_ties(responses: Any, last: Any) -> tuple[Any, Any]:
     return np.flatnonzero(is_end), np.cumsum(is_end) - is_end
 
 
-def build_tree(leaves: jax.Array, weights: jax.Array, responses: jax.Array, depth: int) -> ThresholdTree:
+def build_tree(leaves: Array, weights: Array, responses: Array, depth: int) -> ThresholdTree:
     """The tree of rows `(n,)` in the order of their responses, whose leaves are in `range(2**depth)`."""
     size, dtype = weights.shape[0], weights.dtype
     has_ties = on_host() and (responses[1:] == responses[:-1]).any()
@@ -198,19 +199,19 @@ def build_tree(leaves: jax.Array, weights: jax.Array, responses: jax.Array, dept
     return ThresholdTree(known.cuts, known.children)
 
 
-def fit_at(tree: ThresholdTree, leaves: jax.Array, passed: jax.Array) -> jax.Array:
+def fit_at(tree: ThresholdTree, leaves: Array, passed: Array) -> Array:
     """The fit at the `leaves` when `passed` rows are at or below the threshold. The two broadcast."""
     rows, size = tree.cuts.shape
     cuts, children = jax.tree.map(xp.ravel, tree)
 
-    def bounded(version: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
+    def bounded(version: Array, low: Array, high: Array) -> Array:
         cut = take(cuts, version)
         if on_host():
             return xp.clip(cut, low, high)
         # Of equal values the deepest is taken, since a cut that pools nothing has no derivative.
         return xp.where(cut < low, low, xp.where(cut > high, high, cut))
 
-    def descend(index: Any, state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def descend(index: Any, state: tuple[Array, ...]) -> tuple[Array, ...]:
         version, low, high = state
         cut, is_right = bounded(*state), (leaves >> (rows - 3 - index)) & 1 == 1
         child = take(children, 2 * version + is_right)
@@ -221,7 +222,7 @@ def fit_at(tree: ThresholdTree, leaves: jax.Array, passed: jax.Array) -> jax.Arr
     return bounded(*ops.fori_loop(np.int32(0), np.int32(rows - 2), descend, (root, zeros, zeros + 1)))
 
 
-def mixture_at(tree: ThresholdTree, leaves: jax.Array, fraction: jax.Array, passed: jax.Array) -> jax.Array:
+def mixture_at(tree: ThresholdTree, leaves: Array, fraction: Array, passed: Array) -> Array:
     """The fit that `fraction` of the way from `leaves[0]` to `leaves[1]`."""
     start, end = fit_at(tree, leaves, passed)
     return start + fraction * (end - start)

@@ -12,11 +12,10 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jax.interpreters import ad, mlir
 
-from ordjax._backend import custom_jvp, on_host, ops, xp
+from ordjax._backend import Array, custom_jvp, on_host, ops, xp
 from ordjax._kernels import rowwise
 from ordjax._kernels.search import take
 from ordjax._kernels.segments import segment_sum
@@ -33,21 +32,21 @@ _TARGET, _CERTIFIED = 1e-12, 1e-9
 class _Ranges(NamedTuple):
     """The observations, among `size` masses."""
 
-    starts: jax.Array
-    ends: jax.Array
+    starts: Array
+    ends: Array
     size: int
 
-    def sums(self, masses: jax.Array) -> jax.Array:
+    def sums(self, masses: Array) -> Array:
         """The sum over each range. What the running total lost to rounding is added, for a tiny range."""
         total = xp.append(0, xp.cumsum(masses))
         lost = xp.append(0, xp.cumsum(masses - xp.diff(total)))
         return sum(take(part, self.ends) - take(part, self.starts) for part in (total, lost))  # type: ignore[return-value]
 
-    def at_edges(self, terms: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def at_edges(self, terms: Array) -> tuple[Array, Array]:
         """The sums `(size + 1,)` of the terms of the ranges that start, and that end, at each position."""
         return segment_sum(terms, self.starts, self.size + 1), segment_sum(terms, self.ends, self.size + 1)
 
-    def spread(self, terms: jax.Array) -> jax.Array:
+    def spread(self, terms: Array) -> Array:
         """The transpose of `sums`: for each mass, the sum of the terms of the ranges that hold it."""
         entering, leaving = self.at_edges(terms)
         return xp.cumsum(entering - leaving)[:-1]
@@ -61,7 +60,7 @@ class _Ranges(NamedTuple):
         return _Ranges(starts, ends, self.size), np.bincount(index, terms)
 
 
-def _residual(masses: jax.Array, slopes: jax.Array) -> jax.Array:
+def _residual(masses: Array, slopes: Array) -> Array:
     """By how much the conditions for a maximum fail, given `slopes = d - 1`."""
     return xp.where(masses > 0, abs(slopes), slopes).max()
 
@@ -81,7 +80,7 @@ def _solve(ranges: _Ranges, masses: Any, curvatures: Any, slopes: Any, tolerance
     diagonal = segment_sum(sum(ranges.at_edges(curvatures))[1:], latest, ranges.size + 1)[1:]  # type: ignore[index]
     compliance, earlier = ratio(xp.ones_like(diagonal), diagonal), previous(latest)
 
-    def precondition(slopes: jax.Array) -> jax.Array:
+    def precondition(slopes: Array) -> Array:
         rises = compliance * (slopes - take(xp.append(slopes, 0), upcoming))
         return xp.where(is_free, masses * slopes + rises - take(xp.append(0, rises), earlier), 0)
 
@@ -112,7 +111,7 @@ def _solve(ranges: _Ranges, masses: Any, curvatures: Any, slopes: Any, tolerance
     return solution, unit
 
 
-def _bounded_step(ranges: _Ranges, masses: Any, curvatures: Any, slopes: Any) -> jax.Array:
+def _bounded_step(ranges: _Ranges, masses: Any, curvatures: Any, slopes: Any) -> Array:
     """Newton's step that leaves no mass negative, by an active-set method.
 
     Masses that the step would make negative are held at zero. Once there are none, those that would gain
@@ -130,7 +129,7 @@ def _bounded_step(ranges: _Ranges, masses: Any, curvatures: Any, slopes: Any) ->
         return step
     tolerance = xp.clip(_residual(masses, slopes), 1e-4, 0.03)
 
-    def remaining(step: jax.Array) -> jax.Array:
+    def remaining(step: Array) -> Array:
         return slopes - ranges.spread(curvatures * ranges.sums(step))
 
     def solve(state: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -147,20 +146,20 @@ def _bounded_step(ranges: _Ranges, masses: Any, curvatures: Any, slopes: Any) ->
     return ops.while_loop(lambda state: ~state[1] & (state[0] < _MAX_EXCHANGES), solve, start)[3]
 
 
-def _maximise(ranges: _Ranges, weights: jax.Array) -> jax.Array:
+def _maximise(ranges: _Ranges, weights: Array) -> Array:
     is_used = xp.arange(ranges.size) < ranges.ends.max()
     # No range of the maximum is lighter than its weight, so a mass far below all weights is rounding.
     negligible = 10 * _TARGET * xp.where(weights > 0, weights, 1).min()
 
-    def derivatives(masses: jax.Array) -> tuple[jax.Array, ...]:
+    def derivatives(masses: Array) -> tuple[Array, ...]:
         sums = ranges.sums(masses)
         return sums, xp.where(is_used, ranges.spread(weights / sums) - 1, 0), weights / sums / sums
 
-    def climb(masses: Any, sums: Any, curvatures: Any, step: Any) -> jax.Array:
+    def climb(masses: Any, sums: Any, curvatures: Any, step: Any) -> Array:
         """The first point that gains, as the step is halved. Masses that would be negative are pooled."""
         stiffness = sum(ranges.at_edges(curvatures))[1:]  # type: ignore[index]
 
-        def project(moved: jax.Array) -> jax.Array:
+        def project(moved: Array) -> Array:
             rises = xp.diff(xp.maximum(project_chain(xp.cumsum(moved), stiffness), 0), prepend=0)
             # Where nothing was pooled, a mass keeps the digits that the running total has no room for.
             return xp.where((abs(rises - moved) < 1e-15) & (moved >= 0), moved, rises)
@@ -178,7 +177,7 @@ def _maximise(ranges: _Ranges, weights: jax.Array) -> jax.Array:
         start = xp.int32(0), xp.zeros_like(sums[0], dtype=bool), masses
         return ops.while_loop(lambda state: ~state[1] & (state[0] < _MAX_HALVINGS), attempt, start)[2]
 
-    def minorant_step(masses: jax.Array) -> jax.Array:
+    def minorant_step(masses: Array) -> Array:
         sums, slopes, curvatures = derivatives(masses)
         rises = ratio(slopes - following(slopes), sum(ranges.at_edges(curvatures))[1:])  # type: ignore[index]
         return climb(masses, sums, curvatures, xp.where(is_used, rises - previous(rises), 0))
@@ -200,13 +199,13 @@ def _maximise(ranges: _Ranges, weights: jax.Array) -> jax.Array:
     return ops.while_loop(lambda state: (state[1] > _TARGET) & (state[0] < _MAX_ROUNDS), improve, start)[2]
 
 
-def _in_float64(name: str, function: Callable[..., jax.Array]) -> rowwise.Kernel:
+def _in_float64(name: str, function: Callable[..., Array]) -> rowwise.Kernel:
     """A kernel `(values, starts, ends, *more)` that runs `function(ranges, values, *more)` in float64.
 
     Its operands and its result keep their type, so the wide one never reaches the user's program.
     """
 
-    def of_row(values: jax.Array, starts: jax.Array, ends: jax.Array, *more: jax.Array) -> jax.Array:
+    def of_row(values: Array, starts: Array, ends: Array, *more: Array) -> Array:
         wide = (part.astype(np.float64) for part in (values, *more))
         return function(_Ranges(starts, ends, values.shape[0]), *wide).astype(values.dtype)
 
@@ -242,7 +241,7 @@ _make_linear(_spread, _sums)
 
 
 @custom_jvp
-def _masses(weights: jax.Array, starts: jax.Array, ends: jax.Array) -> jax.Array:
+def _masses(weights: Array, starts: Array, ends: Array) -> Array:
     if not on_host():
         return _maximum(weights, starts, ends)
     masses = _maximise(*_Ranges(starts, ends, int(ends.max())).distinct(weights))
@@ -250,25 +249,25 @@ def _masses(weights: jax.Array, starts: jax.Array, ends: jax.Array) -> jax.Array
 
 
 @_masses.defjvp
-def _masses_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+def _masses_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     """The masses that are zero stay so, and the others keep `d = 1`."""
     weights, *ranges = primals
     masses = _masses(*primals)
     sums, is_zero = _sums(masses, *ranges), masses == 0
     curvatures = weights / sums / sums
 
-    def hessian(change: jax.Array) -> jax.Array:
+    def hessian(change: Array) -> Array:
         pull = _spread(curvatures * _sums(xp.where(is_zero, 0, change), *ranges), *ranges)
         return xp.where(is_zero, change, pull)
 
-    def solve(_: Any, slopes: jax.Array) -> jax.Array:
+    def solve(_: Any, slopes: Array) -> Array:
         return xp.where(is_zero, slopes, _newton(slopes, *ranges, *ops.stop_gradient((masses, curvatures))))
 
     slopes = xp.where(is_zero, 0, _spread(tangents[0] / sums, *ranges))
     return masses, xp.where(is_zero, 0, ops.custom_linear_solve(hessian, slopes, solve, symmetric=True))
 
 
-def fit_masses(weights: jax.Array, starts: jax.Array, ends: jax.Array) -> tuple[jax.Array, ...]:
+def fit_masses(weights: Array, starts: Array, ends: Array) -> tuple[Array, ...]:
     """The masses, their sum over each range, and whether they meet the conditions for the maximum.
 
     The weights add up to one. A range of weight zero repeats another, and some range starts, and some range

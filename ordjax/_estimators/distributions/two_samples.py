@@ -2,12 +2,11 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 
-from ordjax._backend import public, xp
-from ordjax._estimators.functions import StepCDF
-from ordjax._estimators.samples import (
+from ordjax._backend import Array, public, xp
+from ordjax._estimators.functions.function import StepCDF
+from ordjax._estimators.functions.samples import (
     accumulate,
     check_positions,
     check_shapes,
@@ -16,19 +15,19 @@ from ordjax._estimators.samples import (
     leave_out,
     on_one_scale,
     sort_sample,
-    with_value,
 )
+from ordjax._estimators.tabular import tabular
 from ordjax._inputs.checks import Checks
 from ordjax._inputs.columns import column_name
 from ordjax._inputs.coordinates import Coordinates, as_coordinates
-from ordjax._inputs.frames import tabular
+from ordjax._kernels.arithmetic import with_value
 from ordjax._kernels.block_mean import block_mean
 from ordjax._kernels.rowwise import align
 from ordjax._kernels.segments import proportion
 from ordjax._projections.chain import project_chain
 
 
-def _fit_row(x: Coordinates, weights: jax.Array | None, is_first: jax.Array) -> tuple[Any, ...]:
+def _fit_row(x: Coordinates, weights: Array | None, is_first: Array) -> tuple[Any, ...]:
     """By the optimality conditions, the first sample's share of the pooled mass increases with `x`.
 
     So that share is the isotonic regression of the labels. In each of its blocks both distributions get
@@ -39,7 +38,7 @@ def _fit_row(x: Coordinates, weights: jax.Array | None, is_first: jax.Array) -> 
     own = [sample.tie_mean(label, sample.weights) for label in (is_first, 1 - is_first)]
     share = project_chain(own[0], sample.weights)
 
-    def cdf(label: jax.Array) -> jax.Array:
+    def cdf(label: Array) -> Array:
         in_block = block_mean(label, share, sample.weights)
         sums = accumulate(units * xp.where(in_block == 0, 1, label / xp.where(in_block == 0, 1, in_block)))
         return proportion(sums, sums[-1])
@@ -49,13 +48,11 @@ def _fit_row(x: Coordinates, weights: jax.Array | None, is_first: jax.Array) -> 
 
 
 @compiled_for_batches()
-def _fit(
-    bad: jax.Array, samples: tuple[Coordinates, Coordinates], weights: tuple[Any, Any]
-) -> tuple[Any, ...]:
+def _fit(bad: Array, samples: tuple[Coordinates, Coordinates], weights: tuple[Any, Any]) -> tuple[Any, ...]:
     dtype = xp.result_type(*(sample.value for sample in samples))
     batch = align(*(sample.value[..., :1] for sample in samples))[0]
 
-    def pool(parts: Any, default: float) -> jax.Array:
+    def pool(parts: Any, default: float) -> Array:
         filled = (
             align(sample.value, batch, xp.asarray(default if part is None else part, dtype))[-1]
             for sample, part in zip(samples, parts, strict=True)
@@ -113,7 +110,7 @@ def ordered_cdfs(smaller: Any, larger: Any, *, data: Any = None, by: Any = None)
 
     knots, first, second = _fit(checks.bad, tuple(samples), tuple(weights))
 
-    def result(values: jax.Array, given: Any, which: str) -> StepCDF:
+    def result(values: Array, given: Any, which: str) -> StepCDF:
         title = f"Distribution function of the {which} of two ordered samples"
         return StepCDF._from_fit(
             scale, _knots=knots, _values=values, _name=column_name(given, "x"), _title=title

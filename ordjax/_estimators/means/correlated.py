@@ -3,17 +3,16 @@
 import math
 from typing import Any
 
-import jax
 import numpy as np
 
-from ordjax._backend import compiled, on_host, ops, xp
+from ordjax._backend import Array, compiled, on_host, ops, xp
+from ordjax._core.labels import Labels, plain_label, show_labels
 from ordjax._estimators.means.observations import Observations
 from ordjax._estimators.multivariate.covariance import check_covariance, invert
-from ordjax._estimators.samples import with_value
-from ordjax._inputs.arrays import Numbers, as_floats, broadcast_shape
+from ordjax._inputs.arrays import as_floats, broadcast_shape
 from ordjax._inputs.checks import Checks, is_finite, spoil
 from ordjax._inputs.groups import labels_along
-from ordjax._inputs.labels import Labels, plain_label, show_labels
+from ordjax._kernels.arithmetic import with_value
 from ordjax._solvers.active_set import nonnegative
 from ordjax.orders._base import Order
 
@@ -26,11 +25,11 @@ def constraint_normals(order: Order, size: int, dtype: np.dtype) -> np.ndarray:
     return identity[pairs[:, 1]] - identity[pairs[:, 0]]
 
 
-def _times(matrices: Any, vectors: jax.Array) -> jax.Array:
+def _times(matrices: Any, vectors: Array) -> Array:
     return (matrices * vectors[..., None, :]).sum(axis=-1)
 
 
-def solve_definite(matrices: jax.Array, vectors: jax.Array) -> jax.Array:
+def solve_definite(matrices: Array, vectors: Array) -> Array:
     """`matrices⁻¹ vectors` for positive definite matrices. A trace uses no library, so it runs anywhere."""
     if on_host():
         return xp.linalg.solve(matrices, vectors[..., None])[..., 0]
@@ -39,14 +38,14 @@ def solve_definite(matrices: jax.Array, vectors: jax.Array) -> jax.Array:
     return rough + _times(inverse, vectors - _times(matrices, rough))
 
 
-def squared_distance(covariance: jax.Array, errors: jax.Array) -> jax.Array:
+def squared_distance(covariance: Array, errors: Array) -> Array:
     """`errors' covariance⁻¹ errors`, for errors `(..., k)`."""
     scale = xp.sqrt(xp.diagonal(covariance, axis1=-2, axis2=-1))
     correlation, errors = covariance / scale[..., None] / scale[..., None, :], errors / scale
     return (errors * solve_definite(correlation, errors)).sum(axis=-1)
 
 
-def _first_of_block(normals: np.ndarray, binds: jax.Array) -> jax.Array:
+def _first_of_block(normals: np.ndarray, binds: Array) -> Array:
     """For each group, the first of those to which the comparisons that bind join it."""
     touches = xp.where(binds[..., None], np.abs(normals), 0)
     joined = xp.matmul(touches.swapaxes(-1, -2), touches, precision="highest") + np.eye(
@@ -58,7 +57,7 @@ def _first_of_block(normals: np.ndarray, binds: jax.Array) -> jax.Array:
 
 
 @compiled(static_argnames="order")
-def project_correlated(y: jax.Array, covariance: jax.Array, *, order: Order) -> tuple[jax.Array, jax.Array]:
+def project_correlated(y: Array, covariance: Array, *, order: Order) -> tuple[Array, Array]:
     """The nearest means `(..., k)` that obey the order, and whether they are optimal.
 
     They are `y + V A' λ`, where `λ >= 0` minimises `λ' A V A' λ / 2 + λ' A y`. Comparisons enter one at a
@@ -74,14 +73,14 @@ def project_correlated(y: jax.Array, covariance: jax.Array, *, order: Order) -> 
     scale = ops.stop_gradient(xp.sqrt(xp.diagonal(gram, axis1=-2, axis2=-1)))
     gram, rises = gram / scale[..., None] / scale[..., None, :], (y[..., high] - y[..., low]) / scale
 
-    def on_face(gram: jax.Array, rises: jax.Array, binds: jax.Array) -> tuple[jax.Array, ...]:
+    def on_face(gram: Array, rises: Array, binds: Array) -> tuple[Array, ...]:
         """The multipliers, each comparison's slack, and the size of the terms that it sums."""
         face = xp.where(binds[..., None] & binds[..., None, :], gram, np.eye(len(normals), dtype=y.dtype))
         multipliers = solve_definite(face, xp.where(binds, -rises, 0))
         terms = xp.abs(rises) + xp.abs(multipliers).sum(axis=-1, keepdims=True)
         return multipliers, rises + _times(gram, multipliers), terms
 
-    def solve(binds: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def solve(binds: Array) -> tuple[Array, Array]:
         multipliers, slack, terms = on_face(ops.stop_gradient(gram), ops.stop_gradient(rises), binds)
         is_held = binds
         if has_cycles:  # One that follows from those that bind has no slack but rounding, and must not enter.
@@ -132,8 +131,8 @@ def _by_label(covariance: Any, rows: Labels, groups: np.ndarray) -> Any:
 
 
 def read_covariance(
-    checks: Checks, covariance: Any, given: Any, y: Numbers, cell: Any, labels: Labels, order: Order
-) -> Numbers:
+    checks: Checks, covariance: Any, given: Any, y: Array, cell: Any, labels: Labels, order: Order
+) -> Array:
     """The checked covariance of `y`, which the user passed as `given`. `cell` is each entry's group."""
     size = y.shape[-1]
     if not order.compares_pairs:
@@ -165,8 +164,8 @@ def read_covariance(
 
 @compiled(static_argnames="order")
 def fit_correlated(
-    y: jax.Array, covariance: jax.Array, cell: jax.Array | None, bad: jax.Array, *, order: Order
-) -> tuple[dict[str, Any], jax.Array]:
+    y: Array, covariance: Array, cell: Array | None, bad: Array, *, order: Order
+) -> tuple[dict[str, Any], Array]:
     """The array fields of the summary, and the log-likelihood."""
     if cell is not None:
         entry = xp.argsort(cell)

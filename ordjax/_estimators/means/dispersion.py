@@ -3,13 +3,12 @@
 import math
 from typing import Any
 
-import jax
 import numpy as np
 
-from ordjax._backend import route, xp
+from ordjax._backend import Array, route, xp
+from ordjax._core.records import Record
 from ordjax._estimators.means.moments import Moments
 from ordjax._families import Family
-from ordjax._results.base import Record
 from ordjax._solvers.log_f import log_tail
 
 # An alert needs an excess that is both this significant, over the whole batch, and this large.
@@ -22,11 +21,11 @@ class Dispersion(Record):
     Both are `(...)`.
     """
 
-    estimate: jax.Array
-    df: jax.Array
+    estimate: Array
+    df: Array
 
 
-def pearson_variance(family: Family, moments: Moments, within_df: jax.Array) -> jax.Array:
+def pearson_variance(family: Family, moments: Moments, within_df: Array) -> Array:
     """`Σ units (y - mean)² / variance(mean) / within_df`, times the square of `moments.unit` if the scale
     is free.
     """

@@ -7,7 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from ordjax._backend import compiled, deliver, on_host, ops, public, xp
+from ordjax._backend import Array, compiled, deliver, on_host, ops, public, xp
+from ordjax._core.labels import Labels
 from ordjax._estimators.means.correlated import fit_correlated, read_covariance, refuse_beside_covariance
 from ordjax._estimators.means.dispersion import Dispersion, pearson_variance
 from ordjax._estimators.means.fit import REMEDY, MeansFit
@@ -26,15 +27,15 @@ from ordjax._estimators.means.observations import (
     to_rows,
 )
 from ordjax._estimators.means.summary import MeansSummary
-from ordjax._estimators.samples import with_value
+from ordjax._estimators.tabular import tabular
 from ordjax._families import FAMILIES, Family
-from ordjax._inputs.arrays import Numbers, as_bounds, broadcast_shape, check_sequence, float_type, is_traced
+from ordjax._inputs.arrays import as_bounds, broadcast_shape, check_sequence, float_type, is_traced
 from ordjax._inputs.checks import Checks, check_option, spoil, warn_unless_converged
 from ordjax._inputs.columns import Column, column_name
-from ordjax._inputs.frames import Subgroups, tabular
 from ordjax._inputs.groups import labels_along
-from ordjax._inputs.labels import Labels
 from ordjax._inputs.slips import check_alignment
+from ordjax._inputs.subgroups import Subgroups
+from ordjax._kernels.arithmetic import with_value
 from ordjax._kernels.rowwise import align
 from ordjax._projections.dispatch import check_bounds, project_onto
 from ordjax._projections.starshaped.fit import fit_starshaped
@@ -49,11 +50,11 @@ _MAX_CELLS = 100_000_000
 def maximise(
     family: Family,
     order: Order,
-    means: jax.Array,
-    weights: jax.Array,
-    lower: jax.Array | None,
-    upper: jax.Array | None,
-) -> tuple[jax.Array, jax.Array]:
+    means: Array,
+    weights: Array,
+    lower: Array | None,
+    upper: Array | None,
+) -> tuple[Array, Array]:
     """The MLE from checked group means and their units, and whether it converged."""
     if order.side:
         # These cones are not made of comparisons between pairs, so the answer depends on the family.
@@ -72,30 +73,30 @@ class _Plan:
     subgroups: int
     is_quasi: bool
 
-    def split(self, cells: jax.Array) -> jax.Array:
+    def split(self, cells: Array) -> Array:
         """Values of all subgroups' groups, or one for all, with the subgroups as an axis of the batch."""
         if not self.subgroups:
             return cells
         return cells[..., None] if cells.shape[-1] == 1 else cells.reshape(*cells.shape[:-1], -1, self.count)
 
 
-def _root(variance: jax.Array) -> jax.Array:
+def _root(variance: Array) -> Array:
     """With a finite derivative at zero."""
     return xp.where(variance > 0, xp.sqrt(xp.where(variance > 0, variance, 1)), variance)
 
 
 @compiled(static_argnames="plan")
 def _fit(
-    y: jax.Array,
-    weights: jax.Array | None,
-    size: jax.Array | None,
-    sd: jax.Array | None,
-    cell: jax.Array | None,
-    bounds: tuple[jax.Array | None, jax.Array | None],
-    bad: jax.Array,
+    y: Array,
+    weights: Array | None,
+    size: Array | None,
+    sd: Array | None,
+    cell: Array | None,
+    bounds: tuple[Array | None, Array | None],
+    bad: Array,
     *,
     plan: _Plan,
-) -> tuple[dict[str, Any], jax.Array]:
+) -> tuple[dict[str, Any], Array]:
     """The array fields of the summary, and the log-likelihood. `cell` is each row's subgroup and group."""
     family, cells = plan.family, plan.count * max(plan.subgroups, 1)
     y, weights, size, sd = jax.tree.map(lambda x: spoil(x, bad), (y, weights, size, sd))
@@ -179,7 +180,7 @@ def _check_dispersion(checks: Checks, fields: dict[str, Any]) -> None:
     )
 
 
-def _check_support(checks: Checks, family: Family, lower: Numbers | None, upper: Numbers | None) -> None:
+def _check_support(checks: Checks, family: Family, lower: Array | None, upper: Array | None) -> None:
     low, high = family.support
     message = f"a {family} mean lies between {low} and {high}, so this bound cannot hold. Widen it."
     if lower is not None:
@@ -211,7 +212,7 @@ def _check_cells(plan: _Plan) -> None:
         )
 
 
-def _require_data(weights: jax.Array, subgroups: Labels) -> None:
+def _require_data(weights: Array, subgroups: Labels) -> None:
     if not is_traced(weights) and not (has_data := np.asarray(weights).any(axis=-1)).all():
         empty = subgroups.text(int(np.argwhere(~has_data)[0, -1]))
         raise ValueError(

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ordjax._backend import on_host, xp
+from ordjax._backend import Array, on_host, xp
 from ordjax._families import Family
 from ordjax._kernels.segments import power_of_two, segment_sum, segment_take
 
@@ -28,15 +28,15 @@ class Rows(NamedTuple):
     group: Any
     repeats: Any = None
 
-    def by_group(self, terms: jax.Array, count: int) -> jax.Array:
+    def by_group(self, terms: Array, count: int) -> Array:
         """The sum of `terms` over each group's observations."""
         terms = terms if self.repeats is None else terms * self.repeats
         return terms if self.group is None else segment_sum(terms, self.group, count)
 
-    def weighted(self, terms: jax.Array) -> jax.Array:
+    def weighted(self, terms: Array) -> Array:
         return terms if self.units is None else terms * self.units
 
-    def at_rows(self, values: jax.Array) -> jax.Array:
+    def at_rows(self, values: Array) -> Array:
         """Each row's value, from values `(..., groups)`."""
         return values if self.group is None else segment_take(values, self.group)
 
@@ -80,14 +80,14 @@ class Moments(NamedTuple):
         unit: A power of two `(..., 1)`, which keeps squares within range.
     """
 
-    means: jax.Array
-    weights: jax.Array
-    observations: jax.Array
-    squares: jax.Array
-    unit: jax.Array
+    means: Array
+    weights: Array
+    observations: Array
+    squares: Array
+    unit: Array
 
 
-def group_moments(rows: Rows, count: int, sd: jax.Array | None = None) -> Moments:
+def group_moments(rows: Rows, count: int, sd: Array | None = None) -> Moments:
     """Of the rows. With `sd`, each row stands for `units` observations of that standard deviation."""
     moments = _of_rows(rows, count, rows.y if sd is None else xp.maximum(xp.abs(rows.y), sd))
     if sd is None:
@@ -96,7 +96,7 @@ def group_moments(rows: Rows, count: int, sd: jax.Array | None = None) -> Moment
     return moments._replace(observations=moments.weights, squares=moments.squares + within)
 
 
-def _of_rows(rows: Rows, count: int, sizes: jax.Array) -> Moments:
+def _of_rows(rows: Rows, count: int, sizes: Array) -> Moments:
     """The corrected two-pass method (Chan, Golub and LeVeque 1983), which no offset disturbs."""
     y, units = rows.y, rows.units
     largest = xp.maximum(sizes.max(axis=-1, keepdims=True), -sizes.min(axis=-1, keepdims=True))
@@ -105,7 +105,7 @@ def _of_rows(rows: Rows, count: int, sizes: jax.Array) -> Moments:
         weights = xp.ones_like(y) if units is None else units
         return Moments(y, weights, (weights > 0).astype(y.dtype), xp.zeros_like(y), unit)
 
-    def first_pass(rows: Rows) -> tuple[jax.Array, ...]:
+    def first_pass(rows: Rows) -> tuple[Array, ...]:
         # Ones for a whole batch would be a constant, which XLA takes long to fold.
         seen = xp.ones(rows.y.shape[-1], y.dtype) if rows.units is None else (rows.units > 0).astype(y.dtype)
         sums = rows.by_group(rows.weighted(rows.y * unit), count)
@@ -116,7 +116,7 @@ def _of_rows(rows: Rows, count: int, sizes: jax.Array) -> Moments:
     divisor = xp.where(weights > 0, weights, 1)
     rough = sums / divisor
 
-    def second_pass(rows: Rows) -> tuple[jax.Array, jax.Array]:
+    def second_pass(rows: Rows) -> tuple[Array, Array]:
         residuals = rows.y * unit - rows.at_rows(rough)
         weighted = rows.weighted(residuals)
         return rows.by_group(weighted, count), rows.by_group(weighted * residuals, count)
@@ -129,25 +129,25 @@ def _of_rows(rows: Rows, count: int, sizes: jax.Array) -> Moments:
     return Moments(means, weights, observations, xp.maximum(squares - excess * shift, 0), unit)
 
 
-def log_densities(family: Family, rows: Rows, estimate: jax.Array, scale: jax.Array) -> jax.Array:
+def log_densities(family: Family, rows: Rows, estimate: Array, scale: Array) -> Array:
     """Each group's log-likelihood `(..., k)` at `estimate`, with its constants, for a known `scale` `(...,
     1)`.
     """
     count = estimate.shape[-1]
 
-    def of_rows(rows: Rows) -> jax.Array:
+    def of_rows(rows: Rows) -> Array:
         units = xp.ones_like(rows.y) if rows.units is None else rows.units
         return rows.by_group(family.log_density(rows.y, units, rows.at_rows(estimate), scale**2), count)
 
     return rows.total(of_rows, count)
 
 
-def log_units(rows: Rows, count: int) -> jax.Array:
+def log_units(rows: Rows, count: int) -> Array:
     """The sum of the logs of the units in each group, which is the constant of a normal log-likelihood."""
     return rows.by_group(xp.log(xp.where(rows.units > 0, rows.units, 1)), count)
 
 
-def normal_log_likelihood(moments: Moments, estimate: jax.Array, scale: jax.Array | None) -> jax.Array:
+def normal_log_likelihood(moments: Moments, estimate: Array, scale: Array | None) -> Array:
     """From the sums of squares, less half of `log_units`.
 
     A `scale` `(..., 1)` that is None is maximised over.

@@ -5,11 +5,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from ordjax._backend import xp
+from ordjax._backend import Array, xp
+from ordjax._core.records import Record, static
+from ordjax._core.storage import storable
 from ordjax._estimators.means.moments import Rows
 from ordjax._families import FAMILIES, Family
 from ordjax._inputs.arrays import (
-    Numbers,
     as_floats,
     as_masked,
     as_weighted,
@@ -20,8 +21,6 @@ from ordjax._inputs.arrays import (
 from ordjax._inputs.checks import Checks, is_finite
 from ordjax._kernels.rowwise import align
 from ordjax._kernels.segments import proportion, segment_take
-from ordjax._results.base import Record, static
-from ordjax._results.storage import storable
 
 
 class Observations(Record):
@@ -30,11 +29,11 @@ class Observations(Record):
     A missing entry has zero in both `y` and `units`. `group` is None if each entry is its own group.
     """
 
-    y: jax.Array
-    units: jax.Array
-    group: jax.Array | None
+    y: Array
+    units: Array
+    group: Array | None
 
-    def at_entries(self, means: jax.Array) -> jax.Array:
+    def at_entries(self, means: Array) -> Array:
         """Each entry's value, from values `(..., groups)`."""
         return means if self.group is None else segment_take(means, self.group)
 
@@ -74,9 +73,7 @@ class SubgroupObservations(Record):
         )
 
 
-def read_sd(
-    checks: Checks, family: Family, sd: Any, y: Numbers, weights: Numbers | None, size: Any
-) -> Numbers:
+def read_sd(checks: Checks, family: Family, sd: Any, y: Array, weights: Array | None, size: Any) -> Array:
     """The standard deviation behind each mean in `y`; zero where there are fewer than two observations."""
     if not family.has_free_scale or size is not None or weights is None:
         raise ValueError(
@@ -105,7 +102,7 @@ def _size_argument(family: Family, arguments: dict[str, Any]) -> tuple[str, Any]
 
 def read_observations(
     checks: Checks, family: Family, y: Any, weights: Any, **arguments: Any
-) -> tuple[Numbers, Numbers | None, Numbers | None, Any]:
+) -> tuple[Array, Array | None, Array | None, Any]:
     """Checked `y` and weights, the family's own size argument, and which entries are missing."""
     name, size = _size_argument(family, arguments)
     y, weights = as_weighted(y, weights)
@@ -147,8 +144,8 @@ def read_observations(
 
 
 def to_rows(
-    family: Family, y: jax.Array, weights: jax.Array | None, size: jax.Array | None, group: jax.Array | None
-) -> tuple[Rows, jax.Array]:
+    family: Family, y: Array, weights: Array | None, size: Array | None, group: Array | None
+) -> tuple[Rows, Array]:
     """The rows and their scale `(..., 1)`, from what `read_observations` returned.
 
     A scale or shape that varies along the row goes into the units, and leaves a scale of 1.

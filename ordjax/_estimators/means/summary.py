@@ -3,16 +3,15 @@
 import dataclasses
 from typing import Any
 
-import jax
 import numpy as np
 
-from ordjax._backend import in_working_type, xp
+from ordjax._backend import Array, in_working_type, xp
+from ordjax._core.labels import Labels
+from ordjax._core.records import Record, static
 from ordjax._estimators.means.dispersion import Dispersion
 from ordjax._estimators.means.observations import Observations, SubgroupObservations
 from ordjax._families import FAMILIES, Family
-from ordjax._inputs.labels import Labels
 from ordjax._kernels.segments import power_of_two
-from ordjax._results.base import Record, static
 from ordjax.orders._base import Order
 
 
@@ -39,18 +38,18 @@ class MeansSummary(Record):
         response: The name of the data.
     """
 
-    estimate: jax.Array
-    means: jax.Array
-    weights: jax.Array
-    scale: jax.Array
-    within_df: jax.Array
-    lower: jax.Array | None
-    upper: jax.Array | None
-    converged: jax.Array
+    estimate: Array
+    means: Array
+    weights: Array
+    scale: Array
+    within_df: Array
+    lower: Array | None
+    upper: Array | None
+    converged: Array
     observations: Observations | SubgroupObservations
     dispersion: Dispersion | None = None
-    covariance: jax.Array | None = None
-    log_constant: jax.Array | None = None
+    covariance: Array | None = None
+    log_constant: Array | None = None
     is_quasi: bool = static(default=False)
     has_sd: bool = static(default=False)
     order_name: str = static(default="")

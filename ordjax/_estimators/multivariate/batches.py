@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 
-from ordjax._backend import cpus, custom_vmap, defaults_to_cpu, ops, xp
+from ordjax._backend import Array, cpus, custom_vmap, defaults_to_cpu, ops, xp
 
 # The entries of the first argument in one piece, whose work then stays in the processor's cache.
 _PIECE_ENTRIES = 4096
@@ -20,7 +20,7 @@ def in_pieces(function: Callable[..., Any]) -> Callable[..., Any]:
     wrapped = custom_vmap(function)
 
     @wrapped.def_vmap
-    def over_batch(size: int, batched: Sequence[bool], *arrays: jax.Array) -> tuple[Any, Any]:
+    def over_batch(size: int, batched: Sequence[bool], *arrays: Array) -> tuple[Any, Any]:
         mapped = ops.vmap(function, [0 if has_batch else None for has_batch in batched])
         entries = arrays[0].size // max(size, 1) if batched[0] else arrays[0].size
         length = max(_PIECE_ENTRIES // max(entries, 1), 1)
@@ -28,7 +28,7 @@ def in_pieces(function: Callable[..., Any]) -> Callable[..., Any]:
             results = mapped(*arrays)
             return results, jax.tree.map(lambda _: True, results)
 
-        def run_piece(piece: jax.Array, results: Any) -> Any:
+        def run_piece(piece: Array, results: Any) -> Any:
             # The last piece overlaps the one before it, so that one program serves all.
             first = xp.minimum(piece * length, size - length)
             parts = (

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ordjax._backend import compiled, custom_jvp, deliver, ops, public, route, xp
+from ordjax._backend import Array, compiled, custom_jvp, deliver, ops, public, route, xp
 from ordjax._estimators.options import axis_of
-from ordjax._inputs.arrays import Numbers, as_floats, float_type, is_traced
+from ordjax._inputs.arrays import as_floats, float_type, is_traced
 from ordjax._inputs.checks import spoil
 from ordjax._inputs.slips import check_alignment
 
@@ -29,20 +29,20 @@ class Inverse(NamedTuple):
         definite: Whether it is positive definite by more than rounding, `(..., k)`.
     """
 
-    precision: jax.Array
-    observed: jax.Array
-    log_determinant: jax.Array
-    symmetric: jax.Array
-    definite: jax.Array
+    precision: Array
+    observed: Array
+    log_determinant: Array
+    symmetric: Array
+    definite: Array
 
 
-def diagonal(matrices: jax.Array) -> jax.Array:
+def diagonal(matrices: Array) -> Array:
     """The diagonals `(..., p, k)` of matrices `(..., p, p, k)`."""
     # Unlike a gather, this fuses with what follows.
     return xp.where(np.eye(matrices.shape[-2], dtype=bool)[..., None], matrices, 0).sum(axis=-2)
 
 
-def times(matrices: jax.Array, vectors: jax.Array) -> jax.Array:
+def times(matrices: Array, vectors: Array) -> Array:
     """Each group's matrix `(..., p, p, k)` times its vector `(..., p, k)`."""
     size = vectors.shape[-2]
     if size > 16:
@@ -53,20 +53,20 @@ def times(matrices: jax.Array, vectors: jax.Array) -> jax.Array:
 
 
 @custom_jvp
-def _sweep(matrices: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _sweep(matrices: Array) -> tuple[Array, Array]:
     """The inverses and log-determinants of symmetric `(..., p, p, k)`; NaN unless positive definite.
 
     Gauss-Jordan elimination of all groups at once is several times faster than a LAPACK call for each.
     """
     size = matrices.shape[-2]
 
-    def pivot_row(table: jax.Array, index: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    def pivot_row(table: Array, index: Array) -> tuple[Array, Array, Array]:
         row = ops.dynamic_index_in_dim(table, index, table.ndim - 3, keepdims=False)
         pivot = ops.dynamic_index_in_dim(row, index, row.ndim - 2)
         is_pivot = (xp.arange(size, dtype=np.int32) == index)[:, None]
         return xp.where(is_pivot, -1, row) / xp.sqrt(pivot), pivot[..., 0, :], is_pivot
 
-    def eliminate(carry: Any, following: jax.Array) -> Any:
+    def eliminate(carry: Any, following: Array) -> Any:
         # Reading the next row after the update lets XLA update the table in place.
         table, log_determinant, (row, pivot, is_pivot) = carry
         table = xp.where(is_pivot | is_pivot[:, None], 0, table) - row[..., None, :] * row[..., None, :, :]
@@ -85,7 +85,7 @@ def _sweep_jvp(primals: Any, tangents: Any) -> Any:
 
 
 @compiled
-def invert(covariance: jax.Array) -> Inverse:
+def invert(covariance: Array) -> Inverse:
     """Invert and examine covariances `(..., k, p, p)`."""
     matrices = xp.moveaxis(covariance, -3, -1)
     size = matrices.shape[-2]
@@ -108,7 +108,7 @@ def invert(covariance: jax.Array) -> Inverse:
     )
 
 
-def as_covariance(covariance: Any, dtype: np.dtype) -> Numbers:
+def as_covariance(covariance: Any, dtype: np.dtype) -> Array:
     """Square matrices of floats, in the shape in which they were given."""
     matrices = as_floats(covariance, "covariance", dtype)
     if matrices.ndim < 2 or matrices.shape[-1] != matrices.shape[-2] or 0 in matrices.shape[-3:]:
@@ -141,7 +141,7 @@ def with_groups(covariance: Any) -> Any:
     return covariance[None] if covariance.ndim == 2 else covariance
 
 
-def check_covariance(covariance: Numbers) -> None:
+def check_covariance(covariance: Array) -> None:
     """Raise if a concrete covariance is not symmetric and positive definite, and name its group."""
     if is_traced(covariance):
         return
@@ -170,7 +170,7 @@ def check_covariance(covariance: Numbers) -> None:
 
 
 @compiled
-def _rate(covariance: jax.Array) -> jax.Array:
+def _rate(covariance: Array) -> Array:
     inverse = invert(covariance)
     size = covariance.shape[-1]
     own = diagonal(inverse.precision)[..., None, :]

@@ -7,10 +7,9 @@ With `Z` spreading each block's value to its members, and `Q` the precision, a s
 import functools
 from typing import Any
 
-import jax
 import numpy as np
 
-from ordjax._backend import custom_vmap, ops, xp
+from ordjax._backend import Array, custom_vmap, ops, xp
 from ordjax._estimators.multivariate.covariance import diagonal, times
 from ordjax._kernels.segments import segment_sum
 from ordjax._projections.partial.graph import blocks_of
@@ -21,7 +20,7 @@ _FEW_GROUPS = 1024
 _ELIMINATIONS = 3
 
 
-def gaps(order: Order, point: jax.Array) -> jax.Array:
+def gaps(order: Order, point: Array) -> Array:
     """By how much each row meets each of the order's comparisons, `(p, edges)`."""
     if order.direction:
         return xp.diff(point) if order.direction > 0 else -xp.diff(point)
@@ -29,11 +28,11 @@ def gaps(order: Order, point: jax.Array) -> jax.Array:
     return point[:, larger] - point[:, smaller]
 
 
-def _connect(order: Order, tied: jax.Array, size: int) -> jax.Array:
+def _connect(order: Order, tied: Array, size: int) -> Array:
     """For each entry, the first one that `tied` edges connect it to."""
     smaller, larger = order.covers(size).astype(np.int32).T
 
-    def of_row(tied: jax.Array) -> jax.Array:
+    def of_row(tied: Array) -> Array:
         def join(state: Any) -> Any:
             old, _ = state
             ends = old[smaller], old[larger]
@@ -47,11 +46,11 @@ def _connect(order: Order, tied: jax.Array, size: int) -> jax.Array:
     return ops.vmap(of_row)(tied)
 
 
-def _divide(numerator: jax.Array, denominator: jax.Array) -> jax.Array:
+def _divide(numerator: Array, denominator: Array) -> Array:
     return xp.where(denominator > 0, numerator / denominator, 0)
 
 
-def merge_violators(order: Order, point: jax.Array, weights: jax.Array) -> jax.Array:
+def merge_violators(order: Order, point: Array, weights: Array) -> Array:
     """`point` with the blocks on both sides of each violated comparison replaced by their mean."""
     size = point.shape[-1]
     blocks = _connect(order, gaps(order, point) <= 0, size)
@@ -61,7 +60,7 @@ def merge_violators(order: Order, point: jax.Array, weights: jax.Array) -> jax.A
 
 
 @custom_vmap
-def _eliminate(equations: jax.Array, ends: jax.Array) -> jax.Array:
+def _eliminate(equations: Array, ends: Array) -> Array:
     """Solve equations `(k, p, p + 1, ...)` for blocks that end where `ends` `(k, p, ...)` is true.
 
     At most `p` blocks are open at a group, and each is eliminated as it ends. That is Cholesky's method on a
@@ -71,10 +70,10 @@ def _eliminate(equations: jax.Array, ends: jax.Array) -> jax.Array:
     index = xp.arange(variables, dtype=np.int32)
     batch_axes = tuple(range(2, ends.ndim))
 
-    def forward(front: jax.Array, group: Any) -> Any:
+    def forward(front: Array, group: Any) -> Any:
         added, ending, wanted = group
 
-        def next_pivot(after: Any) -> jax.Array:
+        def next_pivot(after: Any) -> Array:
             return xp.where(wanted & (index > after), index, variables).min()
 
         def eliminate(state: Any) -> Any:
@@ -89,7 +88,7 @@ def _eliminate(equations: jax.Array, ends: jax.Array) -> jax.Array:
         table = xp.where(xp.append(ending, xp.zeros_like(ending[:1]), axis=0), 0, table)
         return xp.where(ending[:, None], 0, table), table
 
-    def backward(later: jax.Array, group: Any) -> Any:
+    def backward(later: Array, group: Any) -> Any:
         table, ending = group
         values = xp.where(ending, table[:, -1] - (table[:, :-1] * later).sum(axis=1), later)
         return values, values
@@ -99,7 +98,7 @@ def _eliminate(equations: jax.Array, ends: jax.Array) -> jax.Array:
 
 
 @_eliminate.def_vmap
-def _eliminate_batch(_size: int, batched: Any, *arrays: jax.Array) -> tuple[jax.Array, bool]:
+def _eliminate_batch(_size: int, batched: Any, *arrays: Array) -> tuple[Array, bool]:
     equations, ends = (
         xp.moveaxis(array, 0, -1) if has_batch else array[..., None]
         for array, has_batch in zip(arrays, batched, strict=True)
@@ -111,7 +110,7 @@ def _eliminate_batch(_size: int, batched: Any, *arrays: jax.Array) -> tuple[jax.
     return xp.moveaxis(_eliminate(equations, ends), -1, 0), True
 
 
-def _by_elimination(precision: jax.Array, point: jax.Array, right: jax.Array) -> jax.Array:
+def _by_elimination(precision: Array, point: Array, right: Array) -> Array:
     """For an order whose blocks are runs of neighbours, in O(k p³)."""
     variables, size = point.shape
     ends = xp.append(point[:, 1:] != point[:, :-1], xp.ones((variables, 1), bool), axis=1)
@@ -119,16 +118,14 @@ def _by_elimination(precision: jax.Array, point: jax.Array, right: jax.Array) ->
     return _eliminate(xp.moveaxis(xp.append(precision, right[:, None], axis=1), -1, 0), ends.T).T
 
 
-def _by_refined_elimination(
-    order: Order, precision: jax.Array, point: jax.Array, right: jax.Array
-) -> jax.Array:
+def _by_refined_elimination(order: Order, precision: Array, point: Array, right: Array) -> Array:
     """Elimination adds up a block term by term, which drifts in float32. Refinement mends that."""
     size = point.shape[-1]
     if point.dtype != np.float32 or size <= _FEW_GROUPS:
         return _by_elimination(precision, point, right)
     blocks = blocks_of(order, point)
 
-    def refine(_: jax.Array, solution: jax.Array) -> jax.Array:
+    def refine(_: Array, solution: Array) -> Array:
         # Only a block's total matters, and this puts it at the block's first entry.
         left = segment_sum(right - times(precision, solution), blocks, size)
         return solution + _by_elimination(precision, point, left)
@@ -136,9 +133,7 @@ def _by_refined_elimination(
     return ops.fori_loop(0, _ELIMINATIONS, refine, xp.zeros_like(right))
 
 
-def _by_conjugate_gradients(
-    order: Order, precision: jax.Array, point: jax.Array, right: jax.Array
-) -> jax.Array:
+def _by_conjugate_gradients(order: Order, precision: Array, point: Array, right: Array) -> Array:
     """For any order, in linear memory. It runs until only rounding is left, and is NaN if it cannot."""
     size = point.shape[-1]
     blocks = blocks_of(order, point)
@@ -171,7 +166,7 @@ def _by_conjugate_gradients(
     return spread(solution) * xp.where(square <= enough, unit, np.nan)
 
 
-def solve_on_face(order: Order, precision: jax.Array, point: jax.Array, right: jax.Array) -> jax.Array:
+def solve_on_face(order: Order, precision: Array, point: Array, right: Array) -> Array:
     """The `x` with the ties of `point` that minimises `x'Qx / 2 - right'x`."""
     iterative = functools.partial(_by_conjugate_gradients, order)
     if not order.pools_neighbours:

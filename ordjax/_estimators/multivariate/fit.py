@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ordjax._inputs.labels import Labels
-from ordjax._results.base import Result, convergence_alerts, static
+from ordjax._core.labels import Labels
+from ordjax._core.records import static
+from ordjax._results.base import Result, convergence_alerts
 from ordjax._results.tables import Table
 from ordjax.orders._base import Order
 

@@ -7,7 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from ordjax._backend import compiled, custom_jvp, on_host, ops, public, xp
+from ordjax._backend import Array, compiled, custom_jvp, on_host, ops, public, xp
+from ordjax._core.labels import Labels
 from ordjax._estimators.multivariate.batches import in_pieces
 from ordjax._estimators.multivariate.covariance import (
     Inverse,
@@ -30,11 +31,10 @@ from ordjax._estimators.options import (
     deliver_fields,
     stopping_rule,
 )
-from ordjax._inputs.arrays import Numbers, as_masked, float_type, is_traced, namespace
+from ordjax._estimators.tabular import tabular
+from ordjax._inputs.arrays import as_masked, float_type, is_traced, namespace
 from ordjax._inputs.checks import Checks, check_option, is_finite, spoil, warn_unless_converged
 from ordjax._inputs.columns import Column
-from ordjax._inputs.frames import tabular
-from ordjax._inputs.labels import Labels
 from ordjax._inputs.slips import check_alignment, check_text_order
 from ordjax._kernels.rowwise import pad_rows
 from ordjax.orders._base import PartialOrder
@@ -49,7 +49,7 @@ _TOL = {"float32": 1e-6, "float64": 1e-13}
 _FEW_GROUPS = 64
 
 
-def _loglik(y: jax.Array, inverse: Inverse, estimate: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _loglik(y: Array, inverse: Inverse, estimate: Array) -> tuple[Array, Array]:
     """The log-likelihood of one problem, and its gradient in the means."""
     error = xp.where(inverse.observed, y - estimate, 0)
     score = times(inverse.precision, error)
@@ -59,11 +59,11 @@ def _loglik(y: jax.Array, inverse: Inverse, estimate: jax.Array) -> tuple[jax.Ar
 
 @functools.partial(custom_jvp, nondiff_argnums=(0, 1))
 def _maximise(
-    order: PartialOrder, method: str, y: jax.Array, covariance: jax.Array, tol: jax.Array, max_iter: jax.Array
-) -> tuple[jax.Array, ...]:
+    order: PartialOrder, method: str, y: Array, covariance: Array, tol: Array, max_iter: Array
+) -> tuple[Array, ...]:
     """The estimate, log-likelihood, residual and iterations of one problem."""
 
-    def primal(y: jax.Array, covariance: jax.Array, *stopping: jax.Array) -> tuple[jax.Array, ...]:
+    def primal(y: Array, covariance: Array, *stopping: Array) -> tuple[Array, ...]:
         inverse = invert(covariance)
         y = xp.where(inverse.observed, y, 0)
         good = (inverse.symmetric & inverse.definite).all() & xp.isfinite(y).all()
@@ -99,14 +99,14 @@ def _maximise_jvp(order: PartialOrder, method: str, primals: Any, tangents: Any)
 
 @compiled(static_argnames=("order", "method"))
 def fit_multivariate(
-    y: jax.Array,
-    covariance: jax.Array,
+    y: Array,
+    covariance: Array,
     *,
     order: PartialOrder,
     method: str = "auto",
     tol: float | None = None,
     max_iter: int | None = None,
-) -> dict[str, jax.Array]:
+) -> dict[str, Array]:
     """The public fields of the fit, from unchecked `(..., p, k)` and `(..., k or 1, p, p)` of one type.
 
     A bad problem is NaN.
@@ -126,7 +126,7 @@ def fit_multivariate(
     }
 
 
-def _fit_padded(y: Any, covariance: Any, **options: Any) -> dict[str, jax.Array]:
+def _fit_padded(y: Any, covariance: Any, **options: Any) -> dict[str, Array]:
     """In a plain call, missing groups lengthen a long chain, so that few lengths are compiled."""
     variables, groups = y.shape[-2:]
     if not (on_host() and isinstance(options["order"], Chain) and groups > _FEW_GROUPS):
@@ -139,7 +139,7 @@ def _fit_padded(y: Any, covariance: Any, **options: Any) -> dict[str, jax.Array]
 
 
 @compiled
-def _kept_data(y: jax.Array, covariance: jax.Array, estimate: jax.Array) -> dict[str, jax.Array]:
+def _kept_data(y: Array, covariance: Array, estimate: Array) -> dict[str, Array]:
     missing = xp.diagonal(covariance, axis1=-2, axis2=-1).swapaxes(-1, -2) == np.inf
     return {
         "_y": xp.where(missing, np.nan, y),
@@ -147,7 +147,7 @@ def _kept_data(y: jax.Array, covariance: jax.Array, estimate: jax.Array) -> dict
     }
 
 
-def _check_shapes(y: Numbers, covariance: Numbers) -> None:
+def _check_shapes(y: Array, covariance: Array) -> None:
     if y.ndim < 2 or 0 in y.shape[-2:]:
         raise ValueError(
             f"y has shape {y.shape}, but needs a row for each of p variables and a column for each of k "
@@ -165,7 +165,7 @@ def _check_shapes(y: Numbers, covariance: Numbers) -> None:
         )
 
 
-def _check_values(y: Numbers, covariance: Numbers) -> None:
+def _check_values(y: Array, covariance: Array) -> None:
     """Name what is wrong with whichever of the two is concrete."""
     check_covariance(covariance)
     if is_traced(covariance):

@@ -2,16 +2,15 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from ordjax._backend import compiled, xp
+from ordjax._backend import Array, compiled, xp
+from ordjax._core.labels import Labels
 from ordjax._estimators.means.moments import Rows, group_moments
 from ordjax._estimators.options import stack_columns
 from ordjax._inputs.arrays import as_masked, float_type, namespace
 from ordjax._inputs.checks import Checks, is_finite
-from ordjax._inputs.frames import Subgroups
-from ordjax._inputs.labels import Labels
+from ordjax._inputs.subgroups import Subgroups
 from ordjax._kernels.segments import segment_sum
 from ordjax.orders._grouping import Grouping, group_rows
 
@@ -21,13 +20,13 @@ class Pooled(NamedTuple):
     `(...)`.
     """
 
-    means: jax.Array
-    covariance: jax.Array
-    df: jax.Array
+    means: Array
+    covariance: Array
+    df: Array
 
 
 @compiled(static_argnames=("groups", "subgroups"))
-def _pool(y: jax.Array, is_used: jax.Array, cell: jax.Array, *, groups: int, subgroups: int) -> Pooled:
+def _pool(y: Array, is_used: Array, cell: Array, *, groups: int, subgroups: int) -> Pooled:
     """From `y` `(..., p, n)`. The results have an axis of subgroups after the batch's."""
     y = xp.where(is_used, y, 0)
     rows = Rows(y, is_used.astype(y.dtype) + xp.zeros_like(y), cell)

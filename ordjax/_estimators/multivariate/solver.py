@@ -6,10 +6,9 @@ There is no derivative rule at this level.
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from ordjax._backend import ops, xp
+from ordjax._backend import Array, ops, xp
 from ordjax._estimators.multivariate.covariance import diagonal, times
 from ordjax._estimators.multivariate.faces import gaps, merge_violators, solve_on_face
 from ordjax._projections.dispatch import project_onto
@@ -23,7 +22,7 @@ _WARM_UP_CYCLES = 8
 class _LeastSquares:
     """The problem, and what every method asks of it."""
 
-    def __init__(self, order: Order, y: jax.Array, precision: jax.Array) -> None:
+    def __init__(self, order: Order, y: Array, precision: Array) -> None:
         self.order, self.y, self.precision = order, y, precision
         own = diagonal(precision)
         self.weights = xp.broadcast_to(own, y.shape)
@@ -33,32 +32,32 @@ class _LeastSquares:
         spread = self.roots * self.variances
         self.stiffness = (spread * times(xp.abs(precision), spread)).max()
 
-    def gradient(self, point: jax.Array) -> jax.Array:
+    def gradient(self, point: Array) -> Array:
         return times(self.precision, point - self.y)
 
-    def objective(self, point: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def objective(self, point: Array) -> tuple[Array, Array]:
         gradient = self.gradient(point)
         return (gradient * (point - self.y)).sum() / 2, gradient
 
-    def project(self, point: jax.Array, _scaling: Any = None) -> jax.Array:
+    def project(self, point: Array, _scaling: Any = None) -> Array:
         return project_onto(self.order, point, self.weights)
 
-    def descend(self, point: jax.Array, gradient: jax.Array) -> jax.Array:
+    def descend(self, point: Array, gradient: Array) -> Array:
         """A gradient step that is short enough to lower the objective once it is projected."""
         return point - gradient * self.variances / self.stiffness
 
-    def relative(self, move: jax.Array, point: jax.Array) -> jax.Array:
+    def relative(self, move: Array, point: Array) -> Array:
         """The largest move over the largest entry, both in conditional standard deviations."""
         size = (self.roots * (xp.abs(point) + xp.abs(self.y))).max()
         return (self.roots * xp.abs(move)).max() / xp.maximum(size, xp.finfo(point.dtype).tiny)
 
-    def residual(self, point: jax.Array, gradient: jax.Array) -> jax.Array:
+    def residual(self, point: Array, gradient: Array) -> Array:
         return self.relative(self.project(self.descend(point, gradient)) - point, point)
 
-    def cycle(self, point: jax.Array) -> jax.Array:
+    def cycle(self, point: Array) -> Array:
         """Make each row in turn the best one given the others."""
 
-        def update(row: jax.Array, point: jax.Array) -> jax.Array:
+        def update(row: Array, point: Array) -> Array:
             gradient = times(self.precision[row][None], point - self.y)[0]
             best = project_onto(self.order, point[row] - gradient * self.variances[row], self.weights[row])
             return ops.dynamic_update_index_in_dim(point, best, row, 0)
@@ -88,16 +87,16 @@ class _Search(NamedTuple):
         careful: Whether to stop at the first comparison in the way, instead of merging all violators.
     """
 
-    trial: jax.Array
-    best: jax.Array
-    residual: jax.Array
-    fallback: jax.Array
-    careful: jax.Array
-    done: jax.Array
-    solves: jax.Array
+    trial: Array
+    best: Array
+    residual: Array
+    fallback: Array
+    careful: Array
+    done: Array
+    solves: Array
 
 
-def _search_faces(squares: _LeastSquares, start: jax.Array, tol: jax.Array, max_solves: jax.Array) -> _Search:
+def _search_faces(squares: _LeastSquares, start: Array, tol: Array, max_solves: Array) -> _Search:
     """Solve on a face, merge the blocks that cross until none does, split blocks by a gradient step, repeat.
 
     Merging all violators at once nearly always lowers the objective. A round that does not is taken again
@@ -148,8 +147,8 @@ def _search_faces(squares: _LeastSquares, start: jax.Array, tol: jax.Array, max_
 
 
 def solve(
-    order: Order, method: str, y: jax.Array, precision: jax.Array, tol: jax.Array, max_iter: jax.Array
-) -> tuple[jax.Array, jax.Array, jax.Array]:
+    order: Order, method: str, y: Array, precision: Array, tol: Array, max_iter: Array
+) -> tuple[Array, Array, Array]:
     """The estimate, its residual and the iterations. `y` must be finite where it is missing."""
     # A row's level is free, and without it rounding follows the row's spread.
     weights = xp.broadcast_to(diagonal(precision), y.shape)

@@ -10,12 +10,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import numpy as np
 
-from ordjax._backend import ops, xp
-from ordjax._estimators.regression.shapes import Shape, Smoother, divide
-from ordjax._inputs.labels import Labels
+from ordjax._backend import Array, ops, xp
+from ordjax._core.labels import Labels
+from ordjax._estimators.regression.shapes import Shape, Smoother
+from ordjax._kernels.arithmetic import divide
 from ordjax._kernels.segments import segment_sum, segment_take
 from ordjax._solvers.active_set import nonnegative
 from ordjax._solvers.recurrences import sum_from
@@ -23,7 +23,7 @@ from ordjax.orders._base import Order
 from ordjax.orders._kinds import Chain
 
 
-def neighbours(is_marked: jax.Array) -> tuple[jax.Array, jax.Array]:
+def neighbours(is_marked: Array) -> tuple[Array, Array]:
     """For each level, the nearest marked ones at or before it and at or after it. At an end they are one."""
     axis, size = is_marked.ndim - 1, is_marked.shape[-1]
     level = xp.arange(size, dtype=np.int32)
@@ -32,13 +32,13 @@ def neighbours(is_marked: jax.Array) -> tuple[jax.Array, jax.Array]:
     return xp.minimum(xp.where(left < 0, right, left), size - 1), xp.where(right < size, right, left)
 
 
-def _padded(values: jax.Array, before: int, after: int) -> jax.Array:
+def _padded(values: Array, before: int, after: int) -> Array:
     """With zeros at the ends of the last axis. A negative count removes entries."""
     widths = [(0, 0, 0)] * (values.ndim - 1) + [(before, after, 0)]
     return ops.pad(values, np.zeros((), values.dtype), widths)
 
 
-def _spline(x: np.ndarray, is_knot: jax.Array, weights: jax.Array) -> Callable[..., tuple[jax.Array, ...]]:
+def _spline(x: np.ndarray, is_knot: Array, weights: Array) -> Callable[..., tuple[Array, ...]]:
     """The map from `weights * target` to the values and the slopes of the best broken line on these knots.
 
     The line is flat before the first knot. `is_knot` leaves out the last level, which always is one.
@@ -50,14 +50,14 @@ def _spline(x: np.ndarray, is_knot: jax.Array, weights: jax.Array) -> Callable[.
     rounded = x.astype(weights.dtype)
     head, rest = xp.asarray(rounded), xp.asarray(x - rounded, weights.dtype)
 
-    def distance(start: Any, end: Any) -> jax.Array:
+    def distance(start: Any, end: Any) -> Array:
         return (head[end] - head[start]) + (rest[end] - rest[start])
 
     share = divide(distance(left, slice(None)), distance(left, right))
     # The length of the piece from each level to the next, which is zero before the first knot.
     length = distance(left[..., :-1], right[..., 1:])
 
-    def at_knots(on_left: jax.Array, on_right: jax.Array) -> jax.Array:
+    def at_knots(on_left: Array, on_right: Array) -> Array:
         return segment_sum(on_left, piece, size) + _padded(segment_sum(on_right, piece, size), 1, -1)
 
     diagonal = at_knots(weights * (1 - share) ** 2, weights * share**2)
@@ -65,7 +65,7 @@ def _spline(x: np.ndarray, is_knot: jax.Array, weights: jax.Array) -> Callable[.
     scale = ops.rsqrt(diagonal)
     above = segment_sum(weights * share * (1 - share), piece, size) * scale * _padded(scale, -1, 1)
 
-    def fit(totals: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def fit(totals: Array) -> tuple[Array, Array]:
         sums = at_knots(totals * (1 - share), totals * share) * scale
         bands = (xp.broadcast_to(band, sums.shape) for band in (_padded(above, 1, -1), above))
         below, beside = bands
@@ -135,15 +135,13 @@ class CurvedShape(Shape):
     def tightest(self) -> np.ndarray:
         return (np.arange(self.size) < self.freedom).astype(np.int32)
 
-    def project(self, target: jax.Array, weights: jax.Array, face: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def project(self, target: Array, weights: Array, face: Array) -> tuple[Array, Array]:
         return self._project(target, weights, face, True)
 
-    def retreat(self, target: jax.Array, weights: jax.Array, face: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def retreat(self, target: Array, weights: Array, face: Array) -> tuple[Array, Array]:
         return self._project(target, weights, face, face[..., :-1] > 0)
 
-    def _project(
-        self, target: jax.Array, weights: jax.Array, face: jax.Array, is_allowed: Any
-    ) -> tuple[jax.Array, jax.Array]:
+    def _project(self, target: Array, weights: Array, face: Array, is_allowed: Any) -> tuple[Array, Array]:
         """With knots only where they are allowed, by support reduction (Groeneboom et al. 2008)."""
         x, weights = self._x, weights[..., :: self._flip]
         target = self.sign * target[..., :: self._flip]
@@ -159,7 +157,7 @@ class CurvedShape(Shape):
         opens_left = (on_left < on_right) & bool(self.freedom)
         rounding = xp.where(opens_left, on_left, on_right)
 
-        def solve(is_knot: jax.Array) -> tuple[jax.Array, jax.Array]:
+        def solve(is_knot: Array) -> tuple[Array, Array]:
             values, slopes = _spline(x, is_knot, weights)(weights * target)
             residuals = weights * (target - values)
             gains = sum_from(gaps * sum_from(residuals)[..., 1:])
@@ -175,9 +173,9 @@ class CurvedShape(Shape):
         values = _spline(x, is_knot, weights)(weights * target)[0]
         return self.sign * values[..., :: self._flip], _padded(is_knot.astype(np.int32), 0, 1)
 
-    def smoother(self, face: jax.Array, weights: jax.Array) -> Smoother:
+    def smoother(self, face: Array, weights: Array) -> Smoother:
         fit = _spline(self._x, face[..., :-1] > 0, weights[..., :: self._flip])
         return lambda totals: fit(totals[..., :: self._flip])[0][..., :: self._flip]
 
-    def slack(self, face: jax.Array) -> jax.Array:
+    def slack(self, face: Array) -> Array:
         return face.sum(axis=-1, dtype=np.int32) - self.freedom

@@ -9,6 +9,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from ordjax._core.labels import Labels
+from ordjax._core.records import Record
+from ordjax._core.storage import storable
 from ordjax._estimators.regression.collinearity import check_terms, whitening
 from ordjax._estimators.regression.formulas.levels import find
 from ordjax._estimators.regression.formulas.matrix import FormulaColumns
@@ -18,11 +21,8 @@ from ordjax._estimators.regression.rows import DesignRows
 from ordjax._estimators.regression.terms import ShapedTerm, factor_term, read_term
 from ordjax._inputs.arrays import namespace
 from ordjax._inputs.columns import Column
-from ordjax._inputs.frames import split
-from ordjax._inputs.labels import Labels
 from ordjax._inputs.spelling import check_labels
-from ordjax._results.base import Record
-from ordjax._results.storage import storable
+from ordjax._inputs.subgroups import split
 
 _MAX_CELLS = 20_000_000
 

@@ -6,14 +6,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ordjax._backend import deliver, in_working_type, public, xp
+from ordjax._backend import Array, deliver, in_working_type, public, xp
+from ordjax._core.records import static
 from ordjax._estimators.regression.summary import unbounded
 from ordjax._estimators.regression.terms import ShapedTerm
 from ordjax._inputs.arrays import is_traced
 from ordjax._inputs.columns import is_labelled
 from ordjax._inputs.groups import as_column
 from ordjax._kernels.segments import segment_take
-from ordjax._results.base import Result, static
+from ordjax._results.base import Result
 from ordjax._results.tables import Table
 
 UNBOUNDED = (
@@ -39,9 +40,9 @@ class Effect(Result):
     """
 
     # These have a last axis of levels.
-    _values: jax.Array
-    _escape: jax.Array | None
-    _counts: jax.Array
+    _values: Array
+    _escape: Array | None
+    _counts: Array
     _term: ShapedTerm = static()
     _description: str = static()
     _scale: str = static()
@@ -68,7 +69,7 @@ class Effect(Result):
             place = term.place(replace(column, values=column.values.ravel()))
         (left, share), values, escape = in_working_type((place, self._values, self._escape), self._dtype)
 
-        def between(values: jax.Array) -> jax.Array:
+        def between(values: Array) -> Array:
             low = segment_take(values, left)
             return low + share * (segment_take(values, left + 1) - low)
 

@@ -15,8 +15,8 @@ from ordjax._estimators.regression.fit import REMEDY, RegressionFit
 from ordjax._estimators.regression.formulas.parsing import callers_names, parse
 from ordjax._estimators.regression.formulas.variables import Table, Values, Variable, fit_variables
 from ordjax._estimators.regression.links import LINKS
-from ordjax._estimators.regression.newton import maximise
 from ordjax._estimators.regression.rows import DesignRows
+from ordjax._estimators.regression.solvers.newton import maximise
 from ordjax._estimators.regression.summary import RegressionSummary
 from ordjax._families import FAMILIES, Family
 from ordjax._inputs.arrays import float_type, is_traced, namespace, read

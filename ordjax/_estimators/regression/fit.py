@@ -8,7 +8,8 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from ordjax._backend import deliver, public, xp
+from ordjax._backend import Array, deliver, public, xp
+from ordjax._core.labels import Labels, tuples
 from ordjax._estimators.means.dispersion import Dispersion, overdispersion_alerts
 from ordjax._estimators.regression.effect import UNBOUNDED, Effect
 from ordjax._estimators.regression.formulas.matrix import MAX_COLUMNS
@@ -18,7 +19,6 @@ from ordjax._estimators.regression.terms import index_of
 from ordjax._inputs.checks import warn_unless_converged
 from ordjax._inputs.columns import as_columns, in_memory
 from ordjax._inputs.groups import columns_of
-from ordjax._inputs.labels import Labels, tuples
 from ordjax._results.base import Result, convergence_alerts, labelled_like
 from ordjax._results.tables import Table
 
@@ -105,7 +105,7 @@ class RegressionFit(Result):
         names, (coefficients, effects) = summary.design.coefficient_names, summary.estimates()
 
         @public
-        def pick(values: jax.Array, index: int) -> jax.Array:
+        def pick(values: Array, index: int) -> jax.Array:
             return deliver(values[..., index], summary.dtype, f"coef[{names[index]!r}]")
 
         return by_name(names, functools.partial(pick, summary.design.as_reported([coefficients, *effects])))

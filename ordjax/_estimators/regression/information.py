@@ -2,15 +2,15 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from ordjax._backend import ops, xp
+from ordjax._backend import Array, ops, xp
 from ordjax._estimators.regression.collinearity import rank
-from ordjax._estimators.regression.rows import DesignRows, times
+from ordjax._estimators.regression.rows import DesignRows
 from ordjax._estimators.regression.shapes import FreeShape, Shape
 from ordjax._estimators.regression.summary import RegressionSummary
 from ordjax._inputs.arrays import is_traced
+from ordjax._kernels.arithmetic import times
 
 # Up to this many parameters, each problem of a batch gets its rank from its own matrix.
 _MAX_BATCHED = 100
@@ -19,12 +19,12 @@ _MAX_BATCHED = 100
 class Spectrum(NamedTuple):
     """Of a matrix `(..., m, m)`: `root @ root.T` inverts it, except on its null space, `null`."""
 
-    root: jax.Array
-    null: jax.Array
-    rank: jax.Array
+    root: Array
+    null: Array
+    rank: Array
 
 
-def spectrum(gram: jax.Array, diagonal: jax.Array | None = None) -> Spectrum:
+def spectrum(gram: Array, diagonal: Array | None = None) -> Spectrum:
     """That of a matrix of weighted products. NaN counts as zero.
 
     If parameters were profiled out of it, its rounding is judged by the `diagonal` that it had before.
@@ -39,7 +39,7 @@ def spectrum(gram: jax.Array, diagonal: jax.Array | None = None) -> Spectrum:
     return Spectrum(root, axes * ~is_kept[..., None, :], is_kept.sum(axis=-1, dtype=np.int32))
 
 
-def between(matrix: jax.Array, left: Any, right: Any) -> jax.Array:
+def between(matrix: Array, left: Any, right: Any) -> Array:
     """`left.T @ matrix @ right`, for one `left` and `right`."""
     return times(left.T.astype(matrix.dtype), times(matrix, right.astype(matrix.dtype)))
 
@@ -52,7 +52,7 @@ def placed(rows: DesignRows, parts: list[np.ndarray], *, has_columns: bool = Fal
     return np.hstack([np.eye(rows.size, width * has_columns), *padded])
 
 
-def row_information(fit: RegressionSummary) -> jax.Array:
+def row_information(fit: RegressionSummary) -> Array:
     """Each row's expected information on the link scale, at dispersion 1.
 
     Rows whose fitted mean is an end of its range have none. They get that of half an event among them.
@@ -72,7 +72,7 @@ def _rank_of(rows: DesignRows, shapes: tuple[Shape, ...], is_kept: np.ndarray) -
     return rank(columns, [codes for codes, _ in free], [size for _, size in free]) if len(columns) else 0
 
 
-def span(fit: RegressionSummary, shapes: tuple[Shape, ...]) -> jax.Array:
+def span(fit: RegressionSummary, shapes: tuple[Shape, ...]) -> Array:
     """The number of parameters that each problem's rows identify, when all constraints of `shapes` bind."""
     rows, zeros = fit.design.rows, xp.zeros_like(fit.unit)
     if fit.own_units is None and rows.subgroup is None:

@@ -2,9 +2,7 @@
 
 from typing import Any
 
-import jax
-
-from ordjax._backend import ops, xp
+from ordjax._backend import Array, ops, xp
 
 # A row whose curvature is below `exp(-_FAR)` of the null fit's counts for nothing.
 _FAR = 40
@@ -13,13 +11,13 @@ _FAR = 40
 class Link:
     """The identity link of normal data."""
 
-    def __call__(self, mean: Any) -> jax.Array:
+    def __call__(self, mean: Any) -> Array:
         return mean
 
-    def mean(self, eta: Any) -> jax.Array:
+    def mean(self, eta: Any) -> Array:
         return eta
 
-    def kernel(self, y: Any, eta: Any) -> jax.Array:
+    def kernel(self, y: Any, eta: Any) -> Array:
         """The part of one unit's log density that depends on `eta`."""
         return -((y - eta) ** 2) / 2
 
@@ -37,13 +35,13 @@ class Link:
 
 
 class _Logit(Link):
-    def __call__(self, mean: Any) -> jax.Array:
+    def __call__(self, mean: Any) -> Array:
         return xp.log(mean) - xp.log1p(-mean)
 
-    def mean(self, eta: Any) -> jax.Array:
+    def mean(self, eta: Any) -> Array:
         return ops.sigmoid(eta)
 
-    def kernel(self, y: Any, eta: Any) -> jax.Array:
+    def kernel(self, y: Any, eta: Any) -> Array:
         return y * eta - xp.logaddexp(0, eta)
 
     def slopes(self, y: Any, eta: Any) -> tuple[Any, Any]:
@@ -61,13 +59,13 @@ class _Logit(Link):
 
 
 class _Log(Link):
-    def __call__(self, mean: Any) -> jax.Array:
+    def __call__(self, mean: Any) -> Array:
         return xp.log(mean)
 
-    def mean(self, eta: Any) -> jax.Array:
+    def mean(self, eta: Any) -> Array:
         return xp.exp(eta)
 
-    def kernel(self, y: Any, eta: Any) -> jax.Array:
+    def kernel(self, y: Any, eta: Any) -> Array:
         return y * eta - xp.exp(eta)
 
     def slopes(self, y: Any, eta: Any) -> tuple[Any, Any]:
@@ -82,7 +80,7 @@ class _Log(Link):
 
 
 class _GammaLog(_Log):
-    def kernel(self, y: Any, eta: Any) -> jax.Array:
+    def kernel(self, y: Any, eta: Any) -> Array:
         return -y * xp.exp(-eta) - eta
 
     def slopes(self, y: Any, eta: Any) -> tuple[Any, Any]:

@@ -7,11 +7,9 @@ the one between them. The others' information is then `A - B D⁻¹ B'` (Frisch 
 
 from typing import NamedTuple
 
-import jax
-
-from ordjax._backend import xp
-from ordjax._estimators.regression.rows import DesignRows, times
-from ordjax._estimators.regression.shapes import divide
+from ordjax._backend import Array, xp
+from ordjax._estimators.regression.rows import DesignRows
+from ordjax._kernels.arithmetic import divide, times
 
 
 class Profile(NamedTuple):
@@ -24,13 +22,13 @@ class Profile(NamedTuple):
     """
 
     others: DesignRows
-    information: jax.Array
-    diagonal: jax.Array
-    level_means: jax.Array
-    level_variances: jax.Array
+    information: Array
+    diagonal: Array
+    level_means: Array
+    level_variances: Array
 
 
-def profile_out(rows: DesignRows, term: int | None, weights: jax.Array) -> Profile:
+def profile_out(rows: DesignRows, term: int | None, weights: Array) -> Profile:
     """Profile out the term at this position, or none."""
     others = rows if term is None else rows.without(term)
     information = others.gram(weights)

@@ -8,12 +8,12 @@ import dataclasses
 import itertools
 from typing import Any
 
-import jax
 import numpy as np
 
 from ordjax._backend import ops, xp
+from ordjax._core.records import Record, static
+from ordjax._kernels.arithmetic import times
 from ordjax._kernels.segments import segment_sum, segment_take
-from ordjax._results.base import Record, static
 
 # Up to this many entries, products with the whole matrix are quicker than sums by level.
 _SMALL_MATRIX = 200_000
@@ -24,16 +24,6 @@ _BULK = 0.75
 _NARROW, _CONSTANT = 0.05, 1e-9
 # More columns than this are a factor's, and not worth a decomposition.
 _MAX_RECENTRED = 400
-
-
-def times(a: Any, b: Any) -> jax.Array:
-    """The matrix product, with all digits on any device."""
-    return xp.matmul(a, b, precision="highest")
-
-
-def apply(matrix: Any, vector: Any) -> jax.Array:
-    """`matrix @ vector` for a batch of vectors, and one matrix or as many."""
-    return times(vector, matrix.T) if matrix.ndim == 2 else times(matrix, vector[..., None])[..., 0]
 
 
 def _recentring(columns: np.ndarray) -> np.ndarray | None:

@@ -9,22 +9,17 @@ from collections.abc import Callable
 from dataclasses import dataclass, fields
 from typing import Any
 
-import jax
 import numpy as np
 
-from ordjax._backend import xp
+from ordjax._backend import Array, xp
+from ordjax._core.storage import storable
+from ordjax._kernels.arithmetic import divide
 from ordjax._kernels.segments import segment_sum, segment_take
 from ordjax._projections.dispatch import project_onto
 from ordjax._projections.partial.graph import blocks_of
-from ordjax._results.storage import storable
 from ordjax.orders._base import Order
 
-Smoother = Callable[[jax.Array], jax.Array]
-
-
-def divide(top: Any, bottom: Any) -> jax.Array:
-    """`top / bottom`, or zero where `bottom` is."""
-    return top * xp.where(bottom == 0, 0, 1 / xp.where(bottom == 0, 1, bottom))
+Smoother = Callable[[Array], Array]
 
 
 @dataclass(frozen=True)
@@ -78,23 +73,23 @@ class Shape:
         """The face on which all constraints bind."""
         return np.arange(self.size, dtype=np.int32)
 
-    def project(self, target: jax.Array, weights: jax.Array, face: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def project(self, target: Array, weights: Array, face: Array) -> tuple[Array, Array]:
         """The weighted projection and its face, given a guess at that."""
         return target, face
 
-    def retreat(self, target: jax.Array, weights: jax.Array, face: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def retreat(self, target: Array, weights: Array, face: Array) -> tuple[Array, Array]:
         """For a target in the span of a face, the projection on that face, and the face that is left."""
         return self.project(target, weights, face)
 
-    def smoother(self, face: jax.Array, weights: jax.Array) -> Smoother:
+    def smoother(self, face: Array, weights: Array) -> Smoother:
         """The map from `weights * target` to the weighted projection on the span of the face."""
         return functools.partial(xp.multiply, divide(1, weights))
 
-    def slack(self, face: jax.Array) -> jax.Array:
+    def slack(self, face: Array) -> Array:
         """How many more dimensions the face has than the tightest."""
         return xp.zeros_like(face[..., 0])
 
-    def seen_slack(self, slack: jax.Array, values: jax.Array, is_seen: jax.Array) -> jax.Array:
+    def seen_slack(self, slack: Array, values: Array, is_seen: Array) -> Array:
         """The `slack` of a fit with these values, without that which only levels with no data have."""
         return slack
 
@@ -123,10 +118,10 @@ class BindingShape(Shape):
     def tightest(self) -> np.ndarray:
         return self.shape.tightest()
 
-    def project(self, target: jax.Array, weights: jax.Array, face: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def project(self, target: Array, weights: Array, face: Array) -> tuple[Array, Array]:
         return self.smoother(face, weights)(weights * target), face
 
-    def smoother(self, face: jax.Array, weights: jax.Array) -> Smoother:
+    def smoother(self, face: Array, weights: Array) -> Smoother:
         return self.shape.smoother(face, weights)
 
 
@@ -175,18 +170,18 @@ class OrderedShape(Shape):
     def tightest(self) -> np.ndarray:
         return self._components
 
-    def project(self, target: jax.Array, weights: jax.Array, face: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def project(self, target: Array, weights: Array, face: Array) -> tuple[Array, Array]:
         values = project_onto(self.order, target, xp.broadcast_to(weights, target.shape))
         return values, blocks_of(self.order, values)
 
-    def smoother(self, face: jax.Array, weights: jax.Array) -> Smoother:
+    def smoother(self, face: Array, weights: Array) -> Smoother:
         inverse = divide(1, segment_sum(weights, face, self.size))
         return lambda totals: segment_take(segment_sum(totals, face, self.size) * inverse, face)
 
-    def slack(self, face: jax.Array) -> jax.Array:
+    def slack(self, face: Array) -> Array:
         return (face == np.arange(self.size, dtype=np.int32)).sum(axis=-1, dtype=np.int32) - 1 - self.freedom
 
-    def seen_slack(self, slack: jax.Array, values: jax.Array, is_seen: jax.Array) -> jax.Array:
+    def seen_slack(self, slack: Array, values: Array, is_seen: Array) -> Array:
         values = xp.sort(xp.where(is_seen, values, np.inf), axis=-1)
         is_step = (values[..., 1:] != values[..., :-1]) & (values[..., 1:] < np.inf)
         return xp.clip(is_step.sum(axis=-1, dtype=np.int32) - self.freedom, 0, slack)

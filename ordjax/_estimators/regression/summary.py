@@ -4,23 +4,23 @@ import dataclasses
 import math
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from ordjax._backend import in_working_type, ops, xp
+from ordjax._backend import Array, in_working_type, ops, xp
+from ordjax._core.records import Record, static
 from ordjax._estimators.regression.design import DesignPoints, RegressionDesign
 from ordjax._estimators.regression.links import LINKS, Link
-from ordjax._estimators.regression.newton import maximise
-from ordjax._estimators.regression.rows import DesignRows, apply, times
-from ordjax._estimators.regression.separation import unbounded
-from ordjax._estimators.regression.shapes import FreeShape, Shape, divide
+from ordjax._estimators.regression.rows import DesignRows
+from ordjax._estimators.regression.shapes import FreeShape, Shape
+from ordjax._estimators.regression.solvers.newton import maximise
+from ordjax._estimators.regression.solvers.separation import unbounded
 from ordjax._families import FAMILIES, Family
 from ordjax._inputs.checks import spoil
+from ordjax._kernels.arithmetic import apply, divide, times
 from ordjax._kernels.segments import segment_take
-from ordjax._results.base import Record, static
 
 
-def _digamma_gap(shape: jax.Array) -> jax.Array:
+def _digamma_gap(shape: Array) -> Array:
     """`log(shape) - ψ(shape)`."""
     small, far = xp.minimum(shape, 8), xp.where(shape < 8, shape + 8, shape)
     steps = sum(1 / (small + j) for j in range(8)) - xp.log1p(8 / small)
@@ -32,8 +32,8 @@ def _digamma_gap(shape: jax.Array) -> jax.Array:
 class Estimates(NamedTuple):
     """The coefficients `(..., p)` of the formula's columns, and each term's effect `(..., levels)`."""
 
-    coefficients: jax.Array
-    effects: list[jax.Array]
+    coefficients: Array
+    effects: list[Array]
 
 
 class RegressionSummary(Record):
@@ -50,14 +50,14 @@ class RegressionSummary(Record):
         dispersion: Its known value, or None if it is estimated.
     """
 
-    y: jax.Array
-    own_units: jax.Array | None
-    centre: jax.Array
-    unit: jax.Array
-    parameters: jax.Array
-    escape: jax.Array | None
-    slack: jax.Array
-    converged: jax.Array
+    y: Array
+    own_units: Array | None
+    centre: Array
+    unit: Array
+    parameters: Array
+    escape: Array | None
+    slack: Array
+    converged: Array
     design: RegressionDesign = static()
     shapes: tuple[Shape, ...] = static()
     family_name: str = static()
@@ -94,7 +94,7 @@ class RegressionSummary(Record):
         return in_working_type(self.design.rows, self.dtype)
 
     @property
-    def units(self) -> jax.Array:
+    def units(self) -> Array:
         """Each row's, `(n,)` or `(..., n)`."""
         return in_working_type(self.design.units, self.dtype) if self.own_units is None else self.own_units
 
@@ -126,18 +126,18 @@ class RegressionSummary(Record):
         solution = maximise(design.rows, self.y, self.units, shapes, self.family)
         return dataclasses.replace(self, **solution._asdict(), design=design, shapes=shapes)
 
-    def level_counts(self) -> list[jax.Array]:
+    def level_counts(self) -> list[Array]:
         """The rows with data at each level of each term."""
         rows, seen = self.rows, (self.units > 0).astype(self.y.dtype)
         return [rows.collect(block + 1, seen) for block in range(len(self.shapes))]
 
-    def origins(self) -> list[jax.Array]:
+    def origins(self) -> list[Array]:
         """For each term, the first level `(..., 1)` with a row whose mean is not an end of its range."""
         rows, information = self.rows, self.units * self.link.information(self.means())
         levels = (rows.collect(block + 1, information) for block in range(len(self.shapes)))
         return [ops.argmax(own > 0, own.ndim - 1, np.int32)[..., None] for own in levels]
 
-    def anchored(self, parameters: Any, origins: list[jax.Array] | None = None) -> list[Any]:
+    def anchored(self, parameters: Any, origins: list[Array] | None = None) -> list[Any]:
         """The parts of `parameters`, with each term filled in at empty levels, and zero at its origin.
 
         That is its first level, by default.
@@ -161,7 +161,7 @@ class RegressionSummary(Record):
         lost = xp.abs(times(combinations, null)).max(axis=-1)
         return lost > eps**0.4 * xp.abs(combinations).max(axis=-1)
 
-    def estimates(self, origins: list[jax.Array] | None = None, *, are_finite: bool = False) -> Estimates:
+    def estimates(self, origins: list[Array] | None = None, *, are_finite: bool = False) -> Estimates:
         """In the data's units. Unless they `are_finite`, one that is unbounded is infinite."""
         factor, ranges = in_working_type((self.design.whitening, self.design.ranges), self.dtype)
         free, *effects = (part * self.unit[..., None] for part in self.anchored(self.parameters, origins))
@@ -178,7 +178,7 @@ class RegressionSummary(Record):
                 coefficients = xp.where(is_seen[..., :1] | (np.arange(len(ranges)) > 0), coefficients, np.nan)
         return Estimates(coefficients, effects)
 
-    def means(self) -> jax.Array:
+    def means(self) -> Array:
         """Of the rows that are used, on the scale of `y`."""
         rows = self.rows
         eta = unbounded(
@@ -186,12 +186,12 @@ class RegressionSummary(Record):
         )
         return self.link.mean(eta if self.own_units is None else xp.where(self.own_units == 0, 0, eta))
 
-    def predict(self, points: DesignPoints | None = None) -> jax.Array:
+    def predict(self, points: DesignPoints | None = None) -> Array:
         """The means in the data's units, at `points` or at the rows that are used."""
         at: Any = None if points is None else in_working_type(points, self.dtype)
         rows = self.rows if at is None else at.rows
 
-        def linear(parameters: jax.Array) -> jax.Array:
+        def linear(parameters: Array) -> Array:
             if at is None and self.own_units is None:
                 return rows.linear(parameters)
             free, *effects = self.anchored(parameters)
@@ -215,11 +215,11 @@ class RegressionSummary(Record):
                 is_known = is_known & (rows.at_levels(self.level_counts()[index], rows.codes[index]) > 0)
         return xp.where(is_known, self.link.mean(eta), np.nan)
 
-    def count(self) -> jax.Array:
+    def count(self) -> Array:
         """The rows with data."""
         return self.rows.total((self.units > 0).astype(self.y.dtype)) + xp.zeros_like(self.unit)
 
-    def dimension(self) -> jax.Array:
+    def dimension(self) -> Array:
         """That of the face on which the fit lies: its effective number of parameters."""
         dimension = xp.full_like(self.unit, len(self.design.ranges))
         terms = zip(
@@ -234,29 +234,29 @@ class RegressionSummary(Record):
                 )
         return dimension.astype(self.y.dtype)
 
-    def deviance(self) -> jax.Array:
+    def deviance(self) -> Array:
         return self.rows.total(self.units * self.family.deviance(self.y, self.means()))
 
-    def pearson(self) -> jax.Array:
+    def pearson(self) -> Array:
         """Pearson's sum of squares."""
         means = self.means()
         return self.rows.total(divide(self.units * (self.y - means) ** 2, self.family.variance(means)))
 
-    def _best_shape(self) -> jax.Array:
+    def _best_shape(self) -> Array:
         """The gamma shape `a` with `Σ n (log(n a) - ψ(n a)) = deviance / 2`, as a fixed point."""
         rows, units, half = self.rows, self.units, self.deviance() / 2
 
-        def improve(_: Any, shape: jax.Array) -> jax.Array:
+        def improve(_: Any, shape: Array) -> Array:
             gaps = _digamma_gap(xp.where(units > 0, units, 1) * rows.spread(shape))
             return shape * rows.total(units * gaps) / half
 
         return ops.fori_loop(0, 12, improve, self.count() / 2 / half)
 
-    def loglik(self) -> jax.Array:
+    def loglik(self) -> Array:
         """With its constants, and maximised over an unknown variance or shape."""
         return spoil(self._loglik(), xp.isnan(self.parameters[..., 0]), axes=0)
 
-    def _loglik(self) -> jax.Array:
+    def _loglik(self) -> Array:
         rows, units, family, count = self.rows, self.units, self.family, self.count()
         if family.has_free_scale:
             squares, constant = self.deviance(), rows.total(xp.log(xp.where(units > 0, units, 1))) / 2

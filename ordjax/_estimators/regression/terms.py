@@ -6,18 +6,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ordjax._backend import xp
+from ordjax._core.labels import Labels, show_labels
+from ordjax._core.storage import storable
 from ordjax._estimators.regression.convex import CurvedShape, neighbours
 from ordjax._estimators.regression.formulas.levels import find
 from ordjax._estimators.regression.formulas.parsing import Request
 from ordjax._estimators.regression.formulas.variables import Values, Variable
-from ordjax._estimators.regression.shapes import FreeShape, OrderedShape, Shape, divide
+from ordjax._estimators.regression.shapes import FreeShape, OrderedShape, Shape
 from ordjax._inputs.arrays import namespace
 from ordjax._inputs.columns import Column, as_column
 from ordjax._inputs.kinds import read_as
-from ordjax._inputs.labels import Labels, show_labels
+from ordjax._kernels.arithmetic import divide
 from ordjax._kernels.segments import segment_take
 from ordjax._projections.partial.graph import fill_missing
-from ordjax._results.storage import storable
 from ordjax.orders._grouping import group_rows
 
 _DIRECTIONS = {None: 0, "increasing": 1, "decreasing": -1}

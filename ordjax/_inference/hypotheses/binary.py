@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ordjax._backend import compiled, in_working_type, on_host, ops, xp
+from ordjax._backend import Array, compiled, in_working_type, on_host, ops, xp
 from ordjax._estimators.binary.dual import TOL, limits, solve
 from ordjax._estimators.binary.mle import BinaryFit, fit_binary
 from ordjax._estimators.binary.patterns import distinct_rows, merge_repeats, pattern_totals, sum_of_rows
@@ -28,22 +28,22 @@ _MAX_ITER = 10_000
 _FEW_DISCORDANT = 10
 
 
-def _second_moments(patterns: jax.Array, shares: jax.Array, normals: np.ndarray) -> jax.Array:
+def _second_moments(patterns: Array, shares: Array, normals: np.ndarray) -> Array:
     """Of differences between outcomes: their covariance, wherever the outcomes are equally likely."""
     differences = xp.matmul(patterns, normals.T, precision="highest")
     return xp.matmul(differences.T * ops.stop_gradient(shares), differences, precision="highest")
 
 
 def _of_problem(
-    patterns: jax.Array,
-    counts: jax.Array,
-    pattern_probs: jax.Array,
-    unseen: jax.Array,
-    ends: jax.Array,
+    patterns: Array,
+    counts: Array,
+    pattern_probs: Array,
+    unseen: Array,
+    ends: Array,
     *,
     order: PartialOrder,
     null: str,
-) -> tuple[jax.Array, ...]:
+) -> tuple[Array, ...]:
     counts = merge_repeats(patterns, counts)
     size, dtype, subjects = patterns.shape[-1], patterns.dtype, counts.sum()
     tol, is_seen, shares = TOL[dtype.name], counts > 0, counts / subjects
@@ -51,7 +51,7 @@ def _of_problem(
     normals = constraint_normals(order, size, dtype)
     gram = _second_moments(patterns, shares, normals)
 
-    def from_data(mass: jax.Array, unseen: jax.Array) -> jax.Array:
+    def from_data(mass: Array, unseen: Array) -> Array:
         # In this form, the rounding of the total mass is not multiplied by the number of subjects. In float64
         # the solver's error matters more, and the dual's value, with all that is left over, has its square.
         if dtype == np.float64:
@@ -83,7 +83,7 @@ def _of_problem(
 
 
 @compiled(static_argnames=("order", "null"))
-def _statistic(*arrays: jax.Array, bad: jax.Array, order: PartialOrder, null: str) -> tuple[jax.Array, ...]:
+def _statistic(*arrays: Array, bad: Array, order: PartialOrder, null: str) -> tuple[Array, ...]:
     """The statistic, with the level probabilities of a few comparisons, and what simulates those of more."""
     statistic, converged, gram, dimension, is_sparse = xp.vectorize(
         functools.partial(_of_problem, order=order, null=null),
@@ -98,7 +98,7 @@ def _statistic(*arrays: jax.Array, bad: jax.Array, order: PartialOrder, null: st
     return statistic, bad, df, probs, gram, is_sparse
 
 
-def _simulate(size: int, draws: int, key: jax.Array, gram: jax.Array) -> Any:
+def _simulate(size: int, draws: int, key: jax.Array, gram: Array) -> Any:
     binding = simulate_binding(draws, key, gram)
     return frequencies(xp.where(binding < 0, 0, xp.maximum(size - binding, 1)), size, gram.dtype)
 

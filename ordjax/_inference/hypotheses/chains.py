@@ -13,10 +13,9 @@ the level probabilities. The cost is cubic in the groups.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from ordjax._backend import compiled, on_host, ops, xp
+from ordjax._backend import Array, compiled, on_host, ops, xp
 from ordjax._inference.hypotheses.quadrature import sinc_running
 from ordjax._inference.hypotheses.simulation import on_enough_nodes, where_needed
 
@@ -35,22 +34,22 @@ class Stretches(NamedTuple):
         block: The masses of `K` at `[k - length, last group]`, `(k, k, m, n)`.
     """
 
-    nodes: jax.Array
-    below: jax.Array
-    block: jax.Array
+    nodes: Array
+    below: Array
+    block: Array
 
 
 # A trace has arrays of fixed shape, in which the chain closes to a ring and tables start as zeros. A plain
 # call works only on the part that matters, in place.
-def _from(array: jax.Array, start: Any, axis: int = 0) -> jax.Array:
+def _from(array: Array, start: Any, axis: int = 0) -> Array:
     return array[(slice(None),) * axis + (slice(start, None),)] if on_host() else xp.roll(array, -start, axis)
 
 
-def _first(array: jax.Array, *counts: Any) -> jax.Array:
+def _first(array: Array, *counts: Any) -> Array:
     return array[tuple(map(slice, counts))] if on_host() else array
 
 
-def _put(table: Any, row: Any, start: Any, values: jax.Array) -> jax.Array:
+def _put(table: Any, row: Any, start: Any, values: Array) -> Array:
     if not on_host():
         return table.at[row].set(xp.roll(values[: table.shape[1]], start, 0))
     table[row, start : start + len(values)] = values
@@ -65,11 +64,11 @@ def _for_each(count: int, step: Callable[[Any, Any], Any], state: Any) -> Any:
     return state
 
 
-def _running(masses: jax.Array) -> jax.Array:
+def _running(masses: Array) -> Array:
     return xp.matmul(sinc_running(masses.shape[-2], masses.dtype).T, masses, precision="highest")
 
 
-def observed_first(weights: jax.Array, size: int) -> tuple[jax.Array, jax.Array]:
+def observed_first(weights: Array, size: int) -> tuple[Array, Array]:
     """The first `size` positive weights of each row, padded with the least of them, and their positions."""
     positions = xp.argsort(weights <= 0, axis=-1, stable=True)[..., :size]
     weights = xp.take_along_axis(weights, positions, axis=-1)
@@ -77,19 +76,19 @@ def observed_first(weights: jax.Array, size: int) -> tuple[jax.Array, jax.Array]
     return xp.where(weights > 0, weights, xp.where(least < np.inf, least, 1)), positions
 
 
-def half_span(weights: jax.Array) -> jax.Array:
+def half_span(weights: Array) -> Array:
     """The `t` of the last node, for positive weights `(..., k)`."""
     return xp.arcsinh(_REACH / _CORE * xp.sqrt(weights.sum(axis=-1) / weights.min(axis=-1)))
 
 
-def stretches(weights: jax.Array, count: int) -> Stretches:
+def stretches(weights: Array, count: int) -> Stretches:
     """For positive weights `(n, k)`, on `count` nodes."""
     rows, size = weights.shape
     t = np.linspace(-1, 1, count, dtype=weights.dtype)[:, None] * half_span(weights)
     nodes, shares = _CORE * xp.sinh(t), weights / weights.sum(axis=-1, keepdims=True)
     kernels = xp.exp(shares.T[:, None] * (-(nodes**2) / 2))
 
-    def lengthen(shorter: Any, state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def lengthen(shorter: Any, state: tuple[Array, ...]) -> tuple[Array, ...]:
         density, below, block = state
         density = _first(density, size - shorter) * _from(kernels, shorter)
         heads, tails = _first(below, shorter, size - shorter), _from(_from(block, size - shorter), shorter, 1)
@@ -103,11 +102,11 @@ def stretches(weights: jax.Array, count: int) -> Stretches:
     return Stretches(nodes, *_for_each(size, lengthen, (spacing, *tables))[1:])
 
 
-def _level_probs(weights: jax.Array, observed: jax.Array, count: int) -> jax.Array:
+def _level_probs(weights: Array, observed: Array, count: int) -> Array:
     """Of the first `observed` `(n,)` groups of each chain `(n, k)`."""
     block, size = stretches(weights, count).block, weights.shape[-1]
 
-    def extend(end: Any, state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def extend(end: Any, state: tuple[Array, ...]) -> tuple[Array, ...]:
         below, probs = state
         last = block[:, end]
         several = xp.einsum(
@@ -124,14 +123,14 @@ def _level_probs(weights: jax.Array, observed: jax.Array, count: int) -> jax.Arr
 
 
 @compiled
-def unequal_level_probs(weights: jax.Array, needed: jax.Array) -> jax.Array:
+def unequal_level_probs(weights: Array, needed: Array) -> Array:
     """The level probabilities of the chains `(..., k)` that are `needed`.
 
     Those have from 1 to `MAX_GROUPS` positive weights. The other results are arbitrary.
     """
     most: Any = (weights[needed] > 0).sum(axis=-1).max() if on_host() else min(weights.shape[-1], MAX_GROUPS)
 
-    def of_rows(count: int, rows: jax.Array) -> jax.Array:
+    def of_rows(count: int, rows: Array) -> Array:
         observed = xp.clip((rows > 0).sum(axis=-1, dtype=np.int32), 1, most)
         probs = _level_probs(observed_first(rows, most)[0], observed, count)
         return xp.pad(probs, [(0, 0), (0, rows.shape[-1] - most)])

@@ -2,10 +2,9 @@
 
 import functools
 
-import jax
 import numpy as np
 
-from ordjax._backend import compiled, on_host, ops, xp
+from ordjax._backend import Array, compiled, on_host, ops, xp
 from ordjax._inference.hypotheses.mixing import MAX_EXACT, binding_probs
 from ordjax._inference.hypotheses.simulation import in_chunks, where_needed
 from ordjax.orders._base import Order
@@ -18,7 +17,7 @@ _MAX_TABLE = 256
 SMALL = 4
 
 
-def by_levels(binding: jax.Array, dimension: jax.Array, size: int) -> jax.Array:
+def by_levels(binding: Array, dimension: Array, size: int) -> Array:
     """Level probabilities `(..., size)` from those of the rank of the binding constraints.
 
     Each independent one costs a level, out of `dimension` `(...)`.
@@ -38,7 +37,7 @@ def _compared(order: Order, size: int) -> tuple[np.ndarray, np.ndarray] | None:
     return groups.astype(np.int32), steps_between(among, len(groups)) > 0
 
 
-def _edges(is_below: np.ndarray, slots: int, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _edges(is_below: np.ndarray, slots: int, weights: Array) -> tuple[Array, Array]:
     """The `slots` largest weights, and which pairs of them are comparisons that no others imply."""
     weights, entry = ops.top_k(weights, slots)
     both = (weights[..., :, None] > 0) & (weights[..., None, :] > 0)
@@ -47,7 +46,7 @@ def _edges(is_below: np.ndarray, slots: int, weights: jax.Array) -> tuple[jax.Ar
     return weights, (below > detours).reshape(*weights.shape[:-1], slots**2)
 
 
-def _binding(is_below: np.ndarray, slots: int, count: int, weights: jax.Array) -> jax.Array:
+def _binding(is_below: np.ndarray, slots: int, count: int, weights: Array) -> Array:
     weights, is_edge = _edges(is_below, slots, weights)
     is_used, edge = ops.top_k(is_edge.astype(weights.dtype), count)
     high, low = (ops.one_hot(end, slots, dtype=weights.dtype) for end in (edge % slots, edge // slots))
@@ -57,7 +56,7 @@ def _binding(is_below: np.ndarray, slots: int, count: int, weights: jax.Array) -
 
 
 @compiled(static_argnames="order")
-def few_level_probs(order: Order, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
+def few_level_probs(order: Order, weights: Array) -> tuple[Array, Array]:
     """The level probabilities `(..., k)` for weights of at most 1, and the problems that have them.
 
     Those make at most `MAX_EXACT` comparisons. A trace settles that number from the whole order, and if that

@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from ordjax._core.labels import Labels, plain_label
+from ordjax._core.records import static
 from ordjax._estimators.means.dispersion import Dispersion, overdispersion_alerts
 from ordjax._inference.hypotheses.outcome import SPARSE
-from ordjax._inputs.labels import Labels, plain_label
-from ordjax._results.base import Result, batch_of, is_concrete, static
+from ordjax._results.base import Result, batch_of, is_concrete
 from ordjax._results.tables import Table, to_frame
 
 

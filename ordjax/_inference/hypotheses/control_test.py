@@ -2,10 +2,10 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 
-from ordjax._backend import compiled, deliver, ops, public, xp
+from ordjax._backend import Array, compiled, deliver, ops, public, xp
+from ordjax._core.labels import plain_label, show_labels
 from ordjax._estimators.means import MeansFit
 from ordjax._estimators.means.summary import MeansSummary
 from ordjax._inference.hypotheses.chains import MAX_GROUPS
@@ -16,7 +16,6 @@ from ordjax._inference.hypotheses.student import standardised
 from ordjax._inference.requirements import refuse_bounds, refuse_covariance, require_replicates
 from ordjax._inputs.checks import Checks, check_option, spoil
 from ordjax._inputs.kinds import label_like
-from ordjax._inputs.labels import plain_label, show_labels
 from ordjax._projections.chain import project_chain
 from ordjax._results.base import labelled_like, summary_of
 
@@ -42,12 +41,12 @@ def _find_control(summary: MeansSummary, control: Any) -> tuple[int, int]:
 
 def _two_samples(
     fit: MeansSummary,
-    base: jax.Array,
-    difference: jax.Array,
-    control: jax.Array,
-    treated: jax.Array,
+    base: Array,
+    difference: Array,
+    control: Array,
+    treated: Array,
     sign: int,
-) -> tuple[jax.Array, jax.Array]:
+) -> tuple[Array, Array]:
     """`standardised` for the mean `base` of `control` units, and another of `treated` units."""
     family, dispersion = fit.family, fit.scale[..., None] ** 2
     other, pooled = (
@@ -65,14 +64,14 @@ def _two_samples(
 
 
 @compiled(static_argnames=("sign", "method"))
-def _compare(fit: MeansSummary, ranking: jax.Array, bad: jax.Array, *, sign: int, method: str) -> Any:
+def _compare(fit: MeansSummary, ranking: Array, bad: Array, *, sign: int, method: str) -> Any:
     """The fields of the treated groups, where `ranking` lists the control and then those, nearest first."""
     scaled, weights = fit.in_own_units(), fit.weights[..., ranking]
     is_seen = (weights[..., 1:] > 0) & (weights[..., :1] > 0) & ~bad[..., None]
     weights = xp.where(is_seen.any(axis=-1, keepdims=True), weights, 1)
     control, treated = weights[..., :1], weights[..., 1:]
 
-    def rises(means: jax.Array) -> jax.Array:
+    def rises(means: Array) -> Array:
         own = xp.where(is_seen, means[..., ranking[1:]] - means[..., ranking[:1]], 0)
         return own if method == "dunnett" else project_chain(own, treated, None, None, increasing=sign > 0)
 

@@ -2,10 +2,9 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 
-from ordjax._backend import compiled, xp
+from ordjax._backend import Array, compiled, xp
 from ordjax._estimators.means import MeansFit
 from ordjax._estimators.means.correlated import constraint_normals, solve_definite, squared_distance
 from ordjax._inference.hypotheses.mixing import mixing_weights
@@ -15,7 +14,7 @@ from ordjax._results.base import summary_of
 
 
 @compiled(static_argnames="null")
-def _statistic(y: jax.Array, estimate: jax.Array, covariance: jax.Array, *, null: str) -> jax.Array:
+def _statistic(y: Array, estimate: Array, covariance: Array, *, null: str) -> Array:
     if null == "ordered":
         return squared_distance(covariance, y - estimate)
     # The fit and the data have the same best common mean, since a shift keeps the order.

@@ -1,15 +1,14 @@
 """The variation between group means, split into what an order explains and what it leaves."""
 
-import jax
 import numpy as np
 
-from ordjax._backend import xp
+from ordjax._backend import Array, xp
 from ordjax._estimators.means.summary import MeansSummary
 from ordjax._families import NORMAL
 from ordjax._kernels.sums import sum_before
 
 
-def _starshaped_contrasts(side: str, centred: jax.Array, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _starshaped_contrasts(side: str, centred: Array, weights: Array) -> tuple[Array, Array]:
     """How far each mean lies on the allowed side of the average before it, and that gap's precision."""
     before, sums = sum_before(weights), sum_before(weights * centred)
     is_used = (before > 0) & (weights > 0)
@@ -18,7 +17,7 @@ def _starshaped_contrasts(side: str, centred: jax.Array, weights: jax.Array) -> 
     return gaps if side == "upper" else -gaps, weights * (before / (before + weights))
 
 
-def split_deviance(fit: MeansSummary, eps: float) -> tuple[jax.Array, jax.Array, jax.Array]:
+def split_deviance(fit: MeansSummary, eps: float) -> tuple[Array, Array, Array]:
     """The deviances from equal means to the fit and from the fit to the data, and the common mean `(..., 1)`.
 
     The null distributions have an atom at zero, where the p-value jumps to 1, so a deviance that is only
@@ -33,7 +32,7 @@ def split_deviance(fit: MeansSummary, eps: float) -> tuple[jax.Array, jax.Array,
     means, estimate = xp.where(is_observed, means, common), xp.where(is_observed, estimate, common)
     rounding = 2 * eps * xp.abs(means).max(axis=-1, keepdims=True)
 
-    def total(y: jax.Array, mean: jax.Array) -> jax.Array:
+    def total(y: Array, mean: Array) -> Array:
         return (weights * family.deviance(y, mean)).sum(axis=-1)
 
     residual = total(means, estimate)

@@ -8,15 +8,14 @@ columns given all others. That needs no inverse, so it also serves where a level
 import functools
 from typing import Any
 
-import jax
 import numpy as np
 
-from ordjax._backend import in_working_type, ops, route, xp
+from ordjax._backend import Array, in_working_type, ops, route, xp
 from ordjax._estimators.regression.information import between, placed, row_information, spectrum
-from ordjax._estimators.regression.newton import maximise
 from ordjax._estimators.regression.profile import profile_out
-from ordjax._estimators.regression.rows import DesignRows, times
-from ordjax._estimators.regression.shapes import FreeShape, OrderedShape, Shape, divide
+from ordjax._estimators.regression.rows import DesignRows
+from ordjax._estimators.regression.shapes import FreeShape, OrderedShape, Shape
+from ordjax._estimators.regression.solvers.newton import maximise
 from ordjax._estimators.regression.summary import RegressionSummary
 from ordjax._families import NORMAL
 from ordjax._inference.hypotheses import chains
@@ -29,6 +28,7 @@ from ordjax._inference.hypotheses.simulation import (
     over_noise,
     where_needed,
 )
+from ordjax._kernels.arithmetic import divide, times
 
 # Beyond these numbers of constraints and of parameters, noise is fitted on the rows, without a matrix.
 _MAX_PIVOTED, _MAX_PARAMETERS = 40, 1500
@@ -57,11 +57,11 @@ def _given_the_rest(rows: DesignRows, shapes: tuple[Shape, ...], parts: list[Any
     return xp.where(is_own[..., None] & is_own[..., None, :], left, 0)
 
 
-def _from_rays(rows: DesignRows, shapes: tuple[Shape, ...], weights: jax.Array) -> jax.Array:
+def _from_rays(rows: DesignRows, shapes: tuple[Shape, ...], weights: Array) -> Array:
     return _given_the_rest(rows, shapes, [shape.rays() for shape in shapes], weights)
 
 
-def _from_constraints(rows: DesignRows, shapes: tuple[Shape, ...], weights: jax.Array) -> jax.Array:
+def _from_constraints(rows: DesignRows, shapes: tuple[Shape, ...], weights: Array) -> Array:
     levels = [np.eye(shape.size, shape.size if shape.count else 0) for shape in shapes]
     root = spectrum(_given_the_rest(rows, shapes, levels, weights)).root
     normals = placed(rows, levels).T @ placed(rows, [shape.constraints().T for shape in shapes])
@@ -69,10 +69,10 @@ def _from_constraints(rows: DesignRows, shapes: tuple[Shape, ...], weights: jax.
     return times(root, xp.swapaxes(root, -1, -2))
 
 
-def _simulate(rows: DesignRows, shapes: tuple[Shape, ...], draws: int, key: Any, weights: jax.Array) -> Any:
+def _simulate(rows: DesignRows, shapes: tuple[Shape, ...], draws: int, key: Any, weights: Array) -> Any:
     count, is_seen = sum(shape.count for shape in shapes), rows.split(rows.transpose(weights) > 0)[1:]
 
-    def of_noise(noise: jax.Array) -> jax.Array:
+    def of_noise(noise: Array) -> Array:
         fit = maximise(rows, noise * xp.sqrt(divide(1, weights)), weights, shapes, NORMAL)
         terms = enumerate(zip(shapes, rows.split(fit.parameters)[1:], is_seen, strict=True))
         slack = sum(shape.seen_slack(fit.slack[..., index], *own) for index, (shape, *own) in terms)
@@ -84,8 +84,8 @@ def _simulate(rows: DesignRows, shapes: tuple[Shape, ...], draws: int, key: Any,
 
 
 def _slack_probs(
-    rows: DesignRows, shapes: tuple[Shape, ...], weights: jax.Array, key: Any, *, is_regular: bool
-) -> tuple[jax.Array, jax.Array]:
+    rows: DesignRows, shapes: tuple[Shape, ...], weights: Array, key: Any, *, is_regular: bool
+) -> tuple[Array, Array]:
     count, first = sum(shape.count for shape in shapes), shapes[0]
     weights = xp.nan_to_num(divide(weights, rows.spread(rows.largest(weights))))
     is_plain = len(shapes) == rows.columns.shape[1] == 1 and isinstance(first, OrderedShape)
@@ -113,7 +113,7 @@ def _slack_probs(
     return probs, xp.full(probs.shape[:-1], draws, np.int32)
 
 
-def slack_probs(fit: RegressionSummary, shapes: tuple[Shape, ...], key: Any) -> tuple[jax.Array, jax.Array]:
+def slack_probs(fit: RegressionSummary, shapes: tuple[Shape, ...], key: Any) -> tuple[Array, Array]:
     """The probabilities `(..., q + 1)` that 0, ..., q constraints of `shapes` are slack, and their draws.
 
     The noise has the information at `fit`. The draws `(...)` are 0 for quadrature.

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ordjax._backend import deliver, in_working_type, ops, public, xp
+from ordjax._backend import Array, deliver, in_working_type, ops, public, xp
+from ordjax._core.records import static
 from ordjax._estimators.means import MeansFit
 from ordjax._estimators.regression import RegressionFit
 from ordjax._estimators.regression.information import freed, span
@@ -18,7 +19,7 @@ from ordjax._inference.requirements import require_some
 from ordjax._inputs.arrays import is_traced
 from ordjax._inputs.checks import check_option, spoil
 from ordjax._inputs.keys import as_key
-from ordjax._results.base import Result, labelled_like, static, summary_of
+from ordjax._results.base import Result, labelled_like, summary_of
 from ordjax._results.tables import Table
 
 
@@ -37,7 +38,7 @@ class Goric(Result):
     value: jax.Array
     weight: jax.Array
 
-    _draws: jax.Array
+    _draws: Array
     _names: tuple[str, ...] = static()
 
     def _batch_shape(self) -> tuple[int, ...]:
@@ -63,19 +64,19 @@ class _Model(NamedTuple):
     """A fit, beside the same without restriction. `units`, if any, and `mean` are of all its data."""
 
     name: str
-    loglik: jax.Array
-    penalty: jax.Array
-    draws: jax.Array
-    free_loglik: jax.Array
-    free_penalty: jax.Array
-    has_residuals: jax.Array
-    converged: jax.Array
-    units: jax.Array
-    mean: jax.Array
-    spread: jax.Array
+    loglik: Array
+    penalty: Array
+    draws: Array
+    free_loglik: Array
+    free_penalty: Array
+    has_residuals: Array
+    converged: Array
+    units: Array
+    mean: Array
+    spread: Array
 
 
-def _expected(probs: jax.Array) -> jax.Array:
+def _expected(probs: Array) -> Array:
     return (probs * np.arange(probs.shape[-1], dtype=probs.dtype)).sum(axis=-1)
 
 
@@ -190,7 +191,7 @@ def goric(*fits: Any, unrestricted: bool = True, key: Any = None) -> Goric:
     names = [f"{i + 1}: {name}" for i, name in enumerate(names)] if len(set(names)) < len(names) else names
     every = _Model("", *(xp.stack(x, axis=-1) for x in zip(*(model[1:] for model in models), strict=True)))
 
-    def differs(values: jax.Array, size: jax.Array) -> jax.Array:
+    def differs(values: Array, size: Array) -> Array:
         return xp.abs(values - values[..., :1]) > 1e-5 * size
 
     is_other = (differs(every.units, every.units) | differs(every.mean, every.spread)).any(axis=-1)

@@ -5,7 +5,7 @@ import functools
 import jax
 import numpy as np
 
-from ordjax._backend import compiled, ops, xp
+from ordjax._backend import Array, compiled, ops, xp
 from ordjax._inference.hypotheses import chains, exact_levels
 from ordjax._inference.hypotheses.comparisons import SMALL, few_level_probs
 from ordjax._inference.hypotheses.simulation import (
@@ -24,7 +24,7 @@ from ordjax.orders._kinds import Unimodal
 _SHARE_BINS = 128
 
 
-def count_levels(order: Order, fitted: jax.Array, is_observed: jax.Array | bool = True) -> jax.Array:
+def count_levels(order: Order, fitted: Array, is_observed: Array | bool = True) -> Array:
     """The blocks with data in a fit of continuous noise, or 0 where the fit failed."""
     if order.pools_neighbours:
         levels = 1 + (fitted[..., 1:] != fitted[..., :-1]).sum(axis=-1, dtype=np.int32)
@@ -35,10 +35,10 @@ def count_levels(order: Order, fitted: jax.Array, is_observed: jax.Array | bool 
     return xp.where(xp.isnan(fitted).any(axis=-1), 0, levels)
 
 
-def _simulate(order: Order, draws: int, key: jax.Array, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _simulate(order: Order, draws: int, key: jax.Array, weights: Array) -> tuple[Array, Array]:
     """The level probabilities, and the share of each draw's sum of squares that its fit explains."""
 
-    def of_noise(noise: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def of_noise(noise: Array) -> tuple[Array, Array]:
         means = noise / xp.sqrt(xp.where(weights > 0, weights, 1))
         means = means - (weights * means).sum(axis=-1, keepdims=True) / weights.sum()
         fitted = project_onto(order, means, weights)
@@ -50,16 +50,16 @@ def _simulate(order: Order, draws: int, key: jax.Array, weights: jax.Array) -> t
     return frequencies(levels, len(weights), weights.dtype), shares
 
 
-def _relative(weights: jax.Array) -> jax.Array:
+def _relative(weights: Array) -> Array:
     return ops.stop_gradient(weights / weights.max(axis=-1, keepdims=True))
 
 
-def _simulate_probs(order: Order, draws: int, key: jax.Array, weights: jax.Array) -> jax.Array:
+def _simulate_probs(order: Order, draws: int, key: jax.Array, weights: Array) -> Array:
     return _simulate(order, draws, key, weights)[0]
 
 
 @compiled
-def _of_even_chain(weights: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+def _of_even_chain(weights: Array) -> tuple[Array, Array, Array]:
     """The level probabilities of equal weights, where they hold, and where quadrature must give others."""
     observed = (weights > 0).sum(axis=-1, dtype=np.int32)
     is_even = ((weights == 0) | (weights >= 1 - 16 * xp.finfo(weights.dtype).eps)).all(axis=-1)
@@ -68,14 +68,14 @@ def _of_even_chain(weights: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]
     return probs, is_even, ~is_even & (observed <= chains.MAX_GROUPS)
 
 
-def _of_chain(weights: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _of_chain(weights: Array) -> tuple[Array, Array]:
     probs, is_even, needed = _of_even_chain(weights)
     if is_traced(needed) or np.any(needed):
         probs = xp.where(needed[..., None], chains.unequal_level_probs(weights, needed), probs)
     return probs, is_even | needed
 
 
-def level_probs(order: Order, weights: jax.Array, key: jax.Array) -> tuple[jax.Array, jax.Array]:
+def level_probs(order: Order, weights: Array, key: jax.Array) -> tuple[Array, Array]:
     """The level probabilities of a convex order, and the draws behind them, which are 0 if they are exact."""
     weights, size = _relative(weights), weights.shape[-1]
     no_draws = xp.zeros_like(weights[..., 0], np.int32)
@@ -90,9 +90,7 @@ def level_probs(order: Order, weights: jax.Array, key: jax.Array) -> tuple[jax.A
     return complete(probs, ~is_exact, _simulate_probs, order, draws, key, weights)
 
 
-def _binned(
-    draws: int, bin_of_rank: np.ndarray, key: jax.Array, weights: jax.Array
-) -> tuple[jax.Array, jax.Array]:
+def _binned(draws: int, bin_of_rank: np.ndarray, key: jax.Array, weights: Array) -> tuple[Array, Array]:
     probs, shares = _simulate(Unimodal(), draws, key, weights)
     # A share of 1 joins the draws, as the data's own would, so that no p-value is smaller than they can show.
     ranked = xp.append(1, xp.sort(shares)[::-1]).astype(weights.dtype)
@@ -101,9 +99,7 @@ def _binned(
 
 
 @compiled
-def unimodal_shares(
-    weights: jax.Array, key: jax.Array
-) -> tuple[jax.Array, jax.Array, tuple[jax.Array, jax.Array]]:
+def unimodal_shares(weights: Array, key: jax.Array) -> tuple[Array, Array, tuple[Array, Array]]:
     """The null distribution of the share of the variation between groups that a unimodal fit explains.
 
     The share depends only on the noise's direction, so it is independent of the variation itself.

@@ -10,10 +10,9 @@ import functools
 import math
 from collections.abc import Callable
 
-import jax
 import numpy as np
 
-from ordjax._backend import compiled, on_host, ops, xp
+from ordjax._backend import Array, compiled, on_host, ops, xp
 from ordjax._inference.hypotheses.chains import half_span, observed_first, stretches
 from ordjax._inference.hypotheses.simulation import in_chunks, on_enough_nodes, where_needed
 from ordjax._inference.hypotheses.student import student_log_tail
@@ -40,11 +39,11 @@ def _points(dtype: np.dtype) -> np.ndarray:
     return (3 * np.sinh(centre + half * np.cos(_ANGLES))).astype(dtype)
 
 
-def _normal_tail(z: jax.Array | np.ndarray) -> jax.Array:
+def _normal_tail(z: Array | np.ndarray) -> Array:
     return ops.erfc(z * math.sqrt(0.5)) / 2
 
 
-def _dunnett_range(weights: jax.Array) -> tuple[jax.Array, ...]:
+def _dunnett_range(weights: Array) -> tuple[Array, ...]:
     """Each contrast is `shared z + own noise`. Also the ends `(n, points)` of the `z` that matter."""
     control, treated, m = weights[..., :1], weights[..., 1:], _points(weights.dtype)[:, None]
     shared, own = (xp.sqrt(x / (control + treated))[..., None, :] for x in (treated, control))
@@ -53,7 +52,7 @@ def _dunnett_range(weights: jax.Array) -> tuple[jax.Array, ...]:
     return shared, own, low, high
 
 
-def _dunnett_tails(count: int, weights: jax.Array) -> jax.Array:
+def _dunnett_tails(count: int, weights: Array) -> Array:
     """`(n, 1, points)`: given the control's noise `z`, the contrasts are independent (Dunnett 1955)."""
     shared, own, low, high = _dunnett_range(weights)
     z = low + (high - low) * np.linspace(0, 1, count, dtype=weights.dtype)[:, None, None]
@@ -63,12 +62,12 @@ def _dunnett_tails(count: int, weights: jax.Array) -> jax.Array:
     return ((xp.exp(-(z**2) / 2) * any_above).sum(axis=0) * step)[:, None]
 
 
-def _dunnett_nodes(weights: jax.Array) -> jax.Array:
+def _dunnett_nodes(weights: Array) -> Array:
     _, own, low, high = _dunnett_range(weights)
     return (high - low).max(axis=-1) / own.min(axis=(-2, -1)) * (1.4 + math.log(weights.shape[-1]) / 3)
 
 
-def _williams_tails(count: int, weights: jax.Array) -> jax.Array:
+def _williams_tails(count: int, weights: Array) -> Array:
     """`(n, doses, points)`: the last fitted value of each head of the chain, by where its block starts.
 
     Each term is the tail of that block's contrast, times the mean of `H` over it; see `chains.py`.
@@ -95,18 +94,18 @@ def _williams_tails(count: int, weights: jax.Array) -> jax.Array:
     return xp.take_along_axis(tails, xp.argsort(positions, axis=-1)[..., None], axis=1)
 
 
-def _williams_nodes(weights: jax.Array) -> jax.Array:
+def _williams_nodes(weights: Array) -> Array:
     treated = observed_first(weights[..., 1:], weights.shape[-1] - 1)[0]
     sharpness = xp.sqrt(xp.maximum(weights[..., 0] / treated.min(axis=-1) / 2, 1))
     return 2 * half_span(treated) * sharpness / 0.1
 
 
-def _series(tails: Callable[[int, jax.Array], jax.Array], count: int, weights: jax.Array) -> jax.Array:
+def _series(tails: Callable[[int, Array], Array], count: int, weights: Array) -> Array:
     ratios = tails(count, weights) / _normal_tail(_points(weights.dtype))
     return xp.matmul(xp.log(xp.maximum(ratios, 1)), _TO_SERIES.astype(weights.dtype), precision="highest")
 
 
-def _log_ratio(series: jax.Array, m: jax.Array) -> jax.Array:
+def _log_ratio(series: Array, m: Array) -> Array:
     """`log R` at `m` `(..., points)`, by Clenshaw's recurrence."""
     centre, half = _ends(m.dtype)
     twice = 2 * xp.clip((xp.arcsinh(m / 3) - centre) / half, -1, 1)
@@ -116,7 +115,7 @@ def _log_ratio(series: jax.Array, m: jax.Array) -> jax.Array:
     return xp.maximum(twice * latest / 2 - earlier + series[..., :1], 0)
 
 
-def _mean_log_ratio(statistic: jax.Array, df: jax.Array, series: jax.Array) -> jax.Array:
+def _mean_log_ratio(statistic: Array, df: Array, series: Array) -> Array:
     """The log of the mean of `R(t s)`, given that a t variable exceeds `t` `(n, k)`."""
     t, df = xp.clip(statistic, -1e12, 1e12)[..., None], df[:, None, None]
     mode = -xp.log1p(xp.maximum(t, 0) ** 2 / df) / 2
@@ -129,9 +128,7 @@ def _mean_log_ratio(statistic: jax.Array, df: jax.Array, series: jax.Array) -> j
 
 
 @compiled(static_argnames=("method", "is_known"))
-def maximum_log_tail(
-    statistic: jax.Array, weights: jax.Array, df: jax.Array, *, method: str, is_known: bool
-) -> jax.Array:
+def maximum_log_tail(statistic: Array, weights: Array, df: Array, *, method: str, is_known: bool) -> Array:
     """The log of the null probability beyond each treated group's `statistic` `(..., k)`.
 
     Args:

@@ -3,10 +3,9 @@
 import dataclasses
 from typing import Any
 
-import jax
 import numpy as np
 
-from ordjax._backend import compiled, xp
+from ordjax._backend import Array, compiled, xp
 from ordjax._estimators.means import MeansFit
 from ordjax._estimators.means.summary import MeansSummary
 from ordjax._inference.hypotheses.deviances import split_deviance
@@ -21,13 +20,13 @@ from ordjax._results.base import summary_of
 _FEW_EVENTS = 5
 
 
-def scale_df(fit: MeansSummary) -> jax.Array:
+def scale_df(fit: MeansSummary) -> Array:
     """The degrees of freedom of the scale, which are infinite if it is known."""
     is_known = fit.is_scale_known and not fit.is_quasi
     return xp.full_like(fit.scale, np.inf) if is_known else fit.within_df.astype(fit.scale.dtype)
 
 
-def is_sparse(fit: MeansSummary, mean: jax.Array | None = None) -> jax.Array:
+def is_sparse(fit: MeansSummary, mean: Array | None = None) -> Array:
     """Cochran's rule: whether over a fifth of the groups expect fewer than five events of the rarer kind.
 
     They expect them at `mean`, by default the common one.
@@ -39,7 +38,7 @@ def is_sparse(fit: MeansSummary, mean: jax.Array | None = None) -> jax.Array:
     return 5 * ((fit.weights > 0) & (events < _FEW_EVENTS)).sum(axis=-1) > (fit.weights > 0).sum(axis=-1)
 
 
-def _ratio(top: jax.Array, bottom: jax.Array) -> jax.Array:
+def _ratio(top: Array, bottom: Array) -> Array:
     """`top / bottom`, where data without any variation give 0."""
     return top / xp.where(top == 0, 1, bottom)
 
@@ -47,15 +46,15 @@ def _ratio(top: jax.Array, bottom: jax.Array) -> jax.Array:
 @compiled(static_argnames=("eps", "null", "kind"))
 def _statistic(
     fit: MeansSummary,
-    probs: jax.Array,
-    draws: jax.Array,
-    bins: tuple[jax.Array, jax.Array] | None,
-    bad: jax.Array,
+    probs: Array,
+    draws: Array,
+    bins: tuple[Array, Array] | None,
+    bad: Array,
     *,
     eps: float,
     null: str,
     kind: str,
-) -> tuple[jax.Array, jax.Array | None, Mixture, jax.Array]:
+) -> tuple[Array, Array | None, Mixture, Array]:
     """The statistic, one minus it if it is a share, its null distribution, and whether data are sparse."""
     fit = dataclasses.replace(fit, means=spoil(fit.means, bad)).in_own_units()
     explained, residual, common = split_deviance(fit, eps)

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ordjax._backend import compiled, ops, xp
+from ordjax._backend import Array, compiled, ops, xp
 from ordjax._inference.hypotheses.orthants import binding_rank_probs, to_correlation
 from ordjax._inference.hypotheses.pivoting import simulate_binding
 from ordjax._inference.hypotheses.simulation import complete, draw_count, frequencies, in_chunks
@@ -14,21 +14,19 @@ from ordjax._inference.hypotheses.simulation import complete, draw_count, freque
 MAX_EXACT = 8
 
 
-def binding_probs(covariance: jax.Array, pattern: Any = None) -> tuple[jax.Array, jax.Array]:
+def binding_probs(covariance: Array, pattern: Any = None) -> tuple[Array, Array]:
     """`binding_rank_probs` for a batch `(..., q, q)` with at most `MAX_EXACT` constraints."""
     count = covariance.shape[-1]
     arrays = [covariance] if pattern is None else [covariance, xp.broadcast_to(pattern, covariance.shape)]
     return in_chunks(binding_rank_probs, arrays, axes=2, cost=4 * count**2 * 2**count)
 
 
-def _simulate(count: int, draws: int, key: jax.Array, covariance: jax.Array) -> jax.Array:
+def _simulate(count: int, draws: int, key: jax.Array, covariance: Array) -> Array:
     return frequencies(simulate_binding(draws, key, covariance) + 1, count + 1, covariance.dtype)
 
 
 @compiled(static_argnames="independent")
-def mixing_weights(
-    covariance: jax.Array, key: Any = None, *, independent: bool = False
-) -> tuple[jax.Array, jax.Array]:
+def mixing_weights(covariance: Array, key: Any = None, *, independent: bool = False) -> tuple[Array, Array]:
     """The probabilities that 0, ..., q constraints are slack, when noise is projected on them.
 
     Constraints may depend on each other, or have no variance. Then only independent ones count: the number

@@ -3,12 +3,11 @@
 import math
 from typing import Any
 
-import jax
 import numpy as np
 
-from ordjax._backend import compiled, on_host, ops, xp
+from ordjax._backend import Array, compiled, on_host, ops, xp
+from ordjax._core.records import Record, static
 from ordjax._inputs.checks import spoil
-from ordjax._results.base import Record, static
 from ordjax._solvers.log_f import SMALL_SHAPE, log_tail, log_tail_by_fraction
 
 # Below this many values, `log_tail` finishes before SciPy is imported.
@@ -17,7 +16,7 @@ _FEW = 300
 _MANY = 10_000
 
 
-def log_f_tail(ratio: Any, a: Any, b: Any) -> jax.Array:
+def log_f_tail(ratio: Any, a: Any, b: Any) -> Array:
     """`log_tail`. For many values a plain call takes SciPy's quicker one, except where it underflows."""
     size = math.prod(np.broadcast_shapes(*map(np.shape, (ratio, a, b))))
     if not on_host() and size > _MANY:
@@ -45,14 +44,14 @@ class Mixture(Record):
         draws: How many simulated draws `probs` are the frequencies of, or 0 if they are exact.
     """
 
-    probs: jax.Array
-    df: jax.Array
-    shrink: jax.Array
-    residual_df: jax.Array
-    draws: jax.Array
+    probs: Array
+    df: Array
+    shrink: Array
+    residual_df: Array
+    draws: Array
     kind: str = static()
 
-    def _component_log_tails(self, values: jax.Array, complements: jax.Array) -> jax.Array:
+    def _component_log_tails(self, values: Array, complements: Array) -> Array:
         df, shrink = self.df[..., None, :], self.shrink[..., None, :]
         residual_df = self.residual_df[..., None, :]
         is_atom = (df <= 0) | (shrink <= 0)
@@ -70,9 +69,7 @@ class Mixture(Record):
         return xp.where(is_atom, -np.inf, tails)
 
     @compiled
-    def log_tail(
-        self, values: jax.Array, complements: jax.Array | None = None
-    ) -> tuple[jax.Array, jax.Array]:
+    def log_tail(self, values: Array, complements: Array | None = None) -> tuple[Array, Array]:
         """The log of `P(statistic >= values)` for values `(..., n)`, and its error from simulation.
 
         `complements` is `1 - values`, for a caller who has it with more digits than the subtraction keeps.
@@ -95,7 +92,7 @@ class Mixture(Record):
 
 
 @compiled
-def chi_bar_square(probs: jax.Array, df: jax.Array, draws: jax.Array) -> Mixture:
+def chi_bar_square(probs: Array, df: Array, draws: Array) -> Mixture:
     """The mixture of chi-square variables on `df` degrees of freedom."""
     return Mixture(
         probs=probs,

@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ordjax._backend import on_host, ops, xp
+from ordjax._backend import Array, on_host, ops, xp
+from ordjax._core.records import Record, static
 from ordjax._inference.hypotheses.simulation import chunk_size, draw_count, where_needed
 from ordjax._inference.hypotheses.sources import JaxSource, NumPySource, Source
 from ordjax._inputs.keys import as_generator
-from ordjax._results.base import Record, static
 
 _FIRST_DRAWS, _LARGE_PVALUE = 1000, 0.25
 # A picture knows the statistic's null distribution at these tail probabilities.
@@ -26,11 +26,11 @@ _TAILS = np.geomspace(1, 1e-4, 64)
 class Simulated(Record):
     """A null distribution from `draws` `(...)`, by its `quantiles` `(..., 64)`. `kind` names it."""
 
-    quantiles: jax.Array
-    draws: jax.Array
+    quantiles: Array
+    draws: Array
     kind: str = static()
 
-    def log_tail(self, values: jax.Array) -> tuple[jax.Array, None]:
+    def log_tail(self, values: Array) -> tuple[Array, None]:
         """About the log of `P(statistic >= values)` for values `(..., n)`; minus infinity without draws."""
         passed = (self.quantiles[..., None, :] < values[..., None]).sum(axis=-1)
         tails = xp.log(xp.asarray(_TAILS, values.dtype))[xp.minimum(passed, len(_TAILS) - 1)]
@@ -40,7 +40,7 @@ class Simulated(Record):
 class Experiment(NamedTuple):
     """`statistics(setting, source, design, count)` draws `count` statistics. Both parts are hashable."""
 
-    statistics: Callable[[Any, Source, jax.Array, int], jax.Array]
+    statistics: Callable[[Any, Source, Array, int], Array]
     setting: Any
 
 
@@ -49,7 +49,7 @@ def tie_tolerance(dtype: np.dtype) -> float:
     return 1e-4 if dtype == np.float32 else 1e-7
 
 
-def _of_design(experiment: Experiment, source: Source, design: jax.Array, observed: jax.Array) -> Any:
+def _of_design(experiment: Experiment, source: Source, design: Array, observed: Array) -> Any:
     """For statistics `(m,)` of one design: their p-values and draws, and the null's quantiles."""
     entries = len(design) // 3
     draws = draw_count(entries)
@@ -57,13 +57,13 @@ def _of_design(experiment: Experiment, source: Source, design: jax.Array, observ
     chunk = chunk_size(math.gcd(first, draws), entries)
     least = observed - tie_tolerance(observed.dtype) * (1 + observed)
 
-    def between(start: int, stop: int) -> jax.Array:
+    def between(start: int, stop: int) -> Array:
         return ops.map(
             lambda index: experiment.statistics(experiment.setting, source.part(index), design, chunk),
             xp.arange(start // chunk, stop // chunk, dtype=np.int32),
         ).ravel()
 
-    def summarise(values: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def summarise(values: Array) -> tuple[Array, Array]:
         # A draw whose fit failed sorts last, and so counts against rejection.
         ranked, count = xp.sort(values), len(values)
         pvalues = (count + 1 - xp.searchsorted(ranked, least).astype(least.dtype)) / (count + 1)
@@ -100,7 +100,7 @@ def _on_host(experiment: Experiment, designs: Any, observed: Any, needed: Any, k
 
 @functools.partial(jax.jit, static_argnums=0)
 def _in_trace(experiment: Experiment, designs: Any, observed: Any, needed: Any, key: Any) -> Any:
-    def of_problem(key: jax.Array, both: jax.Array) -> Any:
+    def of_problem(key: jax.Array, both: Array) -> Any:
         pvalue, draws, quantiles = _of_design(experiment, JaxSource(key), both[1:], both[:1])
         return pvalue[0], draws[0], quantiles
 
@@ -110,8 +110,8 @@ def _in_trace(experiment: Experiment, designs: Any, observed: Any, needed: Any, 
 
 
 def simulated_pvalues(
-    experiment: Experiment, designs: Any, observed: jax.Array, needed: jax.Array, key: Any
-) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
+    experiment: Experiment, designs: Any, observed: Array, needed: Array, key: Any
+) -> tuple[Array, Array, Array, Array]:
     """The p-values of the `observed` statistics `(...)`, their standard errors, draws and null quantiles.
 
     A problem that is not `needed` gets 1, from no draws. `designs` is `(..., 3 n)` for a problem of `n`

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ordjax._backend import compiled, in_working_type, on_host, ops, xp
+from ordjax._backend import Array, compiled, in_working_type, on_host, ops, xp
 from ordjax._estimators.means.correlated import constraint_normals
 from ordjax._estimators.multivariate import MultivariateFit
 from ordjax._estimators.multivariate.covariance import diagonal, invert, times
@@ -27,7 +27,7 @@ from ordjax.orders._base import Order
 _FEW_COMPARISONS = 40
 
 
-def _observed_part(covariance: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _observed_part(covariance: Array) -> tuple[Array, Array]:
     """Which entries `(..., p, k)` are observed, and the covariances with unit noise for the others."""
     is_observed = xp.diagonal(covariance, axis1=-2, axis2=-1) != np.inf
     both = is_observed[..., None] & is_observed[..., None, :]
@@ -35,21 +35,21 @@ def _observed_part(covariance: jax.Array) -> tuple[jax.Array, jax.Array]:
     return is_observed.swapaxes(-1, -2), xp.where(both, covariance, identity)
 
 
-def _gram(normals: np.ndarray, covariance: jax.Array) -> jax.Array:
+def _gram(normals: np.ndarray, covariance: Array) -> Array:
     """The covariance of all variables' comparisons."""
     gram = xp.einsum("ev,...vij,fv->...iejf", normals, covariance, normals, precision="highest")
     return xp.nan_to_num(gram).reshape(*gram.shape[:-4], *2 * [covariance.shape[-1] * len(normals)])
 
 
-def _simulate(order: Order, draws: int, key: jax.Array, covariance: jax.Array) -> jax.Array:
+def _simulate(order: Order, draws: int, key: jax.Array, covariance: Array) -> Array:
     is_observed, finite = _observed_part(covariance)
     root = xp.moveaxis(xp.linalg.cholesky(finite), 0, -1)
 
-    def of_noise(noise: jax.Array) -> jax.Array:
+    def of_noise(noise: Array) -> Array:
         fit = fit_multivariate(times(root, noise), covariance, order=order)
         return xp.where(fit["converged"], count_levels(order, fit["estimate"], is_observed).sum(axis=-1), 0)
 
-    def by_pivoting(noise: jax.Array) -> jax.Array:
+    def by_pivoting(noise: Array) -> Array:
         normals = constraint_normals(order, len(covariance), covariance.dtype)
         gram, values = _gram(normals, finite), (times(root, noise) @ normals.T).reshape(len(noise), -1)
         scale = np.sqrt(np.diagonal(gram))
@@ -65,7 +65,7 @@ def _simulate(order: Order, draws: int, key: jax.Array, covariance: jax.Array) -
 
 
 @compiled(static_argnames="order")
-def _exact(order: Order, covariance: jax.Array, bad: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _exact(order: Order, covariance: Array, bad: Array) -> tuple[Array, Array]:
     """Level probabilities by quadrature, and the problems that need simulation instead."""
     *_, groups, variables, _ = covariance.shape
     normals, size = constraint_normals(order, groups, covariance.dtype), groups * variables
@@ -77,9 +77,7 @@ def _exact(order: Order, covariance: jax.Array, bad: jax.Array) -> tuple[jax.Arr
     return by_levels(binding, xp.int32(size), size), ~is_observed.all(axis=(-2, -1)) & ~bad
 
 
-def _level_probs(
-    order: Order, covariance: jax.Array, bad: jax.Array, key: jax.Array
-) -> tuple[jax.Array, jax.Array]:
+def _level_probs(order: Order, covariance: Array, bad: Array, key: jax.Array) -> tuple[Array, Array]:
     *_, groups, variables, _ = covariance.shape
     if variables == 1:
         return level_probs(order, 1 / covariance[..., 0, 0], key)
@@ -89,16 +87,16 @@ def _level_probs(
 
 @compiled(static_argnames=("null", "eps"))
 def _statistic(
-    y: jax.Array,
-    estimate: jax.Array,
-    covariance: jax.Array,
-    probs: jax.Array,
-    draws: jax.Array,
-    bad: jax.Array,
+    y: Array,
+    estimate: Array,
+    covariance: Array,
+    probs: Array,
+    draws: Array,
+    bad: Array,
     *,
     null: str,
     eps: float,
-) -> tuple[jax.Array, Any]:
+) -> tuple[Array, Any]:
     precision = invert(covariance).precision
     is_observed = diagonal(precision) > 0
     estimate = spoil(estimate, bad, axes=2)

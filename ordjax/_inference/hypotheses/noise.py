@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ordjax._backend import on_host, on_xla, ops
+from ordjax._backend import Array, on_host, on_xla, ops
 from ordjax._inputs.keys import as_key
 
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
@@ -24,12 +24,12 @@ def _threefry(key: np.ndarray, counters: np.ndarray) -> np.ndarray:
     return np.stack([left, right])
 
 
-def _by_jax(key: Any, index: Any, size: int) -> jax.Array:
+def _by_jax(key: Any, index: Any, size: int) -> Array:
     # Drawn in float32, so that both precisions see the same noise.
     return jax.random.normal(jax.random.fold_in(as_key(key), index), (size,), np.float32)
 
 
-def normal_noise(key: Any, index: Any, size: int) -> jax.Array:
+def normal_noise(key: Any, index: Any, size: int) -> Array:
     """The `index`-th `size` standard normal draws from `key`."""
     config: Any = jax.config
     generator = config.jax_default_prng_impl if key is None else str(jax.random.key_impl(as_key(key)))

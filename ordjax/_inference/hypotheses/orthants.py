@@ -16,10 +16,9 @@ import itertools
 import math
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from ordjax._backend import ops, xp
+from ordjax._backend import Array, ops, xp
 from ordjax._inference.hypotheses.quadrature import gauss_legendre
 
 # Nodes `s`, and `ε / (1 + ε)` as a polynomial in `s²`: they crowd near zero as far as the type allows.
@@ -49,14 +48,14 @@ def _sets(count: int) -> _Sets:
     return _Sets(*(table.astype(np.int32) for table in tables))
 
 
-def to_correlation(covariance: jax.Array) -> jax.Array:
+def to_correlation(covariance: Array) -> Array:
     """The correlation matrix, with a row of zeros for a constraint without variance."""
     variance = xp.diagonal(covariance, axis1=-2, axis2=-1)
     scale = xp.sqrt(xp.where(variance > 0, variance, 1))
     return covariance / scale[..., :, None] / scale[..., None, :]
 
 
-def _minors(correlation: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _minors(correlation: Array) -> tuple[Array, Array]:
     """For `(n, q, q)`: each set's determinant `(n, 2^q)`, and the covariances given it `(n, 2^q, q, q)`."""
     given, determinants = correlation[:, None], xp.ones_like(correlation[:, 0, :1])
     for last in range(correlation.shape[-1]):
@@ -67,7 +66,7 @@ def _minors(correlation: jax.Array) -> tuple[jax.Array, jax.Array]:
     return determinants, given
 
 
-def _ranks(determinants: jax.Array, sets: _Sets) -> jax.Array:
+def _ranks(determinants: Array, sets: _Sets) -> Array:
     """The size of the largest independent part of each set."""
     floor = _ROUNDINGS * xp.finfo(determinants.dtype).eps * determinants[:, sets.without].sum(axis=-1)
     is_regular, ranks = determinants > floor, xp.zeros(determinants.shape, np.int32)
@@ -101,12 +100,12 @@ def _path(count: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray, np.ndarr
     return *flat, integrate.T.astype(dtype)  # type: ignore[return-value]
 
 
-def _times(rows: jax.Array, matrix: np.ndarray) -> jax.Array:
+def _times(rows: Array, matrix: np.ndarray) -> Array:
     product = xp.matmul(rows.reshape(-1, len(matrix)), matrix, precision="highest")
     return product.reshape(*rows.shape[:-1], matrix.shape[-1])
 
 
-def _angle_slopes(determinants: jax.Array, cross: jax.Array, count: int) -> jax.Array:
+def _angle_slopes(determinants: Array, cross: Array, count: int) -> Array:
     """`dθ / d log ε` at the nodes, `(n, angles, nodes)`, from the principal and the off-diagonal minors."""
     sets, rows = _sets(count), len(cross)
     minor, slope = (
@@ -123,12 +122,12 @@ def _angle_slopes(determinants: jax.Array, cross: jax.Array, count: int) -> jax.
     return top * (inverse_root / root_ridge)[:, sets.given] * inverse_root[:, with_a | with_b]
 
 
-def _orthants(slopes: jax.Array, own: np.ndarray, smaller: np.ndarray, count: int) -> jax.Array:
+def _orthants(slopes: Array, own: np.ndarray, smaller: np.ndarray, count: int) -> Array:
     """Each set's orthant probability, where angle `i` joins the set `own[i]` to the set `smaller[i]`."""
     size, integrate = _sets(count).size, _path(count, slopes.dtype)[2]
     start = (0.5**size).astype(slopes.dtype)
     probs = xp.broadcast_to(start, (len(slopes), len(size)))
-    along: dict[int, jax.Array] = {}
+    along: dict[int, Array] = {}
     for members in range(2, count + 1):
         (found,) = np.nonzero(size[own] == members)
         angles = found[np.argsort(own[found], kind="stable")].reshape(-1, math.comb(members, 2))
@@ -145,9 +144,7 @@ def _orthants(slopes: jax.Array, own: np.ndarray, smaller: np.ndarray, count: in
     return probs
 
 
-def binding_rank_probs(
-    covariance: jax.Array, pattern: jax.Array | None = None
-) -> tuple[jax.Array, jax.Array]:
+def binding_rank_probs(covariance: Array, pattern: Array | None = None) -> tuple[Array, Array]:
     """The probabilities `(n, q + 1)` that the binding constraints have each rank, and the rank of them all.
 
     Args:
@@ -158,7 +155,7 @@ def binding_rank_probs(
     sets, is_own = _sets(count), np.eye(count, dtype=bool)
 
     # A constraint without variance would cost digits, so independent noise that adds no rank stands in.
-    def minors_of(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def minors_of(matrix: Array) -> tuple[Array, Array]:
         return _minors(xp.where(is_own, 1, to_correlation(matrix)))
 
     determinants, given = minors_of(covariance)

@@ -7,14 +7,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ordjax._backend import compiled, in_working_type, ops, public, route, xp
+from ordjax._backend import Array, compiled, in_working_type, ops, public, route, xp
+from ordjax._core.records import static
 from ordjax._estimators.means.dispersion import Dispersion, overdispersion_alerts
 from ordjax._estimators.means.summary import MeansSummary
 from ordjax._inference.hypotheses.mixtures import Mixture
 from ordjax._inference.hypotheses.monte_carlo import Simulated
 from ordjax._inference.hypotheses.student import Student
 from ordjax._inputs.checks import spoil
-from ordjax._results.base import Result, static
+from ordjax._results.base import Result
 from ordjax._results.tables import Table
 
 SPARSE = (
@@ -53,7 +54,7 @@ class OrderTest(Result):
     simulation_error: jax.Array
 
     _distribution: Mixture | Student | Simulated
-    _is_sparse: jax.Array
+    _is_sparse: Array
     _dispersion: Dispersion | None = None
     # The simulation that stands beside an asymptotic `_distribution`. The larger tail counts.
     _of_sparse_data: Simulated | None = None
@@ -131,11 +132,11 @@ def described(fit: MeansSummary) -> dict[str, Any]:
 
 @compiled
 def conclude(
-    statistic: jax.Array,
-    level_probs: jax.Array,
+    statistic: Array,
+    level_probs: Array,
     distribution: Mixture | Student,
-    bad: jax.Array,
-    complement: jax.Array | None = None,
+    bad: Array,
+    complement: Array | None = None,
 ) -> dict[str, Any]:
     """The fields of an `OrderTest` that follow from a statistic and its null distribution."""
     statistic = spoil(statistic, bad, axes=0)

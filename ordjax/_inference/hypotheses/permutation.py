@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ordjax._backend import on_host, ops, xp
+from ordjax._backend import Array, on_host, ops, xp
 from ordjax._estimators.means import MeansFit
 from ordjax._estimators.means.summary import MeansSummary
 from ordjax._inference.hypotheses.monte_carlo import Experiment, Simulated, simulated_pvalues, tie_tolerance
@@ -20,17 +20,17 @@ from ordjax._kernels.segments import segment_sum
 from ordjax._results.base import summary_of
 
 
-def _deviance_of_rows(hypotheses: Hypotheses, y: jax.Array, units: jax.Array, group: jax.Array) -> jax.Array:
+def _deviance_of_rows(hypotheses: Hypotheses, y: Array, units: Array, group: Array) -> Array:
     totals, weights = (segment_sum(x, group.astype(np.int32), hypotheses.size) for x in (units * y, units))
     return hypotheses.deviance(totals, weights)
 
 
-def _row_statistics(hypotheses: Hypotheses, source: Source, design: jax.Array, count: int) -> jax.Array:
+def _row_statistics(hypotheses: Hypotheses, source: Source, design: Array, count: int) -> Array:
     y, units, group = design.reshape(3, -1)
     return _deviance_of_rows(hypotheses, y, units, source.shuffles(group, units > 0, count))
 
 
-def _row_design(hypotheses: Hypotheses, y: jax.Array, units: jax.Array, group: jax.Array) -> Any:
+def _row_design(hypotheses: Hypotheses, y: Array, units: Array, group: Array) -> Any:
     """The rows `(..., n)` in an order of their own, missing ones last; their statistic; and its unit."""
     is_seen, total = units > 0, units.sum(axis=-1, keepdims=True)
     count, unit = is_seen.sum(axis=-1, keepdims=True).astype(y.dtype), xp.ones_like(total)

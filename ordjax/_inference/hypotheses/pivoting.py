@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from ordjax._backend import ops, xp
+from ordjax._backend import Array, ops, xp
 from ordjax._inference.hypotheses.simulation import over_noise
 
 # A constraint with less of its variance left, given those that bind, follows from them.
@@ -11,7 +11,7 @@ _DEPENDENT = 1e-4
 _SLACK = 1e-5
 
 
-def count_binding(correlation: jax.Array, values: jax.Array) -> jax.Array:
+def count_binding(correlation: Array, values: Array) -> Array:
     """For each row, the size of the basis in `values + correlation @ λ >= 0`, `λ >= 0`, or -1 on failure.
 
     Each principal pivot swaps one constraint's slack with its multiplier. Taking the most negative is fast,
@@ -20,10 +20,10 @@ def count_binding(correlation: jax.Array, values: jax.Array) -> jax.Array:
     draws, size = values.shape
     draw, index = xp.arange(draws, dtype=np.int32), xp.arange(size, dtype=np.int32)
 
-    def is_violated(table: jax.Array, values: jax.Array) -> jax.Array:
+    def is_violated(table: Array, values: Array) -> Array:
         return (values < -_SLACK) & (xp.diagonal(table, axis1=1, axis2=2) > _DEPENDENT)
 
-    def pivot(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def pivot(state: tuple[Array, ...]) -> tuple[Array, ...]:
         table, values, binds, steps = state
         violated, priority = (
             is_violated(table, values),
@@ -40,14 +40,14 @@ def count_binding(correlation: jax.Array, values: jax.Array) -> jax.Array:
         return table, values, binds ^ is_pivot, steps + 1
 
     tables = correlation + xp.zeros_like(values)[..., None]
-    start: tuple[jax.Array, ...] = (tables, values, xp.zeros_like(values, bool), xp.int32(0))
+    start: tuple[Array, ...] = (tables, values, xp.zeros_like(values, bool), xp.int32(0))
     table, values, binds, _ = ops.while_loop(
         lambda state: is_violated(*state[:2]).any() & (state[3] < 50 * size), pivot, start
     )
     return xp.where(is_violated(table, values).any(axis=1), -1, binds.sum(axis=1, dtype=np.int32))
 
 
-def simulate_binding(draws: int, key: jax.Array, covariance: jax.Array) -> jax.Array:
+def simulate_binding(draws: int, key: jax.Array, covariance: Array) -> Array:
     """For each draw of the constraints' values, whose covariance may be singular, how many bind, or -1."""
     variance = xp.diagonal(covariance)
     scale = xp.sqrt(xp.where(variance > 0, variance, 1))
@@ -56,7 +56,7 @@ def simulate_binding(draws: int, key: jax.Array, covariance: jax.Array) -> jax.A
     # The symmetric root does not depend on the signs that the eigenvectors happen to get.
     root = xp.matmul(vectors * xp.sqrt(xp.maximum(values, 0)), vectors.T, precision="highest")
 
-    def of_noise(noise: jax.Array) -> jax.Array:
+    def of_noise(noise: Array) -> Array:
         return count_binding(correlation, xp.matmul(noise, root, precision="highest"))
 
     return over_noise(of_noise, key, draws, variance.shape, covariance.dtype)

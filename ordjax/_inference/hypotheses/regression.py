@@ -4,20 +4,20 @@ import dataclasses
 import functools
 from typing import Any
 
-import jax
 import numpy as np
 
-from ordjax._backend import xp
+from ordjax._backend import Array, xp
 from ordjax._estimators.regression import RegressionFit
 from ordjax._estimators.regression.fit import overdispersion
 from ordjax._estimators.regression.information import freed, span
-from ordjax._estimators.regression.shapes import BindingShape, FreeShape, divide
+from ordjax._estimators.regression.shapes import BindingShape, FreeShape
 from ordjax._estimators.regression.summary import RegressionSummary
 from ordjax._estimators.regression.terms import index_of
 from ordjax._inference.hypotheses.faces import slack_probs
 from ordjax._inference.hypotheses.mixtures import Mixture
 from ordjax._inference.hypotheses.outcome import OrderTest, conclude
 from ordjax._inference.requirements import require_some
+from ordjax._kernels.arithmetic import divide
 from ordjax._results.base import summary_of
 
 _FEW_EVENTS = 5
@@ -31,7 +31,7 @@ _CONFOUNDED = (
 )
 
 
-def _gain(smaller: RegressionSummary, larger: RegressionSummary, eps: float) -> jax.Array:
+def _gain(smaller: RegressionSummary, larger: RegressionSummary, eps: float) -> Array:
     """The fall in deviance from one fit to one that holds it. It is exactly zero if they are the same."""
     rows, units, family = smaller.rows, smaller.units, smaller.family
     before, after = smaller.means(), larger.means()
@@ -43,7 +43,7 @@ def _gain(smaller: RegressionSummary, larger: RegressionSummary, eps: float) -> 
     return xp.where(is_same, 0, xp.maximum(gain, 0))
 
 
-def _is_sparse(fit: RegressionSummary) -> jax.Array:
+def _is_sparse(fit: RegressionSummary) -> Array:
     """Cochran's rule for the levels of each term: whether over a fifth expect fewer than five events."""
     if not fit.family.is_discrete:
         return xp.zeros_like(fit.converged)

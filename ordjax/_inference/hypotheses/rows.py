@@ -2,10 +2,9 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from ordjax._backend import in_working_type, xp
+from ordjax._backend import Array, in_working_type, xp
 from ordjax._estimators.means.summary import MeansSummary
 
 
@@ -16,14 +15,14 @@ class Rows(NamedTuple):
     gives each problem's flat position in `(..., subgroups)`. Otherwise it is None, and there is one subgroup.
     """
 
-    y: jax.Array
-    units: jax.Array
-    group: jax.Array
+    y: Array
+    units: Array
+    group: Array
     subgroup: np.ndarray
     subgroups: int
     member: Any
 
-    def in_batch(self, values: jax.Array) -> jax.Array:
+    def in_batch(self, values: Array) -> Array:
         """Values `(..., subgroups)` in the shape of the fit's batch."""
         return values[..., 0] if self.member is None else values.ravel()[self.member]
 

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ordjax._backend import compiled, custom_vmap, on_host, ops, route, xp
+from ordjax._backend import Array, compiled, custom_vmap, on_host, ops, route, xp
 from ordjax._inference.hypotheses.noise import normal_noise
 from ordjax._inputs.arrays import is_traced
 from ordjax._inputs.keys import as_key
@@ -31,12 +31,12 @@ def chunk_size(draws: int, entries: int) -> int:
 
 
 def over_noise(
-    function: Callable[[jax.Array], Any], key: Any, draws: int, shape: tuple[int, ...], dtype: np.dtype
+    function: Callable[[Array], Any], key: Any, draws: int, shape: tuple[int, ...], dtype: np.dtype
 ) -> Any:
     """A batched `function` of standard normal noise `(draws, *shape)`, in chunks that bound its memory."""
     chunk = chunk_size(draws, math.prod(shape))
 
-    def of_chunk(index: jax.Array) -> Any:
+    def of_chunk(index: Array) -> Any:
         return function(
             normal_noise(key, index, chunk * math.prod(shape)).reshape(chunk, *shape).astype(dtype)
         )
@@ -45,7 +45,7 @@ def over_noise(
     return jax.tree.map(lambda result: result.reshape(draws, *result.shape[2:]), results)
 
 
-def in_chunks(function: Callable[..., Any], arrays: list[jax.Array], *, axes: int, cost: int) -> Any:
+def in_chunks(function: Callable[..., Any], arrays: list[Array], *, axes: int, cost: int) -> Any:
     """A `function` of rows, for a batch of arrays with `axes` own axes, if a row takes `cost` entries.
 
     The chunks bound its memory, and fit the processor's cache. A plain call does equal rows once.
@@ -88,7 +88,7 @@ def on_enough_nodes(
     return result
 
 
-def frequencies(levels: jax.Array, size: int, dtype: np.dtype) -> jax.Array:
+def frequencies(levels: Array, size: int, dtype: np.dtype) -> Array:
     """How often `levels` is each of 1 to `size`. A failed draw has 0, and over 0.1% of those give NaN."""
     counts = ops.at(xp.zeros(size + 1, np.int32))[levels].add(1).astype(dtype)
     return xp.where(1000 * counts[0] > len(levels), np.nan, counts[1:] / (len(levels) - counts[0]))
@@ -103,7 +103,7 @@ def _for_each_design(simulate: Callable[..., Any], needed: Any, key: Any, design
     return jax.tree.map(lambda result: result[which.reshape(needed.shape)], results)
 
 
-def where_needed(simulate: Callable[..., Any], needed: jax.Array, key: Any, design: jax.Array) -> Any:
+def where_needed(simulate: Callable[..., Any], needed: Array, key: Any, design: Array) -> Any:
     """`simulate(key, design)` for each problem of the batch, whose shape is that of `needed`.
 
     The problems take turns, so that one which is not `needed` costs nothing (its result is arbitrary), and
@@ -115,7 +115,7 @@ def where_needed(simulate: Callable[..., Any], needed: jax.Array, key: Any, desi
     key = as_key(key)
     implementation = jax.random.key_impl(key)
 
-    def of_row(seed: jax.Array, design: jax.Array) -> Any:
+    def of_row(seed: Array, design: Array) -> Any:
         return simulate(jax.random.wrap_key_data(seed, impl=implementation), design)
 
     def step(last: Any, row: Any) -> tuple[Any, Any]:
@@ -126,7 +126,7 @@ def where_needed(simulate: Callable[..., Any], needed: jax.Array, key: Any, desi
         )
         return last, last[1]
 
-    def in_turn(needed: jax.Array, *arrays: jax.Array) -> Any:
+    def in_turn(needed: Array, *arrays: Array) -> Any:
         rows = [array.reshape(needed.size, *array.shape[needed.ndim :]) for array in (needed, *arrays)]
         no_inputs = [
             xp.zeros(rows[1].shape[1:], rows[1].dtype),
@@ -139,7 +139,7 @@ def where_needed(simulate: Callable[..., Any], needed: jax.Array, key: Any, desi
     batched = custom_vmap(in_turn)
 
     @batched.def_vmap
-    def one_more_axis(length: int, has_axis: list[bool], *arrays: jax.Array) -> tuple[Any, Any]:
+    def one_more_axis(length: int, has_axis: list[bool], *arrays: Array) -> tuple[Any, Any]:
         pairs = zip(arrays, has_axis, strict=True)
         results = batched(*(x if has else xp.broadcast_to(x, (length, *x.shape)) for x, has in pairs))
         return results, jax.tree.map(lambda _: True, results)
@@ -149,14 +149,14 @@ def where_needed(simulate: Callable[..., Any], needed: jax.Array, key: Any, desi
 
 
 def _fill(
-    probs: jax.Array,
-    needed: jax.Array,
-    simulate: Callable[..., jax.Array],
+    probs: Array,
+    needed: Array,
+    simulate: Callable[..., Array],
     setting: Any,
     draws: int,
     key: jax.Array,
-    design: jax.Array,
-) -> tuple[jax.Array, jax.Array]:
+    design: Array,
+) -> tuple[Array, Array]:
     simulated = where_needed(functools.partial(simulate, setting, draws), needed, key, design)
     return xp.where(needed[..., None], simulated, probs), needed * xp.int32(draws)
 
@@ -164,7 +164,7 @@ def _fill(
 _compiled_fill = compiled(_fill, static_argnums=(2, 3, 4))
 
 
-def complete(probs: jax.Array, needed: Any, *simulation: Any) -> tuple[jax.Array, jax.Array]:
+def complete(probs: Array, needed: Any, *simulation: Any) -> tuple[Array, Array]:
     """Level probabilities, simulated where they are `needed`, and the draws behind each problem's.
 
     `simulation` is `simulate, setting, draws, key, design`, for `simulate(setting, draws, key, design)`. The

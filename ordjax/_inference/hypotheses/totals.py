@@ -3,10 +3,9 @@
 import math
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from ordjax._backend import compiled, on_host, ops, xp
+from ordjax._backend import Array, compiled, on_host, ops, xp
 from ordjax._estimators.means.mle import maximise
 from ordjax._estimators.means.summary import MeansSummary
 from ordjax._families import Family
@@ -25,7 +24,7 @@ class Hypotheses(NamedTuple):
     null: str
     size: int
 
-    def deviance(self, totals: jax.Array, units: jax.Array) -> jax.Array:
+    def deviance(self, totals: Array, units: Array) -> Array:
         """The statistic at dispersion 1, from the groups' totals and their units `(..., size)`."""
         common = totals.sum(axis=-1, keepdims=True) / units.sum(axis=-1, keepdims=True)
         means = xp.where(units > 0, totals / xp.where(units > 0, units, 1), common)
@@ -35,7 +34,7 @@ class Hypotheses(NamedTuple):
         return 2 * xp.maximum(terms.sum(axis=-1), 0)
 
 
-def table_of(fit: MeansSummary) -> tuple[jax.Array, jax.Array, jax.Array]:
+def table_of(fit: MeansSummary) -> tuple[Array, Array, Array]:
     """The groups' totals and units at dispersion 1, and whether the family could have given each total."""
     units = fit.weights / fit.scale[..., None] ** 2
     totals = xp.where(units > 0, fit.means * units, 0)
@@ -43,7 +42,7 @@ def table_of(fit: MeansSummary) -> tuple[jax.Array, jax.Array, jax.Array]:
     if not fit.family.is_discrete:
         return totals, units, is_possible
 
-    def rounded(counts: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def rounded(counts: Array) -> tuple[Array, Array]:
         # A fit from `jit` may have only the digits of float32.
         return xp.round(counts), xp.abs(counts - xp.round(counts)) <= 1e-6 * counts
 
@@ -55,7 +54,7 @@ def table_of(fit: MeansSummary) -> tuple[jax.Array, jax.Array, jax.Array]:
 
 
 @compiled(static_argnames="family")
-def strata_of(family: Family, estimate: jax.Array, totals: jax.Array, units: jax.Array) -> jax.Array:
+def strata_of(family: Family, estimate: Array, totals: Array, units: Array) -> Array:
     """Each group's stratum `(..., k)`, from cutting the fit where it plainly rises.
 
     Each round takes the cut between levels that explains most deviance, if that is more than equal means
@@ -67,7 +66,7 @@ def strata_of(family: Family, estimate: jax.Array, totals: jax.Array, units: jax
     is_step = xp.diff(estimate, axis=-1, append=estimate[..., -1:]) > 0
     position, last = xp.arange(size, dtype=np.int32), sums.ndim - 1
 
-    def cut_again(_: Any, is_end: jax.Array) -> jax.Array:
+    def cut_again(_: Any, is_end: Array) -> Array:
         left = sums - ops.cummax(xp.where(is_end, sums, 0), axis=last)
         right = ops.cummin(xp.where(is_end, sums, np.inf), axis=last, reverse=True) - sums
         common = (left[0] + right[0]) / (left[1] + right[1])
@@ -81,7 +80,7 @@ def strata_of(family: Family, estimate: jax.Array, totals: jax.Array, units: jax
     return xp.take_along_axis(strata, xp.argsort(order, axis=-1), axis=-1)
 
 
-def design_of(family: Family, totals: jax.Array, units: jax.Array, strata: jax.Array) -> jax.Array:
+def design_of(family: Family, totals: Array, units: Array, strata: Array) -> Array:
     """All that the null distribution depends on: each group's units, stratum, and stratum's total."""
     shared = segment_take(segment_sum(totals, strata, _MAX_STRATA), strata)
     if not family.is_discrete:  # The statistic has no units, and equal designs share their draws.
@@ -89,7 +88,7 @@ def design_of(family: Family, totals: jax.Array, units: jax.Array, strata: jax.A
     return xp.concatenate([units, strata.astype(units.dtype), shared], axis=-1)
 
 
-def table_statistics(hypotheses: Hypotheses, source: Source, design: jax.Array, count: int) -> jax.Array:
+def table_statistics(hypotheses: Hypotheses, source: Source, design: Array, count: int) -> Array:
     """The statistics of `count` tables.
 
     The groups are lined up by stratum, and the first of a run holds the run's total. Each round splits all
@@ -102,7 +101,7 @@ def table_statistics(hypotheses: Hypotheses, source: Source, design: jax.Array, 
     start, end = (xp.searchsorted(strata, strata, side=side) for side in ("left", "right"))
     before = xp.pad(xp.cumsum(units[order]), (1, 0))
 
-    def split(held: jax.Array, step: Any, middle: jax.Array) -> jax.Array:
+    def split(held: Array, step: Any, middle: Array) -> Array:
         first = xp.maximum(middle - step, start[middle])
         own = before[middle] - before[first]
         rest = before[xp.minimum(xp.minimum(middle + step, end[middle]), size)] - before[middle]

@@ -5,7 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from ordjax._backend import compiled, ops, xp
+from ordjax._backend import Array, compiled, ops, xp
+from ordjax._core.labels import Labels
 from ordjax._estimators.means import MeansFit
 from ordjax._estimators.means.summary import MeansSummary
 from ordjax._inference.hypotheses.means import is_sparse, scale_df
@@ -15,7 +16,6 @@ from ordjax._inference.hypotheses.student import Student, standardised
 from ordjax._inference.requirements import require_replicates
 from ordjax._inputs.checks import Checks
 from ordjax._inputs.columns import as_column
-from ordjax._inputs.labels import Labels
 from ordjax._kernels.segments import segment_sum
 from ordjax._results.base import summary_of
 
@@ -30,12 +30,12 @@ def _direction(summary: MeansSummary, method: str) -> int:
     return 1 if relation == "increasing" else -1
 
 
-def _sorted_by(key: jax.Array, *columns: jax.Array) -> list[jax.Array]:
+def _sorted_by(key: jax.Array, *columns: Array) -> list[Array]:
     order = xp.argsort(key, axis=-1, stable=True)
     return [xp.take_along_axis(column, order, axis=-1) for column in (key, *columns)]
 
 
-def _below_and_above(cell: jax.Array, y: jax.Array, counts: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _below_and_above(cell: Array, y: Array, counts: Array) -> tuple[Array, Array]:
     """For rows sorted by `cell` and then `y`, the cell's `counts` with a smaller and a larger `y`."""
     last, sums = y.ndim - 1, xp.cumsum(counts, axis=-1)
     new_cell = cell[..., 1:] != cell[..., :-1]
@@ -50,8 +50,8 @@ def _below_and_above(cell: jax.Array, y: jax.Array, counts: jax.Array) -> tuple[
 
 @compiled(static_argnames=("size", "subgroups"))
 def _kendall(
-    y: jax.Array, counts: jax.Array, group: jax.Array, subgroup: jax.Array, *, size: int, subgroups: int
-) -> tuple[jax.Array, jax.Array]:
+    y: Array, counts: Array, group: Array, subgroup: Array, *, size: int, subgroups: int
+) -> tuple[Array, Array]:
     """Concordant less discordant pairs `(..., subgroups)`, and their variance under ties (Kendall 1970).
 
     A pair of groups is counted at the first bit in which their numbers differ, so it takes `log(size)` sorts.
@@ -76,7 +76,7 @@ def _kendall(
     return score, variance / xp.maximum(count - 2, 1) + pairs * share * apart.sum(axis=-1) / 2
 
 
-def _result(summary: MeansSummary, parts: Any, df: jax.Array, bad: jax.Array, **fields: Any) -> OrderTest:
+def _result(summary: MeansSummary, parts: Any, df: Array, bad: Array, **fields: Any) -> OrderTest:
     statistic, is_constant = standardised(*parts)
     null = Student(df=df, is_constant=is_constant, kind=fields.pop("kind"))
     return OrderTest(
@@ -131,7 +131,7 @@ def _scores(labels: Labels, size: int) -> tuple[np.ndarray, str]:
 
 
 @compiled
-def _slope(fit: MeansSummary, scores: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _slope(fit: MeansSummary, scores: Array) -> tuple[Array, Array]:
     """The score statistic for a straight line in `scores`, and its variance under equal means."""
     fit, weights = fit.in_own_units(), fit.weights
     shares = weights / weights.sum(axis=-1, keepdims=True)

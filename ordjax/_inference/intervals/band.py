@@ -5,13 +5,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ordjax._backend import ops, public, xp
+from ordjax._backend import Array, ops, public, xp
+from ordjax._core.records import static
 from ordjax._estimators.curves.calibration import Calibration
-from ordjax._estimators.functions import Function
+from ordjax._estimators.functions.function import Function
 from ordjax._inputs.arrays import as_floats, is_traced
 from ordjax._inputs.coordinates import Coordinates
 from ordjax._kernels.search import count_before, take
-from ordjax._results.base import Result, static
+from ordjax._results.base import Result
 from ordjax._results.tables import Table
 
 NOT_MONOTONE = (
@@ -53,17 +54,17 @@ class ConfidenceBand(Function, tuple[jax.Array, jax.Array]):
 
     _fit: Result
     # At each knot, with all their digits.
-    _lower: jax.Array
-    _upper: jax.Array
-    _estimate: jax.Array
+    _lower: Array
+    _upper: Array
+    _estimate: Array
     # These have the batch's shape. The function stays between floor and ceiling, whatever the data.
-    _floor: jax.Array
-    _ceiling: jax.Array
-    _rises: jax.Array
-    _level: jax.Array
-    _width: jax.Array
-    _is_binomial: jax.Array
-    _is_contradicted: jax.Array
+    _floor: Array
+    _ceiling: Array
+    _rises: Array
+    _level: Array
+    _width: Array
+    _is_binomial: Array
+    _is_contradicted: Array
     _is_simultaneous: bool = static()
 
     def __new__(cls, *, lower: Any, upper: Any, **_: Any) -> "ConfidenceBand":
@@ -100,7 +101,7 @@ class ConfidenceBand(Function, tuple[jax.Array, jax.Array]):
         before = count_before(self._knots, points) - 1
         after = count_before(self._knots, points, strictly=True)
 
-        def end(values: jax.Array, index: jax.Array, beyond: jax.Array) -> jax.Array:
+        def end(values: Array, index: Array, beyond: Array) -> Array:
             return xp.where((index >= 0) & (index < values.shape[0]), take(values, index), beyond)
 
         return Limits(
@@ -108,14 +109,14 @@ class ConfidenceBand(Function, tuple[jax.Array, jax.Array]):
             end(self._upper, xp.where(self._rises, after, before), self._ceiling),
         )
 
-    def _inverse(self, levels: jax.Array) -> tuple[Coordinates, Coordinates]:
+    def _inverse(self, levels: Array) -> tuple[Coordinates, Coordinates]:
         levels = xp.where(self._rises, levels, -levels)
         # Made monotone by widening, a pointwise end misleads only if it misses next to the true position.
         leading = ops.cummax(xp.where(self._rises, self._upper, -self._lower), 0)
         trailing = ops.cummin(xp.where(self._rises, self._lower, -self._upper), 0, reverse=True)
         short, unsure = (count_before(end, levels, strictly=True) for end in (leading, trailing))
 
-        def position(index: jax.Array, beyond: float) -> Coordinates:
+        def position(index: Array, beyond: float) -> Coordinates:
             found, is_known = take(self._knots, index), (index >= 0) & (index < leading.shape[0])
             found = found._replace(value=xp.where(is_known, found.value, beyond))
             return found.map(lambda part: xp.where(xp.isnan(leading[0]), np.nan, part))

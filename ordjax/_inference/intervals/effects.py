@@ -16,13 +16,11 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
-from ordjax._backend import deliver, in_working_type, ops, xp
+from ordjax._backend import Array, deliver, in_working_type, ops, xp
 from ordjax._estimators.regression import RegressionFit
 from ordjax._estimators.regression.fit import effect_scale, overdispersion
-from ordjax._estimators.regression.shapes import divide
 from ordjax._estimators.regression.summary import RegressionSummary
 from ordjax._inference.intervals.bins import Binning, bin_terms
 from ordjax._inference.intervals.effects_result import RegressionInterval
@@ -31,21 +29,22 @@ from ordjax._inference.intervals.level import read_level
 from ordjax._inference.intervals.pools import implied_bound
 from ordjax._inference.requirements import require_some
 from ordjax._inputs.checks import Checks, spoil
+from ordjax._kernels.arithmetic import divide
 from ordjax._results.base import labelled_like, summary_of
 from ordjax._solvers.log_f import log_quantile
 from ordjax.orders._base import Order
 from ordjax.orders._distances import steps_between
 
 
-def _take(values: jax.Array, index: np.ndarray) -> jax.Array:
+def _take(values: Array, index: np.ndarray) -> Array:
     """Entries of the last axis. `index` may have an axis of subgroups, and wraps around."""
     index = np.expand_dims(index % values.shape[-1], tuple(range(values.ndim - index.ndim)))
     return xp.take_along_axis(values, index, axis=-1)
 
 
 def _pooled_limits(
-    steps: np.ndarray, exists: np.ndarray, term: Estimates, information: jax.Array, critical: jax.Array
-) -> tuple[jax.Array, jax.Array]:
+    steps: np.ndarray, exists: np.ndarray, term: Estimates, information: Array, critical: Array
+) -> tuple[Array, Array]:
     """For each bin less the first, the least upper limit and the least margin of error of any pool.
 
     A pool of bins above it, less a pool of bins below the first, is at least as large. `steps[i, j]` says how
@@ -76,9 +75,7 @@ def _pooled_limits(
     return limit, margin  # type: ignore[return-value]
 
 
-def _single_limits(
-    term: Estimates, information: jax.Array, critical: jax.Array
-) -> tuple[jax.Array, jax.Array]:
+def _single_limits(term: Estimates, information: Array, critical: Array) -> tuple[Array, Array]:
     """For each bin less the first, the upper limit and the margin of error, with no order to help."""
     contrast = term.plus(term.first(), -np.ones(1, critical.dtype))
     error = contrast.standard_error()
@@ -92,12 +89,12 @@ def _effect_limit(
     order: Order | None,
     binning: Binning,
     term: Estimates,
-    information: jax.Array,
-    critical: jax.Array,
+    information: Array,
+    critical: Array,
     *,
-    estimate: jax.Array,
+    estimate: Array,
     is_unbounded: Any,
-) -> jax.Array:
+) -> Array:
     """The upper (`sign` 1) or the lower (-1) limit of a term's effect at each level.
 
     `is_unbounded` says whether the data of the first level leave this side without a limit.
@@ -125,14 +122,14 @@ def _effect_limit(
     return sign * xp.where(source < 0, np.inf, _take(limit, source)) + 0
 
 
-def _is_at_end(fit: RegressionSummary, total: Callable[[jax.Array], jax.Array]) -> tuple[Any, Any]:
+def _is_at_end(fit: RegressionSummary, total: Callable[[Array], Array]) -> tuple[Any, Any]:
     """Whether the rows that `total` adds up have only events, and whether they have none."""
     if not fit.family.is_discrete:
         return np.False_, np.False_
     return total(fit.units * (fit.y < fit.family.support[1])) == 0, total(fit.units * fit.y) == 0
 
 
-def _critical_values(fit: RegressionSummary, free: FreeFit, miss: jax.Array) -> jax.Array:
+def _critical_values(fit: RegressionSummary, free: FreeFit, miss: Array) -> Array:
     """On a last axis `j`, the t or z quantile for the share `1 / max(2 j, 1)` of the error rate `miss`."""
     most = max((term.value.shape[-1] for term in free.terms), default=1)
     misses = miss[..., None] / np.maximum(2 * np.arange(most.bit_length() + 2), 1).astype(miss.dtype)

@@ -8,10 +8,11 @@ import jax
 import numpy as np
 
 from ordjax._backend import deliver, in_working_type, public
+from ordjax._core.records import static
 from ordjax._estimators.means.dispersion import overdispersion_alerts
 from ordjax._estimators.regression.fit import MOST_COEFFICIENTS, by_name, level_names, parameter_labels
 from ordjax._estimators.regression.terms import ShapedTerm, index_of
-from ordjax._results.base import Result, static
+from ordjax._results.base import Result
 from ordjax._results.tables import Table
 
 

@@ -15,17 +15,17 @@ The two noises `D⁻¹ u` and `v - B D⁻¹ u` are independent, with covariances
 import math
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from ordjax._backend import in_working_type, ops, xp
+from ordjax._backend import Array, in_working_type, ops, xp
 from ordjax._estimators.regression.information import row_information, spectrum
-from ordjax._estimators.regression.newton import maximise
 from ordjax._estimators.regression.profile import profile_out
-from ordjax._estimators.regression.rows import DesignRows, apply, times
-from ordjax._estimators.regression.shapes import FreeShape, divide
+from ordjax._estimators.regression.rows import DesignRows
+from ordjax._estimators.regression.shapes import FreeShape
+from ordjax._estimators.regression.solvers.newton import maximise
 from ordjax._estimators.regression.summary import RegressionSummary
 from ordjax._inference.intervals.bins import Binning, at_rows, slope_columns
+from ordjax._kernels.arithmetic import apply, divide, times
 from ordjax._kernels.segments import segment_sum
 
 # A dense matrix takes cubic time. The matrices may have this many entries, or so many for each row.
@@ -42,11 +42,11 @@ class Estimates(NamedTuple):
         own_variance: `(..., m)`, of the noise that an estimate has to itself.
     """
 
-    value: jax.Array
-    loadings: jax.Array
-    own_variance: jax.Array
+    value: Array
+    loadings: Array
+    own_variance: Array
 
-    def combined(self, matrix: jax.Array) -> "Estimates":
+    def combined(self, matrix: Array) -> "Estimates":
         """The linear combinations in the rows of `matrix`. They may share what is called their own noise."""
         return Estimates(
             apply(matrix, self.value), times(matrix, self.loadings), apply(matrix**2, self.own_variance)
@@ -63,7 +63,7 @@ class Estimates(NamedTuple):
             self.own_variance + factor**2 * other.own_variance,
         )
 
-    def standard_error(self) -> jax.Array:
+    def standard_error(self) -> Array:
         """It is infinite for an estimate that the data do not identify."""
         shared, lost = ((x**2).sum(axis=-1) for x in xp.split(self.loadings, 2, axis=-1))
         variance = shared + self.own_variance
@@ -82,11 +82,11 @@ class FreeFit(NamedTuple):
 
     columns: Estimates
     terms: list[Estimates]
-    information: list[jax.Array]
-    column_rank: jax.Array
-    scale: jax.Array
-    df: jax.Array
-    converged: jax.Array
+    information: list[Array]
+    column_rank: Array
+    scale: Array
+    df: Array
+    converged: Array
 
 
 def factor_rows(fit: RegressionSummary, groups: list[np.ndarray], *columns: np.ndarray) -> DesignRows:
@@ -110,9 +110,7 @@ def _require_room(fit: RegressionSummary, bins: DesignRows, dense: int, entries:
         )
 
 
-def _with_half_events(
-    fit: RegressionSummary, rows: DesignRows, column_rank: jax.Array
-) -> tuple[jax.Array, jax.Array]:
+def _with_half_events(fit: RegressionSummary, rows: DesignRows, column_rank: Array) -> tuple[Array, Array]:
     """The means and units with half an event more for each parameter, shared out by approximate leverage.
 
     Like the correction of Firth (1993), it keeps estimates finite and removes most of their bias.
@@ -124,9 +122,7 @@ def _with_half_events(
     return xp.where(units > 0, divide(fit.units * fit.y + leverage / 2, units), 0.5), units
 
 
-def _scoring_step(
-    rows: DesignRows, weights: jax.Array, scores: jax.Array
-) -> tuple[list[Estimates], jax.Array]:
+def _scoring_step(rows: DesignRows, weights: Array, scores: Array) -> tuple[list[Estimates], Array]:
     """The step of the columns and then of each term, by the formulas above, and the information's rank."""
     largest = int(np.argmax(rows.sizes)) if rows.sizes else None
     others, information, diagonal, means, variance = profile_out(rows, largest, weights)
@@ -147,8 +143,8 @@ def _scoring_step(
 
 
 def _starting_shift(
-    fit: RegressionSummary, binnings: list[Binning], y: jax.Array, units: jax.Array, eta: jax.Array
-) -> jax.Array:
+    fit: RegressionSummary, binnings: list[Binning], y: Array, units: Array, eta: Array
+) -> Array:
     """From `eta`, the linear predictor of the bins, to that under the shapes, where that is the better start.
 
     It follows a jump inside a wide bin. But it also follows the noise of small counts, whose weights would
@@ -165,7 +161,7 @@ def _starting_shift(
     return (shaped - eta) * rows.spread(is_moved * xp.ones_like(fit.unit))
 
 
-def _bin_means(strata: Estimates, weights: jax.Array, binning: Binning) -> tuple[Estimates, jax.Array]:
+def _bin_means(strata: Estimates, weights: Array, binning: Binning) -> tuple[Estimates, Array]:
     """The weighted mean of the strata in each bin, and each bin's weight."""
     bins, size = binning.bin_of_strata(), int(binning.bins.max()) + 1
     total = segment_sum(weights, bins, size)

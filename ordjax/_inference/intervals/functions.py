@@ -6,12 +6,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from ordjax._backend import compiled, deliver, on_host, ops, xp
+from ordjax._backend import Array, compiled, deliver, on_host, ops, xp
 from ordjax._backend.warn import warn
 from ordjax._estimators.curves.calibration import Calibration
 from ordjax._estimators.curves.curve import Curve
 from ordjax._estimators.distributions.current_status import CurrentStatus
-from ordjax._estimators.pairs import Pairs, pairs_of
+from ordjax._estimators.functions.pairs import Pairs, pairs_of
 from ordjax._inference.intervals.band import NOT_MONOTONE, ConfidenceBand
 from ordjax._inference.intervals.level import read_level
 from ordjax._inference.intervals.stretches import Cells, pointwise_limits, simultaneous_limits
@@ -26,12 +26,12 @@ MAX_CELLS = 500
 _PIECE = 1 << 20
 
 
-def _is_whole(values: jax.Array) -> jax.Array:
+def _is_whole(values: Array) -> Array:
     """To within the rounding of a proportion that was stored in float32."""
     return abs(values - xp.round(values)) <= 3e-7 * values
 
 
-def _signed_limits(cells: Cells, miss: jax.Array, simultaneous: bool) -> tuple[jax.Array, jax.Array]:
+def _signed_limits(cells: Cells, miss: Array, simultaneous: bool) -> tuple[Array, Array]:
     method = simultaneous_limits if simultaneous else pointwise_limits
     *batch, size = cells.total.shape
     step = max(_PIECE // size**2, 1)
@@ -43,7 +43,7 @@ def _signed_limits(cells: Cells, miss: jax.Array, simultaneous: bool) -> tuple[j
     return np.concatenate(limits, axis=1).reshape(2, *batch, size), np.concatenate(cross).reshape(batch)  # type: ignore[return-value]
 
 
-def _cells(pairs: Pairs, is_binomial: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
+def _cells(pairs: Pairs, is_binomial: Array) -> tuple[Array, Array, Array, Array]:
     """Each entry's cell, whether it lies at the cell's first position and at its last, and their width."""
     x = pairs.x
     is_new = x.map(lambda part: part[..., :-1]).precedes(x.map(lambda part: part[..., 1:]))
@@ -62,9 +62,9 @@ def _cells(pairs: Pairs, is_binomial: jax.Array) -> tuple[jax.Array, jax.Array, 
 
 def _band(
     pairs: Pairs,
-    is_binomial: jax.Array,
-    miss: jax.Array,
-    bad: jax.Array,
+    is_binomial: Array,
+    miss: Array,
+    bad: Array,
     *,
     simultaneous: bool,
     may_be_normal: bool,
@@ -74,12 +74,12 @@ def _band(
     cell, is_first, is_last, width = _cells(pairs, is_binomial)
     size = int(cell.max()) + 1 if on_host() else min(y.shape[-1], MAX_CELLS)
 
-    def binomial() -> tuple[jax.Array, jax.Array]:
+    def binomial() -> tuple[Array, Array]:
         counts = (xp.where(is_binomial[..., None], xp.round(part), 1) for part in (weights * y, weights))
         total, units = (segment_sum(part, cell, size) for part in counts)
         return _signed_limits(Cells(total, units, rises), miss, simultaneous)
 
-    def normal() -> tuple[jax.Array, jax.Array]:
+    def normal() -> tuple[Array, Array]:
         centre = fitted[..., :1]
         unit = power_of_two(abs(y - centre).max(axis=-1, keepdims=True))
         own, shares = (y - centre) * unit, weights * power_of_two(weights.max(axis=-1, keepdims=True))

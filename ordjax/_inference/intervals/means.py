@@ -2,10 +2,9 @@
 
 from typing import Any, overload
 
-import jax
 import numpy as np
 
-from ordjax._backend import compiled, deliver, in_working_type, on_host, public, xp
+from ordjax._backend import Array, compiled, deliver, in_working_type, on_host, public, xp
 from ordjax._backend.warn import warn
 from ordjax._estimators.binary.mle import BinaryFit
 from ordjax._estimators.means import MeansFit
@@ -34,15 +33,15 @@ _LEAST_DISPERSION = 1e-6
 
 
 def _pools(
-    means: jax.Array,
-    weights: jax.Array,
-    estimate: jax.Array,
-    miss: jax.Array,
-    bad: jax.Array,
+    means: Array,
+    weights: Array,
+    estimate: Array,
+    miss: Array,
+    bad: Array,
     *,
     order: Order,
     is_additive: bool,
-) -> tuple[Pools, jax.Array]:
+) -> tuple[Pools, Array]:
     """The requests `(sides, pools, ..., k)` for limits, and which pools add data to the last."""
     is_observed = weights > 0
     totals = weights * xp.where(is_observed, spoil(means, bad), 0)
@@ -52,7 +51,7 @@ def _pools(
 
     # Data that contradict the order would shrink the interval to nothing. So it always holds the one that
     # the group would have if all the units were its own, which is worked out as one more pool.
-    def with_last(pools: jax.Array, last: Any) -> jax.Array:
+    def with_last(pools: Array, last: Any) -> Array:
         return xp.append(pools, xp.broadcast_to(last, pools[:, :1].shape).astype(pools.dtype), axis=1)
 
     all_units = weights.sum(axis=-1, keepdims=True)
@@ -64,15 +63,15 @@ def _pools(
 
 
 def _tightest(
-    limits: jax.Array,
-    is_new: jax.Array,
-    estimate: jax.Array,
-    bounds: tuple[jax.Array | None, jax.Array | None],
-    bad: jax.Array,
+    limits: Array,
+    is_new: Array,
+    estimate: Array,
+    bounds: tuple[Array | None, Array | None],
+    bad: Array,
     *,
     order: Order,
     support: tuple[float, float],
-) -> tuple[jax.Array, jax.Array]:
+) -> tuple[Array, Array]:
     low, high = 0 if order.side else support[0], support[1]
     upper = xp.where(is_new[0], limits[0, :-1], high).min(axis=0)
     lower = xp.where(is_new[1:], limits[1:, :-1], low).max(axis=1).min(axis=0)
@@ -118,14 +117,14 @@ def _turned_back(signs: np.ndarray, lower: Any, upper: Any, *means: Any) -> tupl
     return tuple(xp.where(is_turned, -turned, own) for own, turned in pairs)
 
 
-def _allow_for_dispersion(miss: jax.Array, df: jax.Array) -> jax.Array:
+def _allow_for_dispersion(miss: Array, df: Array) -> Array:
     """The error rate at which a normal limit is as wide as the t limit on `df` degrees of freedom."""
     half, half_df = xp.full_like(miss, 0.5), xp.maximum(df, 1).astype(miss.dtype) / 2 + xp.zeros_like(miss)
     log_miss = log_tail(xp.exp(log_quantile(2 * miss, half, half_df)), half, half + np.inf)
     return xp.maximum(xp.exp(log_miss) / 2, 1e-30)
 
 
-def _allow_for_covariance(pools: Pools, is_new: jax.Array, fit: MeansSummary) -> Pools:
+def _allow_for_covariance(pools: Pools, is_new: Array, fit: MeansSummary) -> Pools:
     """The same pooled means, each with as many units as give it its true variance."""
     size, weights = fit.weights.shape[-1], fit.weights
     each = xp.moveaxis(weights[..., None] * np.eye(size, dtype=weights.dtype), -2, 0)
@@ -137,9 +136,7 @@ def _allow_for_covariance(pools: Pools, is_new: jax.Array, fit: MeansSummary) ->
 
 
 @compiled(static_argnames="simultaneous")
-def _limits(
-    fit: MeansSummary, miss: jax.Array, bad: jax.Array, *, simultaneous: bool
-) -> tuple[jax.Array, jax.Array]:
+def _limits(fit: MeansSummary, miss: Array, bad: Array, *, simultaneous: bool) -> tuple[Array, Array]:
     """The ends, where `miss` `(...)` is the probability that one of them misses."""
     family, order, weights, scale = fit.family, fit.order, fit.weights, fit.scale[..., None]
     if fit.is_quasi:  # The limits are those of as many units as would give this variance without it.

@@ -4,10 +4,9 @@ If every group in a pool has a mean of at least `mu[i]`, an upper confidence lim
 `mu[i]`. Each group gets nested pools of 1, 2, 4, ... groups, chosen without looking at the responses.
 """
 
-import jax
 import numpy as np
 
-from ordjax._backend import ops, xp
+from ordjax._backend import Array, ops, xp
 from ordjax._kernels.segments import segment_sum
 from ordjax.orders._base import Order
 from ordjax.orders._distances import steps_between
@@ -15,7 +14,7 @@ from ordjax.orders._distances import steps_between
 MAX_PARTIAL_ORDER = 2048
 
 
-def _sums_from(values: jax.Array, is_observed: jax.Array) -> list[jax.Array]:
+def _sums_from(values: Array, is_observed: Array) -> list[Array]:
     """Sums over the first 1, 2, 4, ... observed groups from each group on."""
     size = values.shape[-1]
     rank = xp.cumsum(is_observed, axis=-1, dtype=np.int32) - is_observed
@@ -27,11 +26,11 @@ def _sums_from(values: jax.Array, is_observed: jax.Array) -> list[jax.Array]:
     return list(xp.take_along_axis(xp.stack(sums), rank[None, None], axis=-1))
 
 
-def _sums_up_to(values: jax.Array, is_observed: jax.Array) -> list[jax.Array]:
+def _sums_up_to(values: Array, is_observed: Array) -> list[Array]:
     return [sums[..., ::-1] for sums in _sums_from(values[..., ::-1], is_observed[..., ::-1])]
 
 
-def _within_steps(values: jax.Array, steps: np.ndarray) -> list[jax.Array]:
+def _within_steps(values: Array, steps: np.ndarray) -> list[Array]:
     """Sums over the groups at most 0, 1, 3, 7, ... steps from each group."""
     reaches = 2 ** np.arange(int(steps.max()).bit_length() + 1)
     table = xp.asarray(steps.T)
@@ -39,7 +38,7 @@ def _within_steps(values: jax.Array, steps: np.ndarray) -> list[jax.Array]:
     return [xp.matmul(values, member, precision="highest") for member in members]
 
 
-def pool_sums(order: Order, values: jax.Array, is_observed: jax.Array, *, is_additive: bool) -> jax.Array:
+def pool_sums(order: Order, values: Array, is_observed: Array, *, is_additive: bool) -> Array:
     """Sums of `values`, of shape `(quantities, ..., groups)`, over each group's pools.
 
     `is_additive` says that the distribution of a total depends only on the sum of its terms' means.
@@ -67,7 +66,7 @@ def pool_sums(order: Order, values: jax.Array, is_observed: jax.Array, *, is_add
     return xp.stack([xp.stack(side + side[-1:] * (count - len(side))) for side in sides])
 
 
-def share_index(is_new: jax.Array) -> jax.Array:
+def share_index(is_new: Array) -> Array:
     """For pools along axis 1, the `j` that gives each the share `1 / max(2 j, 1)` of its side's error rate.
 
     The smallest pool with data takes half, or all if it is alone, and the others split the rest.
@@ -77,7 +76,7 @@ def share_index(is_new: jax.Array) -> jax.Array:
     return xp.maximum(xp.where(is_first, xp.minimum(others, 1), others), 0)
 
 
-def implied_bound(order: Order, bound: jax.Array, *, is_upper: bool) -> jax.Array:
+def implied_bound(order: Order, bound: Array, *, is_upper: bool) -> Array:
     """A bound on the means, tightened by the bounds of the groups that the order compares them with."""
     ceiling = bound if is_upper else -bound
     if order.direction:

@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from ordjax._core.labels import Labels
+from ordjax._core.records import static
 from ordjax._estimators.means.dispersion import overdispersion_alerts
 from ordjax._inference.misfit import CONTRADICTED
-from ordjax._inputs.labels import Labels
-from ordjax._results.base import Result, static
+from ordjax._results.base import Result
 from ordjax._results.tables import Table
 from ordjax.orders._base import Order
 

@@ -8,10 +8,9 @@ that less is always tighter.
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from ordjax._backend import on_host, ops, xp
+from ordjax._backend import Array, on_host, ops, xp
 from ordjax._families.binomial import Binomial
 from ordjax._families.family import Pools
 from ordjax._families.normal import Normal
@@ -35,20 +34,20 @@ class Cells(NamedTuple):
         df: Its degrees of freedom.
     """
 
-    total: jax.Array
-    units: jax.Array
-    increasing: jax.Array
+    total: Array
+    units: Array
+    increasing: Array
     scale: Any = None
     df: Any = None
 
 
-def _requests(cells: Cells, total: jax.Array, units: jax.Array, misses: jax.Array, which: Any) -> Pools:
+def _requests(cells: Cells, total: Array, units: Array, misses: Array, which: Any) -> Pools:
     """For stretches `(2, ..., cells, stretches)`. One without units stands for none."""
     is_upper = xp.stack([cells.increasing, ~cells.increasing])[..., None, None]
     return Pools(total, units, is_upper, misses[..., None, :], which)
 
 
-def _clopper_pearson(pools: Pools) -> jax.Array:
+def _clopper_pearson(pools: Pools) -> Array:
     if not on_host() or pools.total.size <= _MANY:
         return Binomial().limits(pools, xp.ones(()), None)
     from scipy.special import betaincinv
@@ -59,7 +58,7 @@ def _clopper_pearson(pools: Pools) -> jax.Array:
     return xp.where(pools.is_upper, 1 - lower, lower)
 
 
-def _tightest(cells: Cells, pools: Pools) -> jax.Array:
+def _tightest(cells: Cells, pools: Pools) -> Array:
     """The least signed limit of each cell's stretches."""
     has_data = pools.units > 0
     pools = pools._replace(total=xp.where(has_data, pools.total, 0), units=xp.where(has_data, pools.units, 1))
@@ -73,7 +72,7 @@ def _tightest(cells: Cells, pools: Pools) -> jax.Array:
     return xp.where(has_data, xp.where(pools.is_upper, limits, -limits), np.inf).min(axis=-1)
 
 
-def _search_binomial(cells: Cells, pools: Pools) -> jax.Array:
+def _search_binomial(cells: Cells, pools: Pools) -> Array:
     """`_tightest`, with exact limits for only the stretches that can win. Any choice of them is valid.
 
     The stretch with the least limit is the one whose count is most surprising at that limit. So each round
@@ -89,7 +88,7 @@ def _search_binomial(cells: Cells, pools: Pools) -> jax.Array:
     wilson = (a + z**2 / 2 + z * xp.sqrt(a * rest + z**2 / 4)) / (a + b + z**2)
     is_upper, nearly_one = pools.is_upper[..., 0], 1 - xp.finfo(a.dtype).eps
 
-    def improve(_: Any, state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+    def improve(_: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
         limit, best = state
         excess = xp.minimum(limit, nearly_one)[..., None] - mean
         deviance = -2 * (a * xp.log1p(excess / mean) + b * xp.log1p(xp.maximum(-excess / rest, -nearly_one)))
@@ -107,21 +106,21 @@ def _search_binomial(cells: Cells, pools: Pools) -> jax.Array:
     return ops.fori_loop(0, _ROUNDS, improve, (start, xp.full_like(start, np.inf)))[1]
 
 
-def _inherited(limits: jax.Array) -> jax.Array:
+def _inherited(limits: Array) -> Array:
     """If all limits hold, each also bounds the cells on the side away from its stretch."""
     axis = limits.ndim - 2
     return xp.stack([ops.cummin(limits[0], axis, reverse=True), ops.cummin(limits[1], axis)])
 
 
-def _count(cells: Cells) -> jax.Array:
+def _count(cells: Cells) -> Array:
     return (cells.units > 0).sum(axis=-1).astype(cells.total.dtype)
 
 
-def _cross(limits: jax.Array) -> jax.Array:
+def _cross(limits: Array) -> Array:
     return (limits[0] + limits[1] < 0).any(axis=-1)
 
 
-def simultaneous_limits(cells: Cells, miss: jax.Array) -> tuple[jax.Array, jax.Array]:
+def simultaneous_limits(cells: Cells, miss: Array) -> tuple[Array, Array]:
     """Signed limits `(2, ..., cells)` of which none on a side misses, but with probability `miss`.
 
     All `N (N + 1) / 2` stretches of the `N` cells share it equally (Dimitriadis et al. 2022). It also gives
@@ -130,7 +129,7 @@ def simultaneous_limits(cells: Cells, miss: jax.Array) -> tuple[jax.Array, jax.A
     size, count = cells.total.shape[-1], _count(cells)
     is_later = xp.arange(size) >= xp.arange(size)[:, None]
 
-    def sums(terms: jax.Array) -> jax.Array:
+    def sums(terms: Array) -> Array:
         onward = xp.cumsum(xp.where(is_later, terms[..., None, :], 0), axis=-1)
         return xp.stack([onward, onward.swapaxes(-1, -2)])
 
@@ -143,7 +142,7 @@ def simultaneous_limits(cells: Cells, miss: jax.Array) -> tuple[jax.Array, jax.A
     return limits, _cross(limits)
 
 
-def pointwise_limits(cells: Cells, miss: jax.Array) -> tuple[jax.Array, jax.Array]:
+def pointwise_limits(cells: Cells, miss: Array) -> tuple[Array, Array]:
     """The same, where each limit by itself misses with probability `miss`.
 
     As for the means of groups, the stretches have 1, 2, 4, ... cells.
@@ -158,7 +157,7 @@ def pointwise_limits(cells: Cells, miss: jax.Array) -> tuple[jax.Array, jax.Arra
     )
     shares = np.maximum(2 * np.arange(is_new.shape[1]), 1).astype(miss.dtype)
 
-    def limits(miss: jax.Array) -> jax.Array:
+    def limits(miss: Array) -> Array:
         return _tightest(cells, _requests(cells, total, units, miss[..., None] / shares, which))
 
     count = _count(cells)

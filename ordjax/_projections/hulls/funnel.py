@@ -7,37 +7,36 @@ other down. A double-ended queue holds the parted stretches, with the lower one 
 import functools
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from ordjax._backend import ops, xp
+from ordjax._backend import Array, ops, xp
 from ordjax._kernels import rowwise
 
 
-def _at(array: jax.Array, index: jax.Array) -> jax.Array:
+def _at(array: Array, index: Array) -> Array:
     return ops.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
 
 
-def _put(array: jax.Array, value: jax.Array, index: jax.Array) -> jax.Array:
+def _put(array: Array, value: Array, index: Array) -> Array:
     return ops.dynamic_update_index_in_dim(array, value, index, axis=0, allow_negative_indices=False)
 
 
 class _State(NamedTuple):
     """`vertex` waits to join the queue, which runs from `left` to `right`."""
 
-    vertex: jax.Array
-    left: jax.Array
-    right: jax.Array
-    queue: jax.Array
-    parents: jax.Array
+    vertex: Array
+    left: Array
+    right: Array
+    queue: Array
+    parents: Array
 
 
-def _slope(start: jax.Array, end: jax.Array) -> jax.Array:
+def _slope(start: Array, end: Array) -> Array:
     change = end - start
     return change[2] / (change[0] + change[1])
 
 
-def _touches_of_row(lower: jax.Array, upper: jax.Array, x: jax.Array, x_rest: jax.Array) -> jax.Array:
+def _touches_of_row(lower: Array, upper: Array, x: Array, x_rest: Array) -> Array:
     size = len(x)
     # Vertex 0 is the origin. Entry j has its lower point at 2j + 1 and its upper point at 2j + 2.
     pairs = xp.stack([xp.stack([x, x_rest, bound], axis=-1) for bound in (lower, upper)], axis=1)
@@ -64,7 +63,7 @@ def _touches_of_row(lower: jax.Array, upper: jax.Array, x: jax.Array, x_rest: ja
     start = _State(zero + 1, middle, middle, empty, empty)
     parents = ops.while_loop(lambda state: state.vertex <= 2 * size, step, start).parents
 
-    def step_back(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+    def step_back(state: tuple[Array, Array]) -> tuple[Array, Array]:
         vertex, touches = state
         side = xp.where(vertex & 1 == 0, 1, -1).astype(touches.dtype)
         return _at(parents, vertex), _put(touches, side, (vertex - 1) >> 1)
@@ -73,7 +72,7 @@ def _touches_of_row(lower: jax.Array, upper: jax.Array, x: jax.Array, x_rest: ja
     return ops.while_loop(lambda state: state[0] > 0, step_back, (last, xp.zeros_like(x)))[1]
 
 
-def _of_batch(*arrays: jax.Array, in_turn: bool = False) -> jax.Array:
+def _of_batch(*arrays: Array, in_turn: bool = False) -> Array:
     return rowwise.over_rows(_touches_of_row, *arrays, in_turn=in_turn)
 
 
@@ -85,7 +84,7 @@ def _lower_on_cpu(context: Any, *operands: Any) -> Any:
 _touches = rowwise.define("ordjax_taut_string", _of_batch, _lower_on_cpu, _of_batch)
 
 
-def touches(lower: jax.Array, upper: jax.Array, x: jax.Array, x_rest: jax.Array) -> jax.Array:
+def touches(lower: Array, upper: Array, x: Array, x_rest: Array) -> Array:
     """1 where the path from the origin bends at the upper bound, -1 at the lower bound, and 0 elsewhere.
 
     The arrays have one shape. An infinite bound is absent, and the positions `x + x_rest` of the others

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ordjax._backend import compiled, deliver, ops, public, xp
+from ordjax._backend import Array, compiled, deliver, ops, public, xp
 from ordjax._inputs.arrays import as_weighted, broadcast_shape, float_type, is_traced
 from ordjax._inputs.checks import Checks, is_finite, spoil
 from ordjax._inputs.coordinates import Coordinates, as_coordinates
@@ -18,18 +18,18 @@ from ordjax._projections.chain import project_chain
 from ordjax._solvers.recurrences import following, previous, ratio
 
 
-def latest(marked: jax.Array) -> jax.Array:
+def latest(marked: Array) -> Array:
     """For each entry of a row, the nearest marked one at or before it, or -1."""
     return ops.cummax(xp.where(marked, xp.arange(marked.shape[0], dtype=np.int32), -1))
 
 
-def soonest(marked: jax.Array) -> jax.Array:
+def soonest(marked: Array) -> Array:
     """For each entry of a row, the nearest marked one at or after it, or the row's length."""
     size = marked.shape[0]
     return ops.cummin(xp.where(marked, xp.arange(size, dtype=np.int32), size), reverse=True)
 
 
-def corners(x: Coordinates, y: jax.Array, usable: jax.Array) -> jax.Array:
+def corners(x: Coordinates, y: Array, usable: Array) -> Array:
     """Which of the `usable` points of one row are corners of their convex minorant. Their `x` must increase.
 
     The minorant's slopes are the isotonic regression of the slopes between neighbours.
@@ -46,7 +46,7 @@ def corners(x: Coordinates, y: jax.Array, usable: jax.Array) -> jax.Array:
     return usable & (is_first | ~has_next | (slopes != previous(slopes)))
 
 
-def _minorant_of_row(x: Coordinates, given: jax.Array, observed: jax.Array, order: jax.Array) -> jax.Array:
+def _minorant_of_row(x: Coordinates, given: Array, observed: Array, order: Array) -> Array:
     x, y = take((x, xp.where(observed, given, np.inf)), order)
     # The lowest point at each position stands for all of them.
     is_new = ops.at(x.map(previous).precedes(x))[0].set(True)
@@ -66,9 +66,7 @@ def _minorant_of_row(x: Coordinates, given: jax.Array, observed: jax.Array, orde
 
 
 @compiled(static_argnames="sign")
-def _envelope(
-    x: Coordinates, y: jax.Array, weights: jax.Array | None, bad: jax.Array, sign: int
-) -> jax.Array:
+def _envelope(x: Coordinates, y: Array, weights: Array | None, bad: Array, sign: int) -> Array:
     is_sorted = x.map(lambda part: part[..., :-1]).precedes(x.map(lambda part: part[..., 1:]), strictly=False)
     in_place = xp.zeros_like(x.value, np.int32) + xp.arange(y.shape[-1], dtype=np.int32)
     order = ops.cond(is_sorted.all(), lambda: in_place, lambda: argsort(*jax.tree.leaves(x), stable=False))
@@ -81,7 +79,7 @@ def _envelope(
     return spoil(fitted if sign > 0 else 0 - fitted, bad)
 
 
-def _fit(x: Any, y: Any, sign: int) -> jax.Array:
+def _fit(x: Any, y: Any, sign: int) -> Array:
     check_alignment(x=x, y=y)
     x, *_ = as_coordinates(x, "x", beside=y)
     dtype = float_type(y)
@@ -122,7 +120,7 @@ def convex_minorant(x: Any, y: Any) -> jax.Array:
     is O(n) if `x` is sorted.
 
     Args:
-        x: Numbers, dates or durations on the last axis, in any order and with repeats.
+        x: Array, dates or durations on the last axis, in any order and with repeats.
         y: The heights. Leading axes are a batch, and broadcast against those of `x`. A masked point does not
             hold the function down; beyond the first and last point it takes their value. If its `x` is
             missing too, its value is NaN.

@@ -5,8 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from ordjax._backend import compiled, deliver, on_host, ops, public, xp
-from ordjax._inputs.arrays import Numbers, as_bounds, as_weights, broadcast_shape, float_type, namespace
+from ordjax._backend import Array, compiled, deliver, on_host, ops, public, xp
+from ordjax._inputs.arrays import as_bounds, as_weights, broadcast_shape, float_type, namespace
 from ordjax._inputs.checks import Checks, is_finite, spoil
 from ordjax._inputs.coordinates import Coordinates
 from ordjax._inputs.slips import check_alignment, check_not_a_column
@@ -18,7 +18,7 @@ from ordjax._projections.hulls.minorant import corners, latest
 from ordjax._solvers.recurrences import previous
 
 
-def _positions(weights: jax.Array) -> Coordinates:
+def _positions(weights: Array) -> Coordinates:
     """Partial sums of the weights, with what rounding lost, so that a light entry still moves them."""
     weights = ops.stop_gradient(weights)
     weights = weights * power_of_two(weights.max())
@@ -26,7 +26,7 @@ def _positions(weights: jax.Array) -> Coordinates:
     return Coordinates(sums, xp.cumsum(weights - (sums - previous(sums))))
 
 
-def _slopes_of_row(bounds: dict[str, jax.Array], weights: jax.Array) -> jax.Array:
+def _slopes_of_row(bounds: dict[str, Array], weights: Array) -> Array:
     x, observed = _positions(weights), weights > 0
     if len(bounds) == 2:
         lower, upper = bounds["lower"], bounds["upper"]
@@ -46,7 +46,7 @@ def _slopes_of_row(bounds: dict[str, jax.Array], weights: jax.Array) -> jax.Arra
 
 
 @compiled
-def _fit(bounds: dict[str, jax.Array], weights: jax.Array | None, bad: jax.Array) -> jax.Array:
+def _fit(bounds: dict[str, Array], weights: Array | None, bad: Array) -> Array:
     weights = xp.ones(1, next(iter(bounds.values())).dtype) if weights is None else weights
     *arrays, weights = align(*(spoil(array, bad) for array in (*bounds.values(), weights)))
     slopes = over_rows(
@@ -55,7 +55,7 @@ def _fit(bounds: dict[str, jax.Array], weights: jax.Array | None, bad: jax.Array
     return spoil(slopes, bad)
 
 
-def _fit_padded(bounds: dict[str, Any], weights: Any) -> jax.Array:
+def _fit_padded(bounds: dict[str, Any], weights: Any) -> Array:
     """For a plain call. Missing entries lengthen the rows, so that few lengths are compiled."""
     weights = np.ones(1) if weights is None else weights
     *arrays, weights = align(*bounds.values(), weights)
@@ -63,7 +63,7 @@ def _fit_padded(bounds: dict[str, Any], weights: Any) -> jax.Array:
     return _fit(padded, pad_rows(weights, 0), np.False_)[..., : weights.shape[-1]]
 
 
-def _check(checks: Checks, bounds: dict[str, Any], weights: Numbers | None, size: int) -> None:
+def _check(checks: Checks, bounds: dict[str, Any], weights: Array | None, size: int) -> None:
     missing: Any = np.False_
     is_last: Any = np.arange(size) == size - 1
     if weights is not None:

@@ -1,9 +1,8 @@
 """An order's edges as arcs in both directions, laid out for passes over every entry's neighbours."""
 
-import jax
 import numpy as np
 
-from ordjax._backend import ops, xp
+from ordjax._backend import Array, ops, xp
 from ordjax._projections.partial.columns import down_columns, neutral, take
 from ordjax.orders._base import PartialOrder
 
@@ -41,21 +40,21 @@ class Arcs:
         self.tail[place], self.head[place], self.rank[place] = tail, head, rank
         self.reverse[place], self.slope[place] = np.roll(place, len(edges)), np.repeat([1, -1], len(edges))
 
-    def at_tails(self, values: jax.Array) -> jax.Array:
+    def at_tails(self, values: Array) -> Array:
         """The value of each arc's tail."""
         if self._is_table:
             return xp.broadcast_to(values, (self.width, *values.shape)).reshape(-1, *values.shape[1:])
         return take(values, self.tail)
 
-    def at_heads(self, values: jax.Array) -> jax.Array:
+    def at_heads(self, values: Array) -> Array:
         """The value of each arc's head."""
         return take(values, self.head)
 
-    def sloping(self, slope: int, like: jax.Array) -> np.ndarray:
+    def sloping(self, slope: int, like: Array) -> np.ndarray:
         """Which arcs have this slope, shaped to broadcast against the columns of `like`."""
         return down_columns(self.slope == slope, like)
 
-    def reduce(self, reduction: str, values: jax.Array) -> jax.Array:
+    def reduce(self, reduction: str, values: Array) -> Array:
         """The `"sum"`, `"min"` or `"max"` of `values` over the arcs that leave each entry."""
         if self._is_table:
             return getattr(xp, reduction)(values.reshape(self.width, self.size, *values.shape[1:]), axis=0)

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.interpreters import ad
 
-from ordjax._backend import cpus, on_host, ops, xp
+from ordjax._backend import Array, cpus, on_host, ops, xp
 from ordjax._kernels import rowwise
 from ordjax._kernels.segments import exact_quantum, round_to
 from ordjax.orders._base import Order
@@ -20,11 +20,11 @@ _SHORT_SUM = 1024
 _SCATTERS = {"sum": "add", "min": "min", "max": "max"}
 
 
-def _run(_model: jax.Array, *arrays: jax.Array, kernel: Callable[..., jax.Array], order: Order) -> jax.Array:
+def _run(_model: Array, *arrays: Array, kernel: Callable[..., Array], order: Order) -> Array:
     return xp.moveaxis(kernel(order, *(xp.moveaxis(array, -1, 0) for array in arrays)), 0, -1)
 
 
-def _run_on_cpu(model: jax.Array, *arrays: jax.Array, **params: Any) -> jax.Array:
+def _run_on_cpu(model: Array, *arrays: Array, **params: Any) -> Array:
     """A chunk of the batch at a time: it stays in the cache, and waits only for its own slowest problem."""
     count, size = math.prod(model.shape[:-1]), model.shape[-1]
     chunks = min(count, -(-model.size // _CHUNK_ENTRIES))
@@ -42,7 +42,7 @@ def _run_on_cpu(model: jax.Array, *arrays: jax.Array, **params: Any) -> jax.Arra
 _in_columns = rowwise.define("ordjax_in_columns", _run, rowwise.as_lowering(_run_on_cpu), _run)
 
 
-def _no_derivative(primals: Sequence[jax.Array], _: Any, **params: Any) -> tuple[jax.Array, Any]:
+def _no_derivative(primals: Sequence[Array], _: Any, **params: Any) -> tuple[Array, Any]:
     result = _in_columns(*primals, **params)
     return result, ad.Zero(jax.typeof(result).to_tangent_aval())
 
@@ -50,9 +50,7 @@ def _no_derivative(primals: Sequence[jax.Array], _: Any, **params: Any) -> tuple
 ad.primitive_jvps[_in_columns.primitive] = _no_derivative
 
 
-def in_columns(
-    kernel: Callable[..., jax.Array], order: Order, *arrays: jax.Array, dtype: Any = np.int32
-) -> jax.Array:
+def in_columns(kernel: Callable[..., Array], order: Order, *arrays: Array, dtype: Any = np.int32) -> Array:
     """`kernel(order, *arrays)` with the entries on the first axis and the whole batch, `vmap`s too, after it.
 
     The arrays and the result have one shape, with the entries last. The result has no derivative.
@@ -66,17 +64,17 @@ def in_columns(
     return _in_columns(xp.zeros_like(arrays[0], dtype=dtype), *arrays, kernel=kernel, order=order)
 
 
-def positions(like: jax.Array) -> jax.Array:
+def positions(like: Array) -> Array:
     """Each entry's index in its column."""
     return ops.broadcasted_iota(np.int32, like.shape, 0)
 
 
-def down_columns(constants: np.ndarray, like: jax.Array) -> np.ndarray:
+def down_columns(constants: np.ndarray, like: Array) -> np.ndarray:
     """A vector, shaped to broadcast against the columns of `like`."""
     return constants.reshape(constants.shape + (1,) * (like.ndim - 1))
 
 
-def take(values: jax.Array, index: jax.Array | np.ndarray) -> jax.Array:
+def take(values: Array, index: Array | np.ndarray) -> Array:
     """Entries of each column, by one vector of indices for all columns or by one for each."""
     if index.ndim == 1:
         return ops.at(values)[index.astype(np.int32)].get(
@@ -91,7 +89,7 @@ def neutral(reduction: str, dtype: Any) -> np.ndarray:
     return np.asarray({"sum": 0, "min": largest, "max": -largest}[reduction], dtype)
 
 
-def scatter(reduction: str, start: jax.Array, index: jax.Array, values: jax.Array) -> jax.Array:
+def scatter(reduction: str, start: Array, index: Array, values: Array) -> Array:
     """`start`, with each of `values` reduced into the entry of its own column that `index` names."""
     batch = tuple(range(1, values.ndim))
     if on_host():
@@ -103,13 +101,13 @@ def scatter(reduction: str, start: jax.Array, index: jax.Array, values: jax.Arra
     )
 
 
-def over_block(reduction: str, values: jax.Array, block: jax.Array) -> jax.Array:
+def over_block(reduction: str, values: Array, block: Array) -> Array:
     """At each entry, the reduction of `values` over the entries with the same index in `block`."""
     start = xp.full_like(values, neutral(reduction, values.dtype))
     return take(scatter(reduction, start, block, values), block)
 
 
-def block_sum(values: jax.Array, block: jax.Array) -> jax.Array:
+def block_sum(values: Array, block: Array) -> Array:
     """The sum over each entry's block. In a long float32 column, the leading digits are added exactly."""
     if values.dtype != np.float32 or len(values) <= _SHORT_SUM:
         return over_block("sum", values, block)

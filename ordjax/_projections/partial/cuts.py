@@ -6,22 +6,21 @@ cannot be cancelled marks the set.
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from ordjax._backend import ops, xp
+from ordjax._backend import Array, ops, xp
 from ordjax._kernels.segments import exact_quantum, power_of_two, round_to
 from ordjax._projections.partial.arcs import Arcs
 from ordjax._projections.partial.columns import down_columns, over_block, take
 from ordjax.orders._base import PartialOrder
 
 
-def _shift(lanes: jax.Array, by: int, fill: Any, axis: int = 0) -> jax.Array:
+def _shift(lanes: Array, by: int, fill: Any, axis: int = 0) -> Array:
     padding = [(by, -by, 0) if i == axis else (0, 0, 0) for i in range(lanes.ndim)]
     return ops.pad(lanes, xp.asarray(fill, lanes.dtype), padding)
 
 
-def cut_grid(order: Any, gain: jax.Array, block: jax.Array) -> jax.Array:
+def cut_grid(order: Any, gain: Array, block: Array) -> Array:
     """On a grid a greedy flow is maximal, so one sweep finds it and one sweep back reads off the set.
 
     A cell cancels what it can of the deficit to its right, and passes any surplus to the cell below.
@@ -39,13 +38,13 @@ def cut_grid(order: Any, gain: jax.Array, block: jax.Array) -> jax.Array:
     blocks = xp.where(exists, take(block, index).reshape(shape), -1)
     earlier, later = _shift(blocks, 1, -1), _shift(blocks, -1, -1)
 
-    def flow(previous: jax.Array, diagonal: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
+    def flow(previous: Array, diagonal: tuple[Array, ...]) -> tuple[Array, Array]:
         own, joins_above, joins_right = diagonal
         surplus = xp.where(joins_above, xp.maximum(_shift(previous, 1, 0), 0), 0)
         balance = own + (surplus + xp.where(joins_right, xp.minimum(previous, 0), 0))
         return balance, balance > 0
 
-    def read(previous: jax.Array, diagonal: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
+    def read(previous: Array, diagonal: tuple[Array, ...]) -> tuple[Array, Array]:
         has_surplus, joins_below, joins_left = diagonal
         inside = (joins_left & previous) | (has_surplus & (~joins_below | _shift(previous, -1, False)))
         return inside, inside
@@ -61,15 +60,13 @@ def cut_grid(order: Any, gain: jax.Array, block: jax.Array) -> jax.Array:
 class _Flow(NamedTuple):
     """`room` is how much more each arc can carry. A negative `surplus` is a deficit."""
 
-    surplus: jax.Array
-    room: jax.Array
-    height: jax.Array
-    steps_left: jax.Array
+    surplus: Array
+    room: Array
+    height: Array
+    steps_left: Array
 
 
-def _admit(
-    surplus: jax.Array, waiting: jax.Array, block: jax.Array, in_stages: jax.Array
-) -> tuple[jax.Array, jax.Array]:
+def _admit(surplus: Array, waiting: Array, block: Array, in_stages: Array) -> tuple[Array, Array]:
     """The surplus of a finished flow with the next digits of the `waiting` gains, and the digits left.
 
     They are whole multiples of a quantum so coarse that no sum of them in the block is rounded.
@@ -84,7 +81,7 @@ def _admit(
     return surplus + digits, waiting - digits
 
 
-def cut_dag(order: PartialOrder, gain: jax.Array, block: jax.Array, in_stages: jax.Array) -> jax.Array:
+def cut_dag(order: PartialOrder, gain: Array, block: Array, in_stages: Array) -> Array:
     """Push and relabel (Goldberg and Tarjan 1988), with all entries acting at once.
 
     An entry's height is at most its distance from a deficit. Surplus moves downhill: up the order freely,
@@ -98,18 +95,18 @@ def cut_dag(order: PartialOrder, gain: jax.Array, block: jax.Array, in_stages: j
     arcs = Arcs(order, size)
     rank_bits = (arcs.width - 1).bit_length()
 
-    def ahead(height: jax.Array, room: jax.Array) -> jax.Array:
+    def ahead(height: Array, room: Array) -> Array:
         return xp.where(room > 0, arcs.at_heads(height), size)
 
-    def measure(surplus: jax.Array, room: jax.Array) -> _Flow:
+    def measure(surplus: Array, room: Array) -> _Flow:
         """The flow with true distances for heights, which are `size` where no deficit is in reach."""
 
-        def spread(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        def spread(state: tuple[Array, ...]) -> tuple[Array, ...]:
             height, steps, _ = state
             nearer = xp.minimum(height - 1, arcs.reduce("min", ahead(height, room))) + 1
             return nearer, steps + 1, (nearer < height).any()
 
-        start: tuple[jax.Array, ...] = (
+        start: tuple[Array, ...] = (
             xp.where(surplus < 0, xp.int32(0), size),
             xp.int32(0),
             xp.bool_(True),
@@ -118,7 +115,7 @@ def cut_dag(order: PartialOrder, gain: jax.Array, block: jax.Array, in_stages: j
         # Stranded surplus would climb for `size` steps. Measuring again now and then stops it early.
         return _Flow(surplus, room, height, steps_left=steps + 8)
 
-    def can_move(flow: _Flow) -> jax.Array:
+    def can_move(flow: _Flow) -> Array:
         return ((flow.surplus > 0) & (flow.height < size)).any()
 
     def push(flow: _Flow) -> _Flow:
@@ -136,7 +133,7 @@ def cut_dag(order: PartialOrder, gain: jax.Array, block: jax.Array, in_stages: j
         surplus = (surplus - arcs.reduce("sum", sent)) + arcs.reduce("sum", received)
         return _Flow(surplus, (room - sent) + received, height, steps_left - 1)
 
-    def phase(state: tuple[_Flow, jax.Array]) -> tuple[_Flow, jax.Array]:
+    def phase(state: tuple[_Flow, Array]) -> tuple[_Flow, Array]:
         flow, waiting = state
         flow = ops.while_loop(lambda flow: can_move(flow) & (flow.steps_left > 0), push, flow)
         surplus, waiting = ops.cond(

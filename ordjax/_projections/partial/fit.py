@@ -3,10 +3,9 @@
 import functools
 from typing import Any
 
-import jax
 from jax.custom_derivatives import SymbolicZero
 
-from ordjax._backend import compiled, custom_jvp, xp
+from ordjax._backend import Array, compiled, custom_jvp, xp
 from ordjax._inputs.checks import spoil
 from ordjax._kernels.segments import power_of_two, segment_sum
 from ordjax._projections.partial.graph import (
@@ -23,13 +22,13 @@ from ordjax.orders._base import PartialOrder
 from ordjax.orders._kinds import Tree, Umbrella
 
 
-def _unit(values: jax.Array) -> jax.Array:
+def _unit(values: Array) -> Array:
     """A factor for each row that leaves room both to sum products and to keep small ones."""
     return power_of_two(values.max(axis=-1, keepdims=True), xp.finfo(values.dtype).maxexp * 3 // 8)
 
 
 @functools.partial(custom_jvp, nondiff_argnums=(0,))
-def _fit(order: PartialOrder, y: jax.Array, weights: jax.Array, bounds: Bounds) -> jax.Array:
+def _fit(order: PartialOrder, y: Array, weights: Array, bounds: Bounds) -> Array:
     """The fit of clean rows at their observed entries, and zero elsewhere. The bounds obey the order."""
     observed = weights > 0
     scale = _unit(xp.maximum(abs(y), abs(xp.clip(y, *bounds))) if bounds else abs(y))
@@ -45,13 +44,13 @@ def _fit(order: PartialOrder, y: jax.Array, weights: jax.Array, bounds: Bounds) 
 
 
 @functools.partial(_fit.defjvp, symbolic_zeros=True)
-def _fit_jvp(order: PartialOrder, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+def _fit_jvp(order: PartialOrder, primals: Any, tangents: Any) -> tuple[Array, Array]:
     """In a block, `d fit = Σ (w dy + (y - fit) dw) / Σ w`. A block on a bound follows the bound."""
     (y, weights, bounds), (dy, dweights, dbounds) = primals, tangents
     fitted, observed = _fit(order, y, weights, bounds), weights > 0
     block = observed_blocks(order, fitted, observed)
 
-    def total(values: jax.Array) -> jax.Array:
+    def total(values: Array) -> Array:
         return pick(segment_sum(values, block, y.shape[-1]), block)
 
     unit = power_of_two(weights.max(axis=-1, keepdims=True))
@@ -73,11 +72,11 @@ def _fit_jvp(order: PartialOrder, primals: Any, tangents: Any) -> tuple[jax.Arra
 @compiled(static_argnums=0)
 def project_partial(
     order: PartialOrder,
-    y: jax.Array,
-    weights: jax.Array | None,
-    lower: jax.Array | None,
-    upper: jax.Array | None,
-) -> jax.Array:
+    y: Array,
+    weights: Array | None,
+    lower: Array | None,
+    upper: Array | None,
+) -> Array:
     """The projection along the last axis, for arrays of one float type that broadcast.
 
     Bad data or weights make their row NaN. The bounds must have passed `check_bounds`.

@@ -1,9 +1,8 @@
 """What an order's graph says about a vector: the extremes below and above each entry, and the blocks."""
 
-import jax
 import numpy as np
 
-from ordjax._backend import compiled, ops, xp
+from ordjax._backend import Array, compiled, ops, xp
 from ordjax._kernels.segments import segment_take
 from ordjax._projections.partial.arcs import Arcs
 from ordjax._projections.partial.columns import in_columns, positions, scatter, take
@@ -11,7 +10,7 @@ from ordjax.orders._base import PartialOrder
 from ordjax.orders._kinds import Chain, Grid, Tree, Umbrella
 
 # A value for each entry, and the index of the entry that it came from.
-_Sourced = tuple[jax.Array, jax.Array]
+_Sourced = tuple[Array, Array]
 
 
 def _larger(own: _Sourced, other: _Sourced) -> _Sourced:
@@ -22,7 +21,7 @@ def _larger(own: _Sourced, other: _Sourced) -> _Sourced:
 def _along_paths(start: _Sourced, previous: list[np.ndarray], length: int) -> _Sourced:
     """Maxima along paths of up to `length` entries, by steps that double. A path's start precedes itself."""
 
-    def step(_: jax.Array, state: tuple[_Sourced, list[jax.Array]]) -> tuple[_Sourced, list[jax.Array]]:
+    def step(_: Array, state: tuple[_Sourced, list[Array]]) -> tuple[_Sourced, list[Array]]:
         best, jumps = state
         for jump in jumps:
             best = _larger(best, (take(best[0], jump), take(best[1], jump)))
@@ -33,7 +32,7 @@ def _along_paths(start: _Sourced, previous: list[np.ndarray], length: int) -> _S
 
 
 def _along_edges(start: _Sourced, arcs: Arcs, slope: int) -> _Sourced:
-    def step(state: tuple[_Sourced, jax.Array]) -> tuple[_Sourced, jax.Array]:
+    def step(state: tuple[_Sourced, Array]) -> tuple[_Sourced, Array]:
         (values, source), _ = state
         offered = xp.where(arcs.sloping(slope, values), arcs.at_heads(values), -np.inf)
         best = arcs.reduce("max", offered)
@@ -43,7 +42,7 @@ def _along_edges(start: _Sourced, arcs: Arcs, slope: int) -> _Sourced:
     return ops.while_loop(lambda state: state[1], step, (start, xp.bool_(True)))[0]
 
 
-def _largest(order: PartialOrder, values: jax.Array, *, above: bool) -> _Sourced:
+def _largest(order: PartialOrder, values: Array, *, above: bool) -> _Sourced:
     """For columns: the largest value at or below each entry in the order, or else at or above it."""
     start, entry = (values, positions(values)), np.arange(len(values))
     if isinstance(order, Grid):
@@ -65,33 +64,33 @@ def _largest(order: PartialOrder, values: jax.Array, *, above: bool) -> _Sourced
     return _along_edges(start, Arcs(order, len(values)), 1 if above else -1)
 
 
-def _largest_below(order: PartialOrder, values: jax.Array) -> jax.Array:
+def _largest_below(order: PartialOrder, values: Array) -> Array:
     return _largest(order, values, above=False)[1]
 
 
-def _smallest_above(order: PartialOrder, values: jax.Array) -> jax.Array:
+def _smallest_above(order: PartialOrder, values: Array) -> Array:
     return _largest(order, -values, above=True)[1]
 
 
-def pick(values: jax.Array, index: jax.Array) -> jax.Array:
+def pick(values: Array, index: Array) -> Array:
     """The entries that `index` names, along the last axis. Any number of them may name one entry."""
     return segment_take(values, index)
 
 
 @compiled(static_argnums=0)
-def largest_below(order: PartialOrder, values: jax.Array) -> jax.Array:
+def largest_below(order: PartialOrder, values: Array) -> Array:
     """The largest of `values` at or below each entry of the last axis. It is differentiable."""
     return pick(values, in_columns(_largest_below, order, values))
 
 
 @compiled(static_argnums=0)
-def smallest_above(order: PartialOrder, values: jax.Array) -> jax.Array:
+def smallest_above(order: PartialOrder, values: Array) -> Array:
     """The smallest of `values` at or above each entry of the last axis. It is differentiable."""
     return pick(values, in_columns(_smallest_above, order, values))
 
 
-def _donors(order: PartialOrder, fitted: jax.Array, observed: jax.Array) -> jax.Array:
-    def search() -> jax.Array:
+def _donors(order: PartialOrder, fitted: Array, observed: Array) -> Array:
+    def search() -> Array:
         values, donor = _largest(order, xp.where(observed, fitted, -np.inf), above=False)
         known = values > -np.inf
         negated, above = _largest(order, xp.where(known, -values, -np.inf), above=True)
@@ -107,7 +106,7 @@ def _donors(order: PartialOrder, fitted: jax.Array, observed: jax.Array) -> jax.
     return ops.cond(observed.all(), lambda: own, lambda: xp.where(observed, own, search()))
 
 
-def fill_missing(order: PartialOrder, fitted: jax.Array, observed: jax.Array) -> jax.Array:
+def fill_missing(order: PartialOrder, fitted: Array, observed: Array) -> Array:
     """`fitted`, with a value that obeys the order at each entry that is not `observed`.
 
     Such an entry takes the largest observed value below it. Those with none then take the smallest value
@@ -116,7 +115,7 @@ def fill_missing(order: PartialOrder, fitted: jax.Array, observed: jax.Array) ->
     return pick(fitted, in_columns(_donors, order, fitted, observed))
 
 
-def _blocks(order: PartialOrder, fitted: jax.Array) -> jax.Array:
+def _blocks(order: PartialOrder, fitted: Array) -> Array:
     own, size = positions(fitted), len(fitted)
     if isinstance(order, Chain | Umbrella):
         return ops.cummax(xp.where(fitted == xp.roll(fitted, 1, axis=0), 0, own), 0)
@@ -126,7 +125,7 @@ def _blocks(order: PartialOrder, fitted: jax.Array) -> jax.Array:
     arcs = Arcs(order, size)
     joined = arcs.at_tails(fitted) == arcs.at_heads(fitted)
 
-    def step(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+    def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
         block, _ = state
         offer = arcs.reduce("min", xp.where(joined, arcs.at_heads(block), size))
         merged = xp.minimum(block, offer)
@@ -140,7 +139,7 @@ def _blocks(order: PartialOrder, fitted: jax.Array) -> jax.Array:
 
 
 @compiled(static_argnums=0)
-def blocks_of(order: PartialOrder, fitted: jax.Array) -> jax.Array:
+def blocks_of(order: PartialOrder, fitted: Array) -> Array:
     """For each entry of the last axis, the smallest index in its block, as int32.
 
     A block is a set of equal values that the order's edges connect. A NaN is a block by itself.
@@ -150,8 +149,8 @@ def blocks_of(order: PartialOrder, fitted: jax.Array) -> jax.Array:
     return in_columns(_blocks, order, fitted)
 
 
-def _observed_blocks(order: PartialOrder, fitted: jax.Array, observed: jax.Array) -> jax.Array:
-    def pinned() -> jax.Array:
+def _observed_blocks(order: PartialOrder, fitted: Array, observed: Array) -> Array:
+    def pinned() -> Array:
         below, _ = _largest(order, xp.where(observed, fitted, -np.inf), above=False)
         negated, _ = _largest(order, xp.where(observed, -fitted, -np.inf), above=True)
         return xp.where(below == -negated, below, np.nan)
@@ -159,6 +158,6 @@ def _observed_blocks(order: PartialOrder, fitted: jax.Array, observed: jax.Array
     return _blocks(order, ops.cond(observed.all(), lambda: fitted, pinned))
 
 
-def observed_blocks(order: PartialOrder, fitted: jax.Array, observed: jax.Array) -> jax.Array:
+def observed_blocks(order: PartialOrder, fitted: Array, observed: Array) -> Array:
     """Like `blocks_of`, but a missing entry joins a block only if it lies between two of its members."""
     return in_columns(_observed_blocks, order, fitted, observed)

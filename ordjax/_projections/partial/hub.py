@@ -1,17 +1,16 @@
 """Umbrellas and trees. One entry, the hub, joins parts that are otherwise independent."""
 
-import jax
 import numpy as np
 
-from ordjax._backend import ops, xp
+from ordjax._backend import Array, ops, xp
 from ordjax._kernels.isotonic import isotonic
 from ordjax._projections.partial.columns import in_columns, positions
 from ordjax.orders._kinds import Tree, Umbrella
 
-Bounds = tuple[jax.Array, ...]
+Bounds = tuple[Array, ...]
 
 
-def _cap(hub: int, free: jax.Array, y: jax.Array, weights: jax.Array, *bounds: jax.Array) -> jax.Array:
+def _cap(hub: int, free: Array, y: Array, weights: Array, *bounds: Array) -> Array:
     """For columns: the fit with `hub` on top, given the fit `free` of the other entries without it.
 
     The hub pools with the entries whose free fit exceeds its level `c`, so `c` is where
@@ -24,11 +23,11 @@ def _cap(hub: int, free: jax.Array, y: jax.Array, weights: jax.Array, *bounds: j
     if bounds:
         low, high = xp.clip(low, bounds[0][hub], bounds[1][hub]), bounds[1][hub]
 
-    def undecided(low: jax.Array, high: jax.Array) -> tuple[jax.Array, ...]:
+    def undecided(low: Array, high: Array) -> tuple[Array, ...]:
         least = xp.where(free > low, free, np.inf).min(axis=0)
         return low, high, least, xp.where(free < high, free, -np.inf).max(axis=0)
 
-    def halve(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def halve(state: tuple[Array, ...]) -> tuple[Array, ...]:
         low, high, least, most = state
         level, is_open = (least + most) / 2, least <= most
         rises = xp.where(free > level, weights * (y - level), 0).sum(axis=0) > 0
@@ -42,14 +41,14 @@ def _cap(hub: int, free: jax.Array, y: jax.Array, weights: jax.Array, *bounds: j
     return xp.minimum(free, xp.where(total > 0, xp.clip(mean, low, high), low))
 
 
-def _cap_umbrella(order: Umbrella, *columns: jax.Array) -> jax.Array:
+def _cap_umbrella(order: Umbrella, *columns: Array) -> Array:
     return _cap(order.peak, *columns)
 
 
-def fit_umbrella(order: Umbrella, y: jax.Array, weights: jax.Array, bounds: Bounds) -> jax.Array:
+def fit_umbrella(order: Umbrella, y: Array, weights: Array, bounds: Bounds) -> Array:
     """Fit each side as a chain, then pool the highest blocks of both with the peak."""
 
-    def side(part: slice, increasing: bool) -> jax.Array:
+    def side(part: slice, increasing: bool) -> Array:
         values, own_weights, *ends = (array[..., part] for array in (y, weights, *bounds))
         if values.size == 0:
             return values
@@ -62,11 +61,11 @@ def fit_umbrella(order: Umbrella, y: jax.Array, weights: jax.Array, bounds: Boun
     return in_columns(_cap_umbrella, order, free, y, weights, *bounds, dtype=y.dtype)
 
 
-def _cap_tree(order: Tree, y: jax.Array, weights: jax.Array, *bounds: jax.Array) -> jax.Array:
+def _cap_tree(order: Tree, y: Array, weights: Array, *bounds: Array) -> Array:
     free = xp.clip(y, *bounds) if bounds else y
     return 0 - _cap(order.root, -free, -y, weights, *(-bound for bound in reversed(bounds)))
 
 
-def fit_tree(order: Tree, y: jax.Array, weights: jax.Array, bounds: Bounds) -> jax.Array:
+def fit_tree(order: Tree, y: Array, weights: Array, bounds: Bounds) -> Array:
     """Pool the lowest leaves with the root, which is the top of the negated problem."""
     return in_columns(_cap_tree, order, y, weights, *bounds, dtype=y.dtype)

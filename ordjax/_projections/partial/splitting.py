@@ -8,10 +8,9 @@ part of it rises above the mean and no part falls below it, which is the conditi
 import functools
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from ordjax._backend import ops, xp
+from ordjax._backend import Array, ops, xp
 from ordjax._projections.partial.columns import block_sum, in_columns, over_block, positions
 from ordjax._projections.partial.cuts import cut_dag, cut_grid
 from ordjax.orders._base import PartialOrder
@@ -28,15 +27,15 @@ class _State(NamedTuple):
     `floor` and `ceiling` are the levels of the cuts so far. They keep rounding from breaking the order.
     """
 
-    block: jax.Array
-    level: jax.Array
-    unsplit: jax.Array
-    floor: jax.Array
-    ceiling: jax.Array
-    looks_up: jax.Array
+    block: Array
+    level: Array
+    unsplit: Array
+    floor: Array
+    ceiling: Array
+    looks_up: Array
 
 
-def _split(order: PartialOrder, y: jax.Array, weights: jax.Array, *bounds: jax.Array) -> jax.Array:
+def _split(order: PartialOrder, y: Array, weights: Array, *bounds: Array) -> Array:
     own, size = positions(y), len(y)
     eps = float(xp.finfo(y.dtype).eps)
     # A flow in stages is slower, so it is kept for weights that could cost a third of the digits.
@@ -47,7 +46,7 @@ def _split(order: PartialOrder, y: jax.Array, weights: jax.Array, *bounds: jax.A
         block, looks_up = state.block, state.looks_up
         total = block_sum(weights, block)
 
-        def mean(values: jax.Array) -> jax.Array:
+        def mean(values: Array) -> Array:
             return block_sum(weights * values, block) / xp.where(total > 0, total, 1)
 
         rough = mean(y)
@@ -86,8 +85,6 @@ def _split(order: PartialOrder, y: jax.Array, weights: jax.Array, *bounds: jax.A
     return ops.while_loop(lambda state: (state.unsplit < 2).any(), one_round, start).level
 
 
-def fit_by_splitting(
-    order: PartialOrder, y: jax.Array, weights: jax.Array, bounds: tuple[jax.Array, ...]
-) -> jax.Array:
+def fit_by_splitting(order: PartialOrder, y: Array, weights: Array, bounds: tuple[Array, ...]) -> Array:
     """The fit on any partial order. It ends, since a block splits or is final within two rounds."""
     return in_columns(_split, order, y, weights, *bounds, dtype=y.dtype)

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
-from ordjax._backend import custom_jvp, ops, xp
+from ordjax._backend import Array, custom_jvp, ops, xp
 from ordjax._families import NORMAL, POISSON, Family
 from ordjax._inputs.checks import spoil
 from ordjax._kernels import native, rowwise
@@ -17,7 +17,7 @@ from ordjax._projections.starshaped import forms
 
 _TARGET = "ordjax_starshaped"
 # In the order of `Form` in the kernel's `starshaped.h`. The first two leave the signs free.
-FORMS: dict[str, tuple[Family, Callable[..., jax.Array]]] = {
+FORMS: dict[str, tuple[Family, Callable[..., Array]]] = {
     "upper": (NORMAL, functools.partial(forms.normal_form, side="upper")),
     "lower": (NORMAL, functools.partial(forms.normal_form, side="lower")),
     "nonnegative upper": (NORMAL, forms.nonnegative_upper_form),
@@ -26,15 +26,15 @@ FORMS: dict[str, tuple[Family, Callable[..., jax.Array]]] = {
 }
 
 
-def _largest(values: jax.Array, is_valid: jax.Array) -> jax.Array:
+def _largest(values: Array, is_valid: Array) -> Array:
     """Each row's largest magnitude, or infinity if any entry is not valid."""
     sizes = xp.where(is_valid, xp.abs(ops.stop_gradient(values)), np.inf)
     return reduce_together((), (sizes,), sizes.ndim - 1)[0][..., None]
 
 
 def on_clean_rows(
-    fit: Callable[..., tuple[jax.Array, Any]], y: jax.Array, weights: jax.Array | None, family: Family
-) -> tuple[jax.Array, jax.Array]:
+    fit: Callable[..., tuple[Array, Any]], y: Array, weights: Array | None, family: Family
+) -> tuple[Array, Array]:
     """`fit(y, weights)`, which needs clean rows as `forms` does, and its convergence. A bad row is NaN."""
     is_valid = y >= family.support[0] if family.is_discrete else y > family.support[0]
     if weights is None:
@@ -58,7 +58,7 @@ def on_clean_rows(
     return spoil(fitted / scale, bad[..., 0]), converged & ~bad[..., 0]
 
 
-def _by_formula(y: jax.Array, weights: jax.Array | None = None, *, form: str) -> jax.Array:
+def _by_formula(y: Array, weights: Array | None = None, *, form: str) -> Array:
     family, formula = FORMS[form]
     return on_clean_rows(lambda y, weights: (formula(y, weights), True), y, weights, family)[0]
 
@@ -79,13 +79,13 @@ _kernel = rowwise.define(_TARGET, _by_formula, _lower_on_cpu, _on_host)
 
 
 @functools.partial(custom_jvp, nondiff_argnums=(2,))
-def closed_form(y: jax.Array, weights: jax.Array | None, form: str) -> jax.Array:
+def closed_form(y: Array, weights: Array | None, form: str) -> Array:
     """One of `FORMS` along the last axis, for arrays of one shape that is not empty. A bad row is NaN."""
     return _kernel(*([y] if weights is None else [y, weights]), form=form)
 
 
 @functools.partial(closed_form.defjvp, symbolic_zeros=True)
-def _closed_form_jvp(form: str, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+def _closed_form_jvp(form: str, primals: Any, tangents: Any) -> tuple[Array, Array]:
     """That of the formula, in the arguments that vary."""
     varied = {
         name: tangent

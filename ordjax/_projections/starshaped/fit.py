@@ -5,9 +5,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from ordjax._backend import compiled, deliver, ops, public, xp
+from ordjax._backend import Array, compiled, deliver, ops, public, xp
 from ordjax._families import FAMILIES, NORMAL, POISSON, Family
-from ordjax._inputs.arrays import Numbers, as_weighted, broadcast_shape, check_sequence, is_traced
+from ordjax._inputs.arrays import as_weighted, broadcast_shape, check_sequence, is_traced
 from ordjax._inputs.checks import Checks, check_option, spoil
 from ordjax._kernels.rowwise import align
 from ordjax._projections.rows import needs_checking, projection_type
@@ -18,21 +18,19 @@ from ordjax._projections.starshaped.solver import solve
 _DIRECT = ("normal", "poisson")
 
 
-def _by_solver(
-    y: jax.Array, weights: jax.Array | None, family: Family, side: str
-) -> tuple[jax.Array, jax.Array]:
-    def fit(y: jax.Array, weights: jax.Array | None) -> tuple[jax.Array, jax.Array]:
+def _by_solver(y: Array, weights: Array | None, family: Family, side: str) -> tuple[Array, Array]:
+    def fit(y: Array, weights: Array | None) -> tuple[Array, Array]:
         return solve(y, xp.ones_like(y) if weights is None else weights, family, side)
 
     return on_clean_rows(fit, y, weights, family)
 
 
-def _nonnegative_lower(y: jax.Array, weights: jax.Array | None) -> tuple[jax.Array, jax.Array]:
+def _nonnegative_lower(y: Array, weights: Array | None) -> tuple[Array, Array]:
     """The closed form in the rows where it is not negative, and the solver in the others."""
     fitted = closed_form(y, weights, "lower")
     is_done = ~(fitted < 0).any(axis=-1, keepdims=True)
 
-    def by_solver() -> tuple[jax.Array, jax.Array]:
+    def by_solver() -> tuple[Array, Array]:
         solved, converged = _by_solver(xp.where(is_done, 0, y), weights, NORMAL, "lower")
         return xp.where(is_done, fitted, solved), converged
 
@@ -41,8 +39,8 @@ def _nonnegative_lower(y: jax.Array, weights: jax.Array | None) -> tuple[jax.Arr
 
 @compiled(static_argnames=("side", "family", "nonnegative"))
 def fit_starshaped(
-    y: jax.Array, weights: jax.Array | None, *, side: str, family: Family, nonnegative: bool = True
-) -> tuple[jax.Array, jax.Array]:
+    y: Array, weights: Array | None, *, side: str, family: Family, nonnegative: bool = True
+) -> tuple[Array, Array]:
     """The MLE along the last axis, for arrays of one float type that broadcast, and whether it converged.
 
     Bad data or weights make their row NaN, and not converged.
@@ -65,13 +63,13 @@ def fit_starshaped(
 
 @compiled(static_argnames=("side", "family", "nonnegative"))
 def project_starshaped(
-    y: jax.Array,
-    weights: jax.Array | None = None,
+    y: Array,
+    weights: Array | None = None,
     *,
     side: str,
     nonnegative: bool = True,
     family: Family = NORMAL,
-) -> jax.Array:
+) -> Array:
     """`starshaped` for unchecked arrays of one float type that broadcast. A row that fails is NaN."""
     fitted, converged = fit_starshaped(y, weights, side=side, family=family, nonnegative=nonnegative)
     if not (nonnegative and side == "lower" and family == NORMAL):
@@ -79,7 +77,7 @@ def project_starshaped(
     return spoil(fitted, ~converged)
 
 
-def _check_values(y: Numbers, weights: Numbers | None, family: Family) -> None:
+def _check_values(y: Array, weights: Array | None, family: Family) -> None:
     checks = Checks()
     checks.weighted(y, weights)
     if family == POISSON:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ordjax._backend import custom_jvp, ops, xp
+from ordjax._backend import Array, custom_jvp, ops, xp
 from ordjax._kernels.rowwise import align
 from ordjax._kernels.segments import reduce_together
 from ordjax._kernels.sums import sum_after, sum_before
@@ -18,14 +18,14 @@ from ordjax._solvers.recurrences import ratio
 _PIECE = 128
 
 
-def _positions(marked: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _positions(marked: Array) -> tuple[Array, Array]:
     """Each entry's position, and that of its row's first marked entry, or the length if there is none."""
     position = xp.arange(marked.shape[-1], dtype=np.int32)
     (negated,) = reduce_together((), (xp.where(marked, -position, -len(position)),), marked.ndim - 1)
     return position, -negated[..., None]
 
 
-def fill_start(values: jax.Array, marked: jax.Array) -> jax.Array:
+def fill_start(values: Array, marked: Array) -> Array:
     """`values`, with that of each row's first marked entry at the entries before it."""
     position, first = _positions(marked)
     return xp.where(position < first, xp.take_along_axis(values, first, axis=-1, mode="clip"), values)
@@ -37,37 +37,37 @@ class _Running(NamedTuple):
     The rest is derived where it is used, since every stored array costs a pass over memory.
     """
 
-    y: jax.Array
-    weights: jax.Array
-    before: jax.Array
-    sum_before: jax.Array
+    y: Array
+    weights: Array
+    before: Array
+    sum_before: Array
 
     @property
-    def total(self) -> jax.Array:
+    def total(self) -> Array:
         return self.before + self.weights
 
     @property
-    def sum(self) -> jax.Array:
+    def sum(self) -> Array:
         return self.sum_before + self.weights * self.y
 
     @property
-    def excess(self) -> jax.Array:
+    def excess(self) -> Array:
         """The entry less the mean before it, times the weight before it."""
         return self.y * self.before - self.sum_before
 
     @property
-    def leverage(self) -> jax.Array:
+    def leverage(self) -> Array:
         """What a unit of excess adds to the running mean. It is zero for a missing or first entry."""
         # One guard for both divisions lets XLA fuse them, where two would each be stored.
         before = xp.where(self.before > 0, self.before, 1)
         return xp.where(self.before > 0, self.weights / (before + self.weights) / before, 0)
 
-    def pooled(self, tied: jax.Array, lift: jax.Array | float = 0) -> jax.Array:
+    def pooled(self, tied: Array, lift: Array | float = 0) -> Array:
         """The running mean at the tied and the missing entries, and `y` at the others."""
         return xp.where(tied | (self.weights == 0), ratio(self.sum + lift, self.total), self.y)
 
 
-def _running(y: jax.Array, weights: jax.Array | None) -> _Running:
+def _running(y: Array, weights: Array | None) -> _Running:
     if weights is None:
         weights, before = xp.ones(y.shape[-1], y.dtype), xp.arange(y.shape[-1], dtype=y.dtype)
     else:
@@ -75,19 +75,19 @@ def _running(y: jax.Array, weights: jax.Array | None) -> _Running:
     return _Running(y, weights, before, sum_before(weights * y))
 
 
-def _pool(running: _Running, tied: jax.Array, lift: jax.Array | float = 0) -> jax.Array:
+def _pool(running: _Running, tied: Array, lift: Array | float = 0) -> Array:
     """The normal fit in which the `tied` entries equal the mean before them."""
     pulls = xp.where(tied, running.leverage * (running.excess - lift), 0)
     return running.pooled(tied, lift) + sum_after(pulls)
 
 
-def normal_form(y: jax.Array, weights: jax.Array | None, side: str) -> jax.Array:
+def normal_form(y: Array, weights: Array | None, side: str) -> Array:
     """The projection when signs are free."""
     running = _running(y, weights)
     return _pool(running, running.excess < 0 if side == "upper" else running.excess > 0)
 
 
-def _sums(*terms: jax.Array) -> list[jax.Array]:
+def _sums(*terms: Array) -> list[Array]:
     """The sum of each row, all in one pass. Short pieces keep the rounding small."""
     *batch, size = terms[0].shape
     width = min(_PIECE, size)
@@ -100,7 +100,7 @@ def _sums(*terms: jax.Array) -> list[jax.Array]:
 
 
 @custom_jvp
-def _lift(mean: jax.Array, total: jax.Array, leverage: jax.Array, excess: jax.Array) -> jax.Array:
+def _lift(mean: Array, total: Array, leverage: Array, excess: Array) -> Array:
     """The least `lift >= 0` of every partial sum at which the first mean is not negative.
 
     That mean is `mean + lift / total - Σ leverage max(excess - lift, 0)`. It is concave and piecewise
@@ -108,7 +108,7 @@ def _lift(mean: jax.Array, total: jax.Array, leverage: jax.Array, excess: jax.Ar
     """
     leverage, excess = align(leverage, excess)
 
-    def newton(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+    def newton(state: tuple[Array, Array]) -> tuple[Array, Array]:
         rising = xp.where(excess > state[1], leverage, 0)
         deficit, slope = _sums(rising * excess, rising)
         return state[1], xp.maximum(state[1], (deficit - mean) / (slope + 1 / total))
@@ -118,11 +118,11 @@ def _lift(mean: jax.Array, total: jax.Array, leverage: jax.Array, excess: jax.Ar
 
 
 @_lift.defjvp
-def _lift_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+def _lift_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     lift = _lift(*primals)
     is_rising = primals[3] > lift
 
-    def on_its_piece(mean: jax.Array, total: jax.Array, leverage: jax.Array, excess: jax.Array) -> jax.Array:
+    def on_its_piece(mean: Array, total: Array, leverage: Array, excess: Array) -> Array:
         rising = xp.where(is_rising, leverage, 0)
         deficit, slope = (terms.sum(axis=-1, keepdims=True) for terms in (rising * excess, rising))
         return xp.where(lift > 0, (deficit - mean) / (slope + 1 / total), 0)
@@ -130,7 +130,7 @@ def _lift_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     return lift, jax.jvp(on_its_piece, primals, tangents)[1]
 
 
-def nonnegative_upper_form(y: jax.Array, weights: jax.Array | None) -> jax.Array:
+def nonnegative_upper_form(y: Array, weights: Array | None) -> Array:
     """The projection on the upper cone: the free form, after the least lift of the first entry."""
     running = _running(y, weights)
     last, excess = _Running(*(part[..., -1:] for part in running)), running.excess
@@ -143,7 +143,7 @@ def nonnegative_upper_form(y: jax.Array, weights: jax.Array | None) -> jax.Array
     return fitted - ops.stop_gradient(xp.minimum(fitted, 0))
 
 
-def poisson_form(y: jax.Array, weights: jax.Array | None, side: str) -> jax.Array:
+def poisson_form(y: Array, weights: Array | None, side: str) -> Array:
     """The Poisson MLE. Its product is a sum of `log1p`s of positive numbers, which loses no precision."""
     running = _running(y, weights)
     if side == "upper":

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ordjax._backend import compiled, custom_jvp, on_host, ops, xp
+from ordjax._backend import Array, compiled, custom_jvp, on_host, ops, xp
 from ordjax._families import NORMAL, Family
 from ordjax._kernels.rowwise import pad_rows
 from ordjax._kernels.sums import sum_after, sum_before
@@ -26,12 +26,12 @@ _TOLERANCE = 8
 class _Box(NamedTuple):
     """The data, and the bounds on their ratios. `first` marks the entry that sets the level."""
 
-    y: jax.Array
-    weights: jax.Array
-    total: jax.Array
-    first: jax.Array
-    low: jax.Array
-    high: jax.Array
+    y: Array
+    weights: Array
+    total: Array
+    first: Array
+    low: Array
+    high: Array
 
 
 class _Point(NamedTuple):
@@ -41,15 +41,15 @@ class _Point(NamedTuple):
     proportion. It has a rounding error of about `noise`, and `value` has one of `value_noise`.
     """
 
-    means: jax.Array
-    base: jax.Array
-    force: jax.Array
-    noise: jax.Array
-    value: jax.Array
-    value_noise: jax.Array
+    means: Array
+    base: Array
+    force: Array
+    noise: Array
+    value: Array
+    value_noise: Array
 
 
-def _box(y: jax.Array, weights: jax.Array, family: Family, side: str) -> _Box:
+def _box(y: Array, weights: Array, family: Family, side: str) -> _Box:
     total = xp.cumsum(weights, axis=-1)
     # Leading zeros in the upper cone keep a mean of zero, and no later mean has a ratio to that.
     skips_zeros = family.is_discrete and side == "upper"
@@ -61,7 +61,7 @@ def _box(y: jax.Array, weights: jax.Array, family: Family, side: str) -> _Box:
     return _Box(y, weights, total, first, xp.where(movable, low, fixed), xp.where(movable, high, fixed))
 
 
-def _log_base(box: _Box, ratios: jax.Array) -> jax.Array:
+def _log_base(box: _Box, ratios: Array) -> Array:
     """The log of the running mean before each entry, relative to the first running mean."""
     change = box.weights * (ratios - 1)
     smaller = xp.minimum(box.total, previous(box.total) + box.weights * ratios)
@@ -69,12 +69,12 @@ def _log_base(box: _Box, ratios: jax.Array) -> jax.Array:
     return sum_before(xp.where(box.low < box.high, steps, 0))
 
 
-def _information(family: Family, y: jax.Array, means: jax.Array, base: jax.Array) -> jax.Array:
+def _information(family: Family, y: Array, means: Array, base: Array) -> Array:
     """Fisher's information, taken at the running mean where a count of zero lets the mean vanish."""
     return 1 / family.variance(xp.where(y > 0, means, base))
 
 
-def _evaluate(family: Family, box: _Box, ratios: jax.Array) -> _Point:
+def _evaluate(family: Family, box: _Box, ratios: Array) -> _Point:
     y, weights = box.y, box.weights
     log_base = _log_base(box, ratios)
     shape = xp.exp(log_base - xp.maximum(log_base[..., -1:], 0))
@@ -98,14 +98,14 @@ def _evaluate(family: Family, box: _Box, ratios: jax.Array) -> _Point:
 
 
 def _respond(
-    weights: jax.Array,
-    free: jax.Array,
-    fraction: jax.Array,
-    curvature: jax.Array,
-    force: jax.Array,
-    shift: jax.Array,
-    load: jax.Array,
-) -> tuple[jax.Array, jax.Array]:
+    weights: Array,
+    free: Array,
+    fraction: Array,
+    curvature: Array,
+    force: Array,
+    shift: Array,
+    load: Array,
+) -> tuple[Array, Array]:
     """The change of the means, and of the partial sum before each, that restores balance on a face.
 
     A mean that is not `free` is `fraction` of the partial sum before it. A free one feels an extra `force`.
@@ -123,7 +123,7 @@ def _respond(
     return fraction * previous(mass) - flexibility * (force + cost), previous(mass)
 
 
-def _away_from_zero(curvature: jax.Array, information: jax.Array) -> jax.Array:
+def _away_from_zero(curvature: Array, information: Array) -> Array:
     least = xp.finfo(curvature.dtype).eps ** 0.5 * information
     return xp.where(xp.abs(curvature) < least, least, curvature)
 
@@ -134,7 +134,7 @@ class _Newton:
     def __init__(self, family: Family, box: _Box) -> None:
         self.family, self.box = family, box
 
-    def iterate(self, ratios: jax.Array) -> tuple[Iterate, _Point]:
+    def iterate(self, ratios: Array) -> tuple[Iterate, _Point]:
         """The iterate's gradient is scaled to units of its own rounding error."""
         point = _evaluate(self.family, self.box, ratios)
         return Iterate(ratios, point.value, point.force / point.noise), point
@@ -157,7 +157,7 @@ class _Newton:
         current, point = select(accepted, (trial, moved), (current, point))
         return current, (point, xp.where(accepted, damping / 5, xp.where(damping > 1e-4, 4 * damping, 0.1)))
 
-    def _target(self, ratios: jax.Array, point: _Point, damping: jax.Array) -> jax.Array:
+    def _target(self, ratios: Array, point: _Point, damping: Array) -> Array:
         family, box = self.family, self.box
         means, base, force = point[:3]
         information = _information(family, box.y, means, base)
@@ -185,8 +185,8 @@ class _Newton:
         return target if family == NORMAL else xp.maximum(target, xp.where(box.y > 0, ratios / 64, 0))
 
 
-def _descend(family: Family, box: _Box, start: jax.Array) -> Solution:
-    def residual(ratios: jax.Array, gradient: jax.Array) -> jax.Array:
+def _descend(family: Family, box: _Box, start: Array) -> Solution:
+    def residual(ratios: Array, gradient: Array) -> Array:
         return xp.where(xp.where(gradient > 0, ratios == box.low, ratios == box.high), 0, abs(gradient)).max(
             -1
         )
@@ -200,7 +200,7 @@ def _descend(family: Family, box: _Box, start: jax.Array) -> Solution:
     return minimise(problem, start, rule, tol=_TOLERANCE, max_iter=_MAX_ITERATIONS)
 
 
-def _ratios_of_data(box: _Box, *, lifted: bool) -> jax.Array:
+def _ratios_of_data(box: _Box, *, lifted: bool) -> Array:
     """The data's own ratios, clipped. `lifted` first raises the first entry until none of them exceeds 1."""
     before, sums = previous(box.total), sum_before(box.weights * box.y)
     if lifted:
@@ -222,13 +222,13 @@ def _better_of_two(family: Family, box: _Box) -> Solution:
     return select(scores[1] < scores[0], freed, pooled)
 
 
-def _best_vertex(box: _Box) -> tuple[jax.Array, jax.Array]:
+def _best_vertex(box: _Box) -> tuple[Array, Array]:
     """The edge of the lower cone whose inner product with the data is largest, by policy iteration.
 
     Returns its ratios and that product. The projection is zero unless the product is positive.
     """
 
-    def improve(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
         best, _, value, ratios = state
         masses = box.weights * ratios * xp.exp(_log_base(box, ratios))
         gains = masses * box.y
@@ -240,21 +240,19 @@ def _best_vertex(box: _Box) -> tuple[jax.Array, jax.Array]:
 
     start = xp.where(box.y > 0, box.high, box.low)
     lowest = xp.full_like(start[..., 0], -np.inf)
-    state: tuple[jax.Array, ...] = (start, lowest < 0, lowest, start)
+    state: tuple[Array, ...] = (start, lowest < 0, lowest, start)
     best, _, value, _ = ops.while_loop(lambda state: state[1].any(), improve, state)
     return best, value
 
 
 @functools.partial(custom_jvp, nondiff_argnums=(0,))
-def _optimum(
-    family: Family, y: jax.Array, weights: jax.Array, means: jax.Array, ratios: jax.Array, free: jax.Array
-) -> jax.Array:
+def _optimum(family: Family, y: Array, weights: Array, means: Array, ratios: Array, free: Array) -> Array:
     """`means`, as a function of the data and the weights that they are optimal for."""
     return means
 
 
 @_optimum.defjvp
-def _optimum_jvp(family: Family, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+def _optimum_jvp(family: Family, primals: Any, tangents: Any) -> tuple[Array, Array]:
     """Differentiate the conditions for a minimum on the face where only the `free` ratios move."""
     (y, weights, _, ratios, free), (dy, dweights, *_) = primals, tangents
     means = _optimum(family, *primals)
@@ -279,7 +277,7 @@ def _optimum_jvp(family: Family, primals: Any, tangents: Any) -> tuple[jax.Array
 
 
 @compiled(static_argnums=(2, 3))
-def _solve(y: jax.Array, weights: jax.Array, family: Family, side: str) -> tuple[jax.Array, jax.Array]:
+def _solve(y: Array, weights: Array, family: Family, side: str) -> tuple[Array, Array]:
     # Stand-ins keep the loss finite for a missing entry, and for a row whose fit is plainly zero.
     is_zero = ~(y > 0).any(axis=-1, keepdims=True)
     y = xp.where(is_zero | ((weights == 0) & (family != NORMAL and not family.is_discrete)), 1, y)
@@ -299,7 +297,7 @@ def _solve(y: jax.Array, weights: jax.Array, family: Family, side: str) -> tuple
     return xp.where(is_zero, 0, fitted), converged
 
 
-def solve(y: jax.Array, weights: jax.Array, family: Family, side: str) -> tuple[jax.Array, jax.Array]:
+def solve(y: Array, weights: Array, family: Family, side: str) -> tuple[Array, Array]:
     """The fit of clean rows of one shape (see `starshaped_forms`), and whether it converged."""
     if not on_host():
         return _solve(y, weights, family, side)

@@ -17,7 +17,7 @@ from numpyro.infer.hmc import hmc
 from numpyro.infer.util import ParamInfo, constrain_fn, potential_energy
 from tqdm.auto import tqdm
 
-from ordjax._backend import float64_on_cpu, ops, route
+from ordjax._backend import Array, float64_on_cpu, ops, route
 from ordjax.bayes._engines.compiling import quickly_compiled
 from ordjax.bayes._models.model import REPORTED_SITES, Model
 
@@ -41,7 +41,7 @@ class Chains(NamedTuple):
     stats: dict[str, np.ndarray]
 
 
-def _origin(model: Model) -> tuple[jax.Array, Callable[[jax.Array], dict[str, jax.Array]]]:
+def _origin(model: Model) -> tuple[Array, Callable[[Array], dict[str, Array]]]:
     """The origin of the unconstrained coordinates, or the model's own start, as a vector; and its sites."""
     centres = {}
     for name, site in handlers.trace(handlers.seed(model, 0)).get_trace().items():
@@ -52,7 +52,7 @@ def _origin(model: Model) -> tuple[jax.Array, Callable[[jax.Array], dict[str, ja
     return jax.flatten_util.ravel_pytree(centres)
 
 
-def _kernel(potential: Any, position: jax.Array, num_warmup: int) -> tuple[Any, Callable[[Any], Any]]:
+def _kernel(potential: Any, position: Array, num_warmup: int) -> tuple[Any, Callable[[Any], Any]]:
     """A state at `position`, and the transition, which NumPyro configures while it makes that state."""
     initial, transition = hmc(potential)
     state = initial(

@@ -6,8 +6,8 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from ordjax._inputs.labels import Labels
-from ordjax._results.base import Record
+from ordjax._core.labels import Labels
+from ordjax._core.records import Record
 from ordjax.bayes._priors.default.prior import StepPrior
 from ordjax.orders._base import Order
 

@@ -15,10 +15,11 @@ import numpyro
 import numpyro.distributions as dist
 from jax.scipy.special import logit
 
-from ordjax._backend import on_xla, xp
+from ordjax._backend import Array, on_xla, xp
+from ordjax._core.records import static
 from ordjax._estimators.binary.mle import BinaryFit
 from ordjax._projections.dispatch import project_onto
-from ordjax._results.base import static, summary_of
+from ordjax._results.base import summary_of
 from ordjax.bayes._models.base import Likelihood, Problem, bounds_within, pseudo_count
 from ordjax.bayes._priors.default.prior import StepPrior, step_prior
 from ordjax.orders._base import Order
@@ -30,12 +31,10 @@ _DEPENDENCE_SCALE = 2.0
 _MAX_SUBJECTS = 10_000
 
 
-def _intercept(masses: jax.Array, offsets: jax.Array, mean: jax.Array) -> jax.Array:
+def _intercept(masses: Array, offsets: Array, mean: Array) -> Array:
     """The `a` with `Σ masses * sigmoid(a + offsets) = mean`, by Newton's method within a bracket."""
 
-    def miss(
-        intercept: jax.Array, masses: jax.Array, offsets: jax.Array, mean: jax.Array
-    ) -> tuple[jax.Array, jax.Array]:
+    def miss(intercept: Array, masses: Array, offsets: Array, mean: Array) -> tuple[Array, Array]:
         """The error in log odds, and its derivative."""
         ones, zeros = jax.nn.sigmoid(intercept + offsets), jax.nn.sigmoid(-intercept - offsets)
         one, zero = (masses * ones).sum(), (masses * zeros).sum()
@@ -44,7 +43,7 @@ def _intercept(masses: jax.Array, offsets: jax.Array, mean: jax.Array) -> jax.Ar
     fixed = jax.lax.stop_gradient((masses, offsets, mean))
     tolerance = jnp.finfo(mean.dtype).eps ** 0.5
 
-    def improve(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
         intercept, low, high, _, steps = state
         error, slope = miss(intercept, *fixed)
         low, high = jnp.where(error < 0, intercept, low), jnp.where(error > 0, intercept, high)
@@ -61,7 +60,7 @@ def _intercept(masses: jax.Array, offsets: jax.Array, mean: jax.Array) -> jax.Ar
     return intercept - error / jax.lax.stop_gradient(slope)
 
 
-def pattern_log_probs(mean: jax.Array, dependence: jax.Array) -> jax.Array:
+def pattern_log_probs(mean: Array, dependence: Array) -> Array:
     """The log probabilities of all patterns, where outcome `j` is bit `j` of a pattern's position."""
     info = jnp.finfo(mean.dtype)
     mean = jnp.clip(mean, info.eps**2, 1 - info.eps)
@@ -94,13 +93,13 @@ class BinaryLikelihood(Likelihood):
             self, codes=None, distinct=None, counts=None, patterns=None, by_subject=False
         )
 
-    def observe(self, mean: jax.Array) -> None:
+    def observe(self, mean: Array) -> None:
         pairs = len(mean) * (len(mean) - 1) // 2
         slopes = dist.Normal(jnp.zeros(pairs), _DEPENDENCE_SCALE).to_event(1)
         dependence = numpyro.sample("dependence", slopes) if pairs else jnp.zeros(0)
         numpyro.factor("log_likelihood", (self.totals * pattern_log_probs(mean, dependence)).sum())
 
-    def pointwise(self, draw: dict[str, jax.Array]) -> jax.Array:
+    def pointwise(self, draw: dict[str, Array]) -> Array:
         if "pattern_probs" in draw:  # Projection has no model of the dependence, but draws the patterns.
             log_probs = xp.log(draw["pattern_probs"])[..., self.distinct]
         else:

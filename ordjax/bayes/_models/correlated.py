@@ -4,11 +4,10 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import numpy as np
 import numpyro
 
-from ordjax._backend import in_working_type, xp
+from ordjax._backend import Array, in_working_type, xp
 from ordjax._estimators.means import MeansFit
 from ordjax._estimators.means.correlated import project_correlated
 from ordjax._results.base import summary_of
@@ -24,13 +23,13 @@ class CorrelatedLikelihood(Likelihood):
     y: Any
     whitener: Any
 
-    def _whitened(self, mean: jax.Array) -> jax.Array:
+    def _whitened(self, mean: Array) -> Array:
         return (self.whitener * (self.y - mean)[..., None, :]).sum(axis=-1)
 
-    def observe(self, mean: jax.Array) -> None:
+    def observe(self, mean: Array) -> None:
         numpyro.factor("log_likelihood", -(self._whitened(mean) ** 2).sum() / 2)
 
-    def pointwise(self, draw: dict[str, jax.Array]) -> jax.Array:
+    def pointwise(self, draw: dict[str, Array]) -> Array:
         """The density of each estimate given the others, which is what leaving one out needs."""
         precision = (self.whitener**2).sum(axis=0)
         slopes = (self.whitener * self._whitened(draw["mean"])[..., None]).sum(axis=-2)

@@ -11,14 +11,15 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
-from ordjax._backend import in_working_type, working_type, xp
+from ordjax._backend import Array, in_working_type, working_type, xp
+from ordjax._core.records import static
 from ordjax._estimators.means import MeansFit
 from ordjax._estimators.means.mle import maximise
 from ordjax._estimators.means.observations import Observations
 from ordjax._estimators.means.summary import MeansSummary
 from ordjax._families import FAMILIES, Family
 from ordjax._inputs.arrays import namespace
-from ordjax._results.base import static, summary_of
+from ordjax._results.base import summary_of
 from ordjax.bayes._models.base import Likelihood, Problem, bounds_within, pseudo_count
 from ordjax.bayes._priors.default.prior import StepPrior, step_prior
 from ordjax.orders._base import Order
@@ -54,7 +55,7 @@ class MeansLikelihood(Likelihood):
     def without_rows(self) -> "MeansLikelihood":
         return dataclasses.replace(self, observations=None)
 
-    def log_ratios(self, mean: jax.Array) -> jax.Array:
+    def log_ratios(self, mean: Array) -> Array:
         """Each group's log-likelihood at `mean` less that at the reference, at `dispersion`."""
         values, weights = (self.means, mean, self.reference), self.weights
         if self.kind.has_free_scale:  # Squares in the data's own units could leave the range of float32.
@@ -67,7 +68,7 @@ class MeansLikelihood(Likelihood):
         """The shape and rate of the precision, given a sum of squares."""
         return (SCALE_PRIOR_DF + self.count) / 2, (SCALE_PRIOR_DF * self.dispersion + squares) / 2
 
-    def observe(self, mean: jax.Array) -> None:
+    def observe(self, mean: Array) -> None:
         log_ratio = self.log_ratios(mean).sum()
         if self.squares is None:
             numpyro.factor("log_likelihood", log_ratio)
@@ -77,7 +78,7 @@ class MeansLikelihood(Likelihood):
         misfit = self.squares / self.dispersion / 2 - log_ratio
         numpyro.factor("log_likelihood", self.count / 2 * jnp.log(precision) - precision * misfit)
 
-    def pointwise(self, draw: dict[str, jax.Array]) -> jax.Array:
+    def pointwise(self, draw: dict[str, Array]) -> Array:
         data: Any = self.observations
         dispersion = xp.asarray(draw["scale"] ** 2 if "scale" in draw else self.dispersion)[..., None]
         mean = data.at_entries(draw["mean"])
@@ -85,7 +86,7 @@ class MeansLikelihood(Likelihood):
             return self.kind.log_density(data.y, data.units, mean, dispersion)
         return self.kind.log_density(data.y, data.units, mean, dispersion) - xp.log(dispersion) / 2
 
-    def log_constant(self) -> jax.Array:
+    def log_constant(self) -> Array:
         """What the log-likelihood has besides `log_ratios` and, if the scale is unknown, its precision."""
         if self.squares is None:
             return self.constant

@@ -9,8 +9,9 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
-from ordjax._inputs.labels import Labels
-from ordjax._results.base import Record, Result, batch_of, static
+from ordjax._core.labels import Labels
+from ordjax._core.records import Record, static
+from ordjax._results.base import Result, batch_of
 from ordjax.bayes._models.base import Likelihood, Problem
 from ordjax.bayes._models.read import members_of, on_shared_groups, read_fit
 from ordjax.bayes._priors.default.prior import StepPrior

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ordjax._backend import deliver, route
+from ordjax._core.labels import Labels
 from ordjax._estimators.binary.mle import BinaryFit
 from ordjax._estimators.distributions.current_status import CurrentStatus
 from ordjax._estimators.distributions.hazard_average_cdf import HazardAverageCDF
@@ -14,7 +15,6 @@ from ordjax._estimators.means.mle import mle
 from ordjax._estimators.multivariate.mle import MultivariateFit
 from ordjax._estimators.regression import RegressionFit
 from ordjax._inputs.arrays import is_traced
-from ordjax._inputs.labels import Labels
 from ordjax._results.base import Result, batch_of, labelled_like, member_of, summary_of
 from ordjax._results.uneven import UnevenBatch
 from ordjax.bayes._models.base import Problem

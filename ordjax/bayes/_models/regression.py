@@ -4,20 +4,20 @@ import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
-from ordjax._backend import route, xp
+from ordjax._backend import Array, route, xp
+from ordjax._core.records import static
 from ordjax._estimators.regression import RegressionFit
 from ordjax._estimators.regression.fit import level_names, parameter_labels
 from ordjax._estimators.regression.links import LINKS
-from ordjax._estimators.regression.newton import maximise
+from ordjax._estimators.regression.solvers.newton import maximise
 from ordjax._estimators.regression.summary import RegressionSummary
 from ordjax._families import FAMILIES
-from ordjax._results.base import static, summary_of
+from ordjax._results.base import summary_of
 from ordjax.bayes._models.base import Likelihood, Problem
 from ordjax.bayes._models.means import SCALE_PRIOR_DF
 from ordjax.bayes._priors.default.additive import additive_prior
@@ -46,7 +46,7 @@ class RegressionLikelihood(Likelihood):
         free = xp.matmul(vector[..., : self.columns.shape[1]], self.columns.T, precision="highest")
         return free + vector[..., self.places].sum(axis=-2)
 
-    def observe(self, mean: jax.Array) -> None:
+    def observe(self, mean: Array) -> None:
         family, eta, dispersion = FAMILIES[self.family], self._linear(mean), self.dispersion
         if self.is_estimated:
             precision = numpyro.sample("raw_precision", dist.Gamma(SCALE_PRIOR_DF / 2, SCALE_PRIOR_DF / 2))
@@ -59,7 +59,7 @@ class RegressionLikelihood(Likelihood):
             log_density = log_density + (self.units > 0) * peak
         numpyro.factor("log_likelihood", log_density.sum())
 
-    def pointwise(self, draw: dict[str, jax.Array]) -> jax.Array:
+    def pointwise(self, draw: dict[str, Array]) -> Array:
         family, mean = FAMILIES[self.family], LINKS[self.family].mean(self._linear(draw["mean"]))
         dispersion = xp.asarray(draw["scale"] ** 2 if "scale" in draw else self.dispersion)[..., None]
         return (

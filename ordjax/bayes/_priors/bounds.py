@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ordjax._inputs.arrays import as_floats, float_type, is_traced
+from ordjax._kernels.arithmetic import with_value
 
 
 def as_end(value: Any, name: str) -> Any:
@@ -52,11 +53,6 @@ def split_between(x: jax.Array, floor: Any, ceiling: Any, has_floor: Any, has_ce
     return jnp.where(
         has_floor, jnp.where(has_ceiling, below - above, below), jnp.where(has_ceiling, above, x)
     )
-
-
-def with_value(formula: jax.Array, value: jax.Array) -> jax.Array:
-    """`value`, which differs from `formula` by rounding only, with the derivative of `formula`."""
-    return jax.lax.stop_gradient(value) + (formula - jax.lax.stop_gradient(formula))
 
 
 def strictly_inside(x: jax.Array, lower: Any, upper: Any) -> jax.Array:

@@ -13,7 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ordjax.bayes._priors.bounds import broadcast_rows, per_row, split_between, strictly_inside, with_value
+from ordjax._kernels.arithmetic import with_value
+from ordjax.bayes._priors.bounds import broadcast_rows, per_row, split_between, strictly_inside
 
 
 class Bisection(NamedTuple):

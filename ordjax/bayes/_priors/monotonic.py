@@ -9,8 +9,9 @@ from numpyro.distributions import constraints
 
 from ordjax._inputs.arrays import as_floats, float_type
 from ordjax._inputs.checks import Checks, is_finite
+from ordjax._kernels.arithmetic import with_value
 from ordjax.bayes._priors import bases, chain
-from ordjax.bayes._priors.bounds import log_gap, with_value
+from ordjax.bayes._priors.bounds import log_gap
 from ordjax.bayes._priors.constraints import MonotonicEffectConstraint, from_zero_to_one
 from ordjax.bayes._priors.vector_prior import VectorPrior
 

@@ -9,10 +9,10 @@ import numpy as np
 from numpyro.distributions import biject_to
 from numpyro.distributions.batch_util import promote_batch_shape
 
-from ordjax._backend import ops, route, xp
+from ordjax._backend import Array, ops, route, xp
+from ordjax._core.storage import storable
 from ordjax._inputs.arrays import as_floats, float_type, namespace
 from ordjax._inputs.checks import Checks, check_integer, spoil
-from ordjax._results.storage import storable
 from ordjax.bayes._priors import bases
 from ordjax.bayes._priors.constraints import OrderedConstraint, as_prior_order
 from ordjax.bayes._priors.vector_prior import VectorPrior, promote_stacked
@@ -32,7 +32,7 @@ def default_rates(size: int) -> np.ndarray:
     return np.geomspace(0.3 / size, 3 * size, 8)
 
 
-def log_tie_and_step(rates: jax.Array) -> tuple[jax.Array, jax.Array]:
+def log_tie_and_step(rates: Array) -> tuple[Array, Array]:
     """The logarithms of `1 / (1 + θ)` and `θ / (1 + θ)`, which stay finite at zero and at infinity."""
     is_zero, is_infinite = rates == 0, xp.isinf(rates)
     safe = xp.where(is_zero | is_infinite, 1, rates)
@@ -40,7 +40,7 @@ def log_tie_and_step(rates: jax.Array) -> tuple[jax.Array, jax.Array]:
     return tie, xp.where(is_zero, LOG_ZERO, xp.where(is_infinite, 0, -xp.log1p(1 / safe)))
 
 
-def log_paths(size: int, rates: jax.Array) -> tuple[jax.Array, jax.Array]:
+def log_paths(size: int, rates: Array) -> tuple[Array, Array]:
     """The logarithms of `θ^(m-1)` and of `Z`'s terms, both over `(1 + θ)^(size-1)`, as `(..., size)`."""
     tie, step = log_tie_and_step(rates[..., None])
     steps = np.arange(size)
@@ -128,13 +128,13 @@ class Steps(VectorPrior):
         """The rates that are mixed, `(..., rates)`."""
         return default_rates(self.size) if self.rate is None else self.rate[..., None]
 
-    def _by_levels(self) -> tuple[jax.Array, jax.Array]:
+    def _by_levels(self) -> tuple[Array, Array]:
         """For 1 to `size` levels: the log of a path's density besides the base, and of their probability."""
         paths, terms = log_paths(self.size, jnp.asarray(self._rates))
         constants = log_sum(terms, -1)[..., None] + math.log(terms.shape[-2])
         return log_sum(paths - constants, -2), log_sum(terms - constants, -2)
 
-    def sample(self, key: jax.Array, sample_shape: tuple[int, ...] = ()) -> jax.Array:
+    def sample(self, key: jax.Array, sample_shape: tuple[int, ...] = ()) -> Array:
         """Exact independent draws, of shape `(*sample_shape, *batch_shape, size)`."""
         shape = (*sample_shape, *self.batch_shape)
         count_key, place_key, level_key = jax.random.split(key, 3)
@@ -146,7 +146,7 @@ class Steps(VectorPrior):
         levels = jnp.sort(jnp.where(jnp.arange(self.size) <= steps, draws, jnp.inf))
         return self._support._rising(jnp.take_along_axis(levels, level, -1))
 
-    def _log_kernel(self, value: jax.Array) -> jax.Array:
+    def _log_kernel(self, value: Array) -> Array:
         """With respect to length in each distinct level."""
         value = jnp.broadcast_to(value, jnp.broadcast_shapes(value.shape, self.shape()))
         is_new = jnp.diff(value, prepend=jnp.nan) != 0

@@ -11,10 +11,10 @@ import numpyro
 import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
+from ordjax._core.labels import Labels
+from ordjax._core.records import Record
+from ordjax._core.storage import storable
 from ordjax._inputs.arrays import is_traced
-from ordjax._inputs.labels import Labels
-from ordjax._results.base import Record
-from ordjax._results.storage import storable
 from ordjax.bayes._priors import bases
 from ordjax.bayes._priors.ordered import Ordered
 from ordjax.bayes._priors.steps import Steps

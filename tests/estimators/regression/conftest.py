@@ -3,7 +3,7 @@
 import jax
 import pytest
 
-from ordjax._estimators.regression import newton
+from ordjax._estimators.regression.solvers import newton
 
 
 @pytest.fixture(params=["dense", "backfitting"])

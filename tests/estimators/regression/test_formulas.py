@@ -93,7 +93,9 @@ def test_a_factor_with_numbers_as_labels_stays_one(term):
 def test_new_rows_are_read_as_the_fit_read_them():
     table = study()
     fit = oj.regression("y ~ increasing(day) + age + I(day.dt.hour)", table)
-    for day in (table.day.dt.tz_convert("UTC"), table.day.dt.tz_localize(None), table.day.astype(str)):
+    with pytest.warns(UserWarning, match="read in the fit's, Asia/Tokyo"):
+        assert_allclose(fit.predict(table.assign(day=table.day.dt.tz_localize(None))), fit.fitted, rtol=1e-5)
+    for day in (table.day.dt.tz_convert("UTC"), table.day.astype(str)):
         new = table.assign(day=day, age=table.age.astype("category"))
         assert_allclose(fit.predict(new), fit.fitted, rtol=1e-5)
     assert fit.effect("day").labels[0].hour == table.day.min().hour

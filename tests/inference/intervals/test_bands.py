@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import ordjax as oj
+from ordjax._estimators import tabular as frames
 from ordjax._inference.intervals import functions
-from ordjax._inputs import frames
 
 DOSE, DEAD, EXPOSED = np.array([0, 10, 20, 40, 80, 160]), np.array([0, 3, 2, 11, 19, 20]), 20
 

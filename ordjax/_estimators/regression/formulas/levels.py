@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from ordjax._core.labels import plain_label, show_labels
 from ordjax._inputs.columns import Column, as_column
 from ordjax._inputs.groups import encode_groups
 from ordjax._inputs.kinds import read_as
-from ordjax._inputs.labels import plain_label, show_labels
 
 
 def stored_label(label: object) -> object:

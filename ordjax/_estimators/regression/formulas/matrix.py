@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
+from ordjax._core.storage import storable
 from ordjax._estimators.regression.formulas.expressions import names_in, syntax, text_of
 from ordjax._estimators.regression.formulas.levels import stored_label
 from ordjax._estimators.regression.formulas.variables import Values, Variable
-from ordjax._results.storage import storable
 
 # Each column takes a number in every row, and a step of the fit is cubic in their count.
 MAX_COLUMNS = 4000

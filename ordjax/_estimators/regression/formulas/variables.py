@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ordjax._backend.warn import warn
+from ordjax._core.storage import storable
 from ordjax._estimators.regression.formulas.expressions import Evaluation, State, in_days
 from ordjax._estimators.regression.formulas.levels import find, stored_label, without_unused
 from ordjax._inputs.columns import Column, as_column, is_frame
 from ordjax._inputs.kinds import read_as
 from ordjax._inputs.slips import check_alignment
 from ordjax._inputs.spelling import advice_on_text, check_labels
-from ordjax._results.storage import storable
 
 Table = Mapping[str, Column]
 _AS_COLUMN = "To use a variable that has a value for each row, make it a column of data."

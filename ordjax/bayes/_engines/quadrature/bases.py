@@ -7,9 +7,9 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 
-from ordjax._backend import on_host, on_xla, xp
+from ordjax._backend import Array, on_host, on_xla, xp
+from ordjax._core.records import Record, static
 from ordjax._families import FAMILIES
-from ordjax._results.base import Record, static
 from ordjax.bayes._models.means import MeansLikelihood
 from ordjax.bayes._priors.user import range_of, restored
 
@@ -36,7 +36,7 @@ class Conjugate(Record):
     def range(self) -> tuple[float, float]:
         return FAMILIES[_KINDS[self.link][3]].support
 
-    def log_prob(self, x: jax.Array) -> jax.Array:
+    def log_prob(self, x: Array) -> Array:
         if self.link == "identity":
             return -(((x - self.first) / self.second) ** 2 + math.log(2 * math.pi)) / 2 - xp.log(self.second)
         # As a likelihood of pseudo-observations, it keeps its digits however sharp it is.
@@ -67,7 +67,7 @@ def matched_base(likelihood: MeansLikelihood) -> Conjugate:
     if link == "identity":
         return Conjugate(first=centre, second=spread, link=link)
 
-    def shape(matched: jax.Array, ratio: jax.Array) -> jax.Array:
+    def shape(matched: Array, ratio: Array) -> Array:
         """At least 1, unless the means span so large a `ratio` that the least would have no density."""
         most = xp.maximum(8 / xp.maximum(xp.log(ratio) ** 2, 1e-14), 0.5)
         return xp.minimum(xp.maximum(matched, 1), most)
@@ -97,7 +97,7 @@ def range_of_base(base: Any) -> tuple[Any, Any]:
 
 
 @jax.jit
-def _log_prob(base: Any, means: jax.Array) -> jax.Array:
+def _log_prob(base: Any, means: Array) -> Array:
     return restored(base).log_prob(means)
 
 

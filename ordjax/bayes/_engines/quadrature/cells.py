@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ordjax._backend import on_host, ops, xp
+from ordjax._backend import Array, on_host, ops, xp
 from ordjax.bayes._priors.steps import LOG_ZERO
 
 # Below this rise across a cell, the closed forms cancel and their series take over.
@@ -24,7 +24,7 @@ def stored(values: Any) -> Any:
     return jax.tree.map(ops.optimization_barrier, values)
 
 
-def tilted_moments(rise: jax.Array) -> tuple[jax.Array, jax.Array]:
+def tilted_moments(rise: Array) -> tuple[Array, Array]:
     """The mean and the variance of the density proportional to `exp(rise * s)` on the unit interval."""
     is_gentle = xp.abs(rise) < _GENTLE
     size = xp.where(is_gentle, 1, xp.abs(rise))
@@ -34,33 +34,31 @@ def tilted_moments(rise: jax.Array) -> tuple[jax.Array, jax.Array]:
     return 0.5 + mean, xp.where(is_gentle, 1 / 12 - rise**2 / 240, (1 / size) ** 2 - odds * (1 + odds))
 
 
-def tilted_cdf(rise: jax.Array, point: jax.Array) -> jax.Array:
+def tilted_cdf(rise: Array, point: Array) -> Array:
     """Its distribution function."""
     size = xp.clip(xp.abs(rise), 1e-4, 1e4)
     return xp.expm1(-size * point) / xp.expm1(-size) * xp.exp(xp.where(rise > 0, size * (point - 1), 0))
 
 
-def tilted_quantile(rise: jax.Array, level: jax.Array) -> jax.Array:
+def tilted_quantile(rise: Array, level: Array) -> Array:
     """A quantile of that density."""
     size = xp.clip(xp.abs(rise), 1e-4, 1e4)
     from_peak = -xp.log1p(xp.where(rise > 0, 1 - level, level) * xp.expm1(-size)) / size
     return xp.clip(xp.where(rise > 0, 1 - from_peak, from_peak), 0, 1)
 
 
-def rises(log_values: jax.Array) -> jax.Array:
+def rises(log_values: Array) -> Array:
     """The change across each inner cell. Next to a zero it is that of a function which grows linearly."""
     rise = xp.diff(log_values)
     return xp.where(xp.abs(rise) > -LOG_ZERO / 2, 1.6 * xp.sign(rise), rise)
 
 
-def _extend(values: jax.Array, count: int) -> jax.Array:
+def _extend(values: Array, count: int) -> Array:
     """`values` with `count` zeros at each end of the last axis."""
     return xp.pad(values, [(0, 0)] * (values.ndim - 1) + [(count, count)])
 
 
-def cell_integrals(
-    log_values: jax.Array, widths: jax.Array, is_open: jax.Array | None = None
-) -> tuple[jax.Array, jax.Array]:
+def cell_integrals(log_values: Array, widths: Array, is_open: Array | None = None) -> tuple[Array, Array]:
     """Each cell's integral as `exp(peak) * area`, from values at the nodes. A cell not open holds nothing."""
     # With everything padded and stored first, the rest is one vectorised pass over shifted slices.
     ends = log_values[..., :1], log_values[..., -1:]
@@ -106,9 +104,7 @@ def cell_integrals(
     return stored((xp.where(holds, peak, LOG_ZERO), xp.where(widths > 0, area, xp.where(is_tail, tail, 1))))
 
 
-def _compose(
-    first: tuple[jax.Array, jax.Array], second: tuple[jax.Array, jax.Array]
-) -> tuple[jax.Array, jax.Array]:
+def _compose(first: tuple[Array, Array], second: tuple[Array, Array]) -> tuple[Array, Array]:
     """The composition of two maps `x -> factor * x + term`."""
     return first[0] * second[0], first[1] * second[0] + second[1]
 
@@ -129,7 +125,7 @@ def _accumulate(combine: Callable[[Any, Any], Any], values: Any) -> Any:
     )
 
 
-def log_running_integrals(peak: jax.Array, area: jax.Array) -> jax.Array:
+def log_running_integrals(peak: Array, area: Array) -> Array:
     """The logarithms of the running sums of `exp(peak) * area` along the last axis."""
     if on_host():
         return np.logaddexp.accumulate(peak + np.log(area), axis=-1)  # type: ignore[return-value]

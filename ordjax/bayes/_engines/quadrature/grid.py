@@ -2,11 +2,10 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from ordjax._backend import xp
-from ordjax._results.storage import storable
+from ordjax._backend import Array, xp
+from ordjax._core.storage import storable
 from ordjax._solvers.recurrences import ratio
 
 _NODES_PER_GROUP = 16
@@ -54,15 +53,15 @@ class Axis(NamedTuple):
     A range without ends is measured in `unit`, so that no threshold depends on the units of the data.
     """
 
-    low: jax.Array
-    high: jax.Array
+    low: Array
+    high: Array
     unit: Any = 1.0
 
-    def _ends(self) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
+    def _ends(self) -> tuple[Array, Array, Array, Array]:
         has_low, has_high = xp.isfinite(self.low), xp.isfinite(self.high)
         return has_low, has_high, xp.where(has_low, self.low, 0), xp.where(has_high, self.high, 0)
 
-    def position(self, mean: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def position(self, mean: Array) -> tuple[Array, Array]:
         """The position of `mean` on the line, and the logarithm of the mean's derivative there."""
         has_low, has_high, low, high = self._ends()
         above = xp.log(xp.where(has_low, mean - low, 1))
@@ -71,7 +70,7 @@ class Axis(NamedTuple):
         unit = xp.where(has_low | has_high, 1, self.unit)
         return xp.where(has_low | has_high, above - below, mean / unit), above + below - length + xp.log(unit)
 
-    def mean(self, position: jax.Array) -> jax.Array:
+    def mean(self, position: Array) -> Array:
         """The inverse of `position`."""
         has_low, has_high, low, high = self._ends()
         from_low = has_low & ((position < 0) | ~has_high)
@@ -79,7 +78,7 @@ class Axis(NamedTuple):
         distance = xp.where(has_low & has_high, (high - low) * (distance / (1 + distance)), distance)
         return xp.where(from_low, low + distance, xp.where(has_high, high - distance, position * self.unit))
 
-    def limits(self, centre: jax.Array, error: jax.Array, origin: Any) -> tuple[jax.Array, jax.Array]:
+    def limits(self, centre: Array, error: Array, origin: Any) -> tuple[Array, Array]:
         """The outermost positions: far beyond `origin`, and with means that floats tell from the ends."""
         has_low, has_high, low, high = self._ends()
         margin, far = xp.finfo(centre.dtype).eps, 1e8 * (error + xp.abs(centre - origin))
@@ -94,7 +93,7 @@ class Axis(NamedTuple):
         return self.position(first)[0], self.position(last)[0]
 
 
-def first_nodes(axis: Axis, means: jax.Array, errors: jax.Array, count: int, origin: Any) -> jax.Array:
+def first_nodes(axis: Axis, means: Array, errors: Array, count: int, origin: Any) -> Array:
     """`count` nodes: most around the estimates, and others that thin out towards the limits of the axis."""
     groups = means.shape[0]
     errors = xp.where(xp.isfinite(errors), errors, errors.min())
@@ -123,7 +122,7 @@ def first_nodes(axis: Axis, means: jax.Array, errors: jax.Array, count: int, ori
     return xp.concatenate([xp.stack([first, first + edge]), inner, xp.stack([last - edge, last])])
 
 
-def refine(nodes: jax.Array, log_marginals: jax.Array, count: int) -> jax.Array:
+def refine(nodes: Array, log_marginals: Array, count: int) -> Array:
     """`count` nodes that follow the marginals, of which each row has normalised logarithms at `nodes`."""
     nodes, log_marginals, ends = nodes[1:-1], log_marginals[:, 1:-1], (nodes[:1], nodes[-1:])
     widths, middles = xp.diff(nodes), (nodes[1:] + nodes[:-1]) / 2
@@ -145,9 +144,7 @@ def refine(nodes: jax.Array, log_marginals: jax.Array, count: int) -> jax.Array:
     return xp.concatenate([ends[0], xp.sort(xp.append(placed, guards)), ends[1]])
 
 
-def _place(
-    shares: jax.Array, total: jax.Array, nodes: jax.Array, centre: jax.Array, scale: jax.Array
-) -> jax.Array:
+def _place(shares: Array, total: Array, nodes: Array, centre: Array, scale: Array) -> Array:
     """Where `total`, given at `nodes`, reaches `shares`.
 
     A cell that reaches far from the centre is split geometrically. Even steps would leave a gap beside the

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ordjax._backend import compiled, on_host, xp
+from ordjax._backend import Array, compiled, on_host, xp
 from ordjax._inputs.checks import spoil
 from ordjax.bayes._engines.quadrature.bases import Conjugate
 from ordjax.bayes._engines.quadrature.cells import rises, tilted_cdf, tilted_moments, tilted_quantile
@@ -14,13 +14,11 @@ from ordjax.bayes._engines.quadrature.sweeps import Integral, Integrand
 
 
 @compiled
-def marginal_quantiles(
-    axis: Axis, nodes: jax.Array, log_marginals: jax.Array, masses: jax.Array, levels: jax.Array
-) -> jax.Array:
+def marginal_quantiles(axis: Axis, nodes: Array, log_marginals: Array, masses: Array, levels: Array) -> Array:
     totals = xp.cumsum(masses, axis=-1)
     nodes = xp.broadcast_to(nodes[..., None, :], log_marginals.shape)
 
-    def at(level: jax.Array) -> jax.Array:
+    def at(level: Array) -> Array:
         target = xp.maximum(level, 1e-30) * totals[..., -1:]
         cell = xp.clip((totals < target).sum(axis=-1, keepdims=True, dtype=np.int32), 1, nodes.shape[-1] - 1)
         below, mass, rise, left, right = (
@@ -34,12 +32,10 @@ def marginal_quantiles(
 
 
 @compiled
-def marginal_cdfs(
-    axis: Axis, nodes: jax.Array, log_marginals: jax.Array, masses: jax.Array, points: jax.Array
-) -> jax.Array:
+def marginal_cdfs(axis: Axis, nodes: Array, log_marginals: Array, masses: Array, points: Array) -> Array:
     totals = xp.cumsum(masses, axis=-1)
 
-    def at(point: jax.Array) -> jax.Array:
+    def at(point: Array) -> Array:
         is_inside = (point > axis.low) & (point < axis.high)
         position = axis.position(xp.where(is_inside, point, axis.mean(nodes[..., 1])))[0][..., None]
         position = xp.clip(position, nodes[..., :1], nodes[..., -1:])
@@ -60,14 +56,14 @@ def marginal_cdfs(
     return _at_each(at, points, masses.shape[:-1])
 
 
-def _at_each(function: Any, values: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+def _at_each(function: Any, values: Array, shape: tuple[int, ...]) -> Array:
     """These functions are cheap, so they never justify compiling."""
     flat = values.ravel()
     found: Any = np.array(list(map(function, flat))) if on_host() else jax.vmap(function)(flat)
     return found.reshape(*values.shape, *shape)
 
 
-def _moments(integrand: Integrand, integral: Integral) -> tuple[jax.Array, jax.Array]:
+def _moments(integrand: Integrand, integral: Integral) -> tuple[Array, Array]:
     """Each marginal's mean and standard deviation, with the mean as a parabola across each cell."""
     nodes, means, masses = integral.grid.nodes, integral.means, integral.masses
     change = xp.diff(means)

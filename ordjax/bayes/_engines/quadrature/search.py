@@ -8,7 +8,7 @@ import jax
 import jax.custom_batching
 import numpy as np
 
-from ordjax._backend import custom_jvp, on_host, ops, xp
+from ordjax._backend import Array, custom_jvp, on_host, ops, xp
 from ordjax.bayes._engines.quadrature.bases import Conjugate
 from ordjax.bayes._engines.quadrature.cells import rises
 from ordjax.bayes._engines.quadrature.grid import first_nodes, refine
@@ -45,7 +45,7 @@ def _first_grid(integrand: Integrand) -> Grid:
     return Grid(nodes, xp.log(shape * likelihood.dispersion / rate) + spread)
 
 
-def _refine_scale(nodes: jax.Array, log_weights: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _refine_scale(nodes: Array, log_weights: Array) -> tuple[Array, Array]:
     """Even nodes over the range that holds the posterior, and whether `nodes` already covered it well."""
     if len(nodes) == 1:
         return nodes, xp.array(True)
@@ -59,7 +59,7 @@ def _refine_scale(nodes: jax.Array, log_weights: jax.Array) -> tuple[jax.Array, 
     return xp.linspace(low, high, len(nodes)), covers
 
 
-def _assess(integrand: Integrand, integral: Integral) -> tuple[jax.Array, jax.Array]:
+def _assess(integrand: Integrand, integral: Integral) -> tuple[Array, Array]:
     """Whether the grid has found the posterior, and whether it is also fine enough."""
     marginals = integral.log_marginals
     # A cell's mass can be underrated, but not its width times its higher end.
@@ -71,13 +71,13 @@ def _assess(integrand: Integrand, integral: Integral) -> tuple[jax.Array, jax.Ar
     return is_found, is_found & (squared_width < _FINE_WIDTH**2) & (integrand.bounds is None)
 
 
-def _search(integrand: Integrand) -> tuple[Integral, jax.Array]:
+def _search(integrand: Integrand) -> tuple[Integral, Array]:
     first, integrate = (
         _first_grid(integrand),
         Integrand.integrate if on_host() else jax.jit(Integrand.integrate),
     )
 
-    def next_grid(grid: Grid, log_marginals: jax.Array, log_weights: jax.Array) -> Grid:
+    def next_grid(grid: Grid, log_marginals: Array, log_weights: Array) -> Grid:
         nodes = integrand.with_bounds(refine(grid.nodes, log_marginals, integrand.node_count))
         return Grid(nodes, _refine_scale(grid.log_precisions, log_weights)[0])
 
@@ -95,7 +95,7 @@ def _search(integrand: Integrand) -> tuple[Integral, jax.Array]:
         passes = xp.where(xp.isnan(integral.log_evidence), _MAX_PASSES, passes + 1)
         return integral, is_found, is_fine | (was_found & is_found), passes
 
-    def should_go_on(state: tuple[Any, ...]) -> jax.Array:
+    def should_go_on(state: tuple[Any, ...]) -> Array:
         return ~state[2] & (state[3] < _MAX_PASSES)
 
     blank = None if on_host() else jax.tree.map(xp.zeros_like, jax.eval_shape(integrate, integrand, first))
@@ -135,7 +135,7 @@ def _in_turn_on_cpu(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
     return wrapped
 
 
-def solve(integrand: Integrand, summary: Callable[[Integrand, Integral], Any]) -> tuple[Any, jax.Array]:
+def solve(integrand: Integrand, summary: Callable[[Integrand, Integral], Any]) -> tuple[Any, Array]:
     """`summary` of the integral on a grid that resolves it, and whether the search for that grid succeeded.
 
     Derivatives are those of the rule on that grid.
@@ -144,11 +144,9 @@ def solve(integrand: Integrand, summary: Callable[[Integrand, Integral], Any]) -
 
 
 @functools.partial(custom_jvp, nondiff_argnums=(1,))
-def _solve(
-    integrand: Integrand, summary: Callable[[Integrand, Integral], Any]
-) -> tuple[Any, jax.Array, Grid]:
+def _solve(integrand: Integrand, summary: Callable[[Integrand, Integral], Any]) -> tuple[Any, Array, Grid]:
     @_in_turn_on_cpu
-    def run(integrand: Integrand) -> tuple[Any, jax.Array, Grid]:
+    def run(integrand: Integrand) -> tuple[Any, Array, Grid]:
         integral, converged = _search(integrand)
         return summary(integrand, integral), converged, integral.grid
 

@@ -16,8 +16,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ordjax._backend import ops, xp
-from ordjax._results.base import Record, static
+from ordjax._backend import Array, ops, xp
+from ordjax._core.records import Record, static
 from ordjax.bayes._engines.quadrature.bases import log_base
 from ordjax.bayes._engines.quadrature.cells import cell_integrals, log_running_integrals, stored
 from ordjax.bayes._engines.quadrature.grid import Axis
@@ -28,8 +28,8 @@ from ordjax.bayes._priors.steps import LOG_ZERO, log_paths, log_sum, log_tie_and
 class Grid(NamedTuple):
     """Positions on the axis of the means, and logarithms of the precision times `dispersion`."""
 
-    nodes: jax.Array
-    log_precisions: jax.Array
+    nodes: Array
+    log_precisions: Array
 
 
 class Integral(NamedTuple):
@@ -48,25 +48,25 @@ class Integral(NamedTuple):
     """
 
     grid: Grid
-    means: jax.Array
-    log_evidence: jax.Array
-    log_weights: jax.Array
-    log_marginals: jax.Array
-    masses: jax.Array
-    log_running: jax.Array
-    log_below: jax.Array | None = None
-    steps: jax.Array | None = None
-    firsts: jax.Array | None = None
+    means: Array
+    log_evidence: Array
+    log_weights: Array
+    log_marginals: Array
+    masses: Array
+    log_running: Array
+    log_below: Array | None = None
+    steps: Array | None = None
+    firsts: Array | None = None
 
 
 class _Side(NamedTuple):
     """One sweep: the integral over the means on one side of each group, and the running one with its own."""
 
-    others: jax.Array
-    running: jax.Array
+    others: Array
+    running: Array
 
 
-def _mixed(logs: jax.Array) -> jax.Array:
+def _mixed(logs: Array) -> Array:
     """Summed over the rates and precisions."""
     total = logs[:, 0, 0] if logs.shape[1:3] == (1, 1) else log_sum(logs, (1, 2))
     return stored(xp.maximum(total, LOG_ZERO))
@@ -78,9 +78,9 @@ class Integrand(Record):
     likelihood: MeansLikelihood
     base: Any
     # Those of `Steps`, or None if means cannot tie.
-    rates: jax.Array | None
+    rates: Array | None
     axis: Axis
-    bounds: tuple[jax.Array, jax.Array] | None
+    bounds: tuple[Array, Array] | None
     # The power of the likelihood: 1, or 0 to integrate the prior alone.
     strength: Any
     relation: str = static()
@@ -91,7 +91,7 @@ class Integrand(Record):
         """Lists the groups from the smallest mean up."""
         return slice(None, None, -1 if self.relation == "decreasing" else 1)
 
-    def _bound_positions(self, nodes: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def _bound_positions(self, nodes: Array) -> tuple[Array, Array]:
         """Where each group's bounds lie: infinitely far if the axis ends there anyway."""
         lower, upper = (
             xp.where(binds, self.axis.position(xp.where(binds, bound, self.axis.mean(nodes[1])))[0], end)
@@ -102,7 +102,7 @@ class Integrand(Record):
         )
         return lower, upper
 
-    def with_bounds(self, nodes: jax.Array) -> jax.Array:
+    def with_bounds(self, nodes: Array) -> Array:
         """The nodes and the bounds, so that every cell lies on one side of each.
 
         Ties make a marginal jump at its neighbours' bounds, so they need a node for each side.
@@ -112,11 +112,11 @@ class Integrand(Record):
         positions = xp.clip(xp.concatenate(self._bound_positions(nodes)), nodes[1], nodes[-2])
         return xp.sort(xp.concatenate([nodes, *[positions] * (1 if self.rates is None else 2)]))
 
-    def every_second(self, nodes: jax.Array) -> jax.Array:
+    def every_second(self, nodes: Array) -> Array:
         """A grid of half the nodes, with the same ends and bounds."""
         return self.with_bounds(xp.concatenate([nodes[:2], nodes[2:-2:2], nodes[-2:]]))
 
-    def _within_bounds(self, nodes: jax.Array, gap: int) -> jax.Array | None:
+    def _within_bounds(self, nodes: Array, gap: int) -> Array | None:
         """For each group, whether its bounds hold the cells (`gap` 1) or the nodes (`gap` 2)."""
         if self.bounds is None:
             return None
@@ -124,7 +124,7 @@ class Integrand(Record):
         middles = xp.concatenate([nodes[:1], (nodes[gap:] + nodes[:-gap]) / 2, nodes[-1:]])
         return (middles >= lower[:, None]) & (middles <= upper[:, None])
 
-    def _log_scale_terms(self, log_precisions: jax.Array) -> jax.Array:
+    def _log_scale_terms(self, log_precisions: Array) -> Array:
         """Each precision's weight in the rule, its prior, and the likelihood at the reference."""
         likelihood, half = self.likelihood, SCALE_PRIOR_DF / 2
         if likelihood.squares is None:
@@ -202,10 +202,10 @@ class Integrand(Record):
         steps, firsts = xp.minimum(xp.exp(chances[: len(own) - 1]), 1), ops.softmax(chances[len(own) - 1 :])
         return found._replace(log_below=up.others, steps=steps, firsts=firsts)
 
-    def _sweep(self, own: jax.Array, ratios: jax.Array, widths: jax.Array, is_open: Any) -> list[_Side]:
+    def _sweep(self, own: Array, ratios: Array, widths: Array, is_open: Any) -> list[_Side]:
         """The sweep up from the smallest mean, and the sweep down."""
 
-        def both_ways(values: jax.Array) -> jax.Array:
+        def both_ways(values: Array) -> Array:
             """The sweep down is the sweep up of the mirror image, so one loop does both."""
             values = values[self.rising]
             return xp.stack([values, values[::-1, ..., ::-1]], axis=1)
@@ -213,7 +213,7 @@ class Integrand(Record):
         widths = xp.stack([widths, widths[::-1]])[:, None, None]
         odds = None if self.rates is None else log_tie_and_step(self.rates[:, None, None])
 
-        def advance(others: jax.Array, group: tuple[jax.Array, Any, Any]) -> tuple[jax.Array, _Side]:
+        def advance(others: Array, group: tuple[Array, Any, Any]) -> tuple[Array, _Side]:
             own, ratios, is_open = group
             running = log_running_integrals(*cell_integrals(own + others, widths, is_open))
             if odds is None:

@@ -9,11 +9,11 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
+from ordjax._core.records import Record, static
 from ordjax._estimators.regression.information import placed
-from ordjax._estimators.regression.rows import times
 from ordjax._estimators.regression.shapes import OrderedShape, Shape
 from ordjax._estimators.regression.summary import RegressionSummary
-from ordjax._results.base import Record, static
+from ordjax._kernels.arithmetic import times
 from ordjax.bayes._priors.default.prior import StepPrior, step_prior
 from ordjax.orders._kinds import Chain
 

@@ -10,7 +10,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
-from ordjax._results.base import Record, static
+from ordjax._core.records import Record, static
 from ordjax.bayes._priors.default.links import LINKS, soft_clip
 from ordjax.bayes._priors.default.steps import ChainSteps, StepShape, lay_out
 from ordjax.bayes._priors.default.whitening import WhitenedNormal

@@ -9,7 +9,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
-from ordjax._results.base import Record, static
+from ordjax._core.records import Record, static
 from ordjax.orders._base import Order, PartialOrder
 from ordjax.orders._kinds import Chain, StarshapedOrder, Umbrella
 

@@ -7,18 +7,19 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ordjax._backend import compiled, on_host, ops, working_type, xp
+from ordjax._backend import Array, compiled, on_host, ops, working_type, xp
 from ordjax._backend.warn import warn
-from ordjax._inputs.arrays import Numbers, broadcast_shape, namespace
+from ordjax._inputs.arrays import broadcast_shape, namespace
 from ordjax._inputs.checks import Checks, is_finite, spoil
 from ordjax._inputs.coordinates import Coordinates, Scale, round_to_float32
+from ordjax._kernels.arithmetic import with_value
 from ordjax._kernels.block_mean import block_mean
 from ordjax._kernels.rowwise import align, over_rows
 from ordjax._kernels.search import take
 from ordjax._kernels.sort import argsort, sort_together
 
 
-def leave_out(weights: Numbers | None, dtype: np.dtype, *masks: np.ndarray | None) -> Numbers | None:
+def leave_out(weights: Array | None, dtype: np.dtype, *masks: np.ndarray | None) -> Array | None:
     """The weights with zero wherever a mask is set. None means that all are one."""
     for mask in masks:
         if mask is not None:
@@ -26,7 +27,7 @@ def leave_out(weights: Numbers | None, dtype: np.dtype, *masks: np.ndarray | Non
     return weights
 
 
-def check_shapes(paired: dict[str, Numbers], **optional: Numbers | None) -> tuple[int, ...]:
+def check_shapes(paired: dict[str, Array], **optional: Array | None) -> tuple[int, ...]:
     """The shape of the data. The `paired` arrays list the observations, of which there must be some."""
     (first, positions), *others = paired.items()
     for name, other in others:
@@ -44,7 +45,7 @@ def check_shapes(paired: dict[str, Numbers], **optional: Numbers | None) -> tupl
 def check_positions(
     checks: Checks,
     x: Coordinates,
-    weights: Numbers | None,
+    weights: Array | None,
     name: str,
     *,
     nonnegative: bool = False,
@@ -119,19 +120,14 @@ def compiled_for_traces(*static_argnames: str) -> Callable[[Callable[..., Any]],
     return decorate
 
 
-def fit_rows(function: Callable[..., Any], bad: jax.Array, *arguments: Any) -> Any:
+def fit_rows(function: Callable[..., Any], bad: Array, *arguments: Any) -> Any:
     """`function` of each row of the arguments, which broadcast. A `bad` row goes in as NaN."""
     leaves, structure = jax.tree.flatten(arguments)
     aligned = align(*(spoil(leaf, bad) for leaf in leaves))
     return over_rows(lambda *rows: function(*jax.tree.unflatten(structure, rows)), *aligned)
 
 
-def with_value(tangent_from: jax.Array, value: jax.Array) -> jax.Array:
-    """`value`, which corrects the rounding of the finite `tangent_from`, with the derivative of that."""
-    return ops.stop_gradient(value) + (tangent_from - ops.stop_gradient(tangent_from))
-
-
-def accumulate(terms: jax.Array) -> jax.Array:
+def accumulate(terms: Array) -> Array:
     """Partial sums of terms that are not negative. XLA adds them as a tree, so rounding could break order."""
     sums = xp.cumsum(terms)
     return with_value(sums, ops.cummax(ops.stop_gradient(sums)))
@@ -140,7 +136,7 @@ def accumulate(terms: jax.Array) -> jax.Array:
 def sums_within_runs(terms: Any, since_start: Any) -> Any:
     """Partial sums of one row that restart with each run, so that no run costs another its digits."""
 
-    def double(step: Any, sums: jax.Array) -> jax.Array:
+    def double(step: Any, sums: Array) -> Array:
         return sums + xp.where(since_start >= 1 << step, xp.roll(sums, 1 << step), 0)
 
     longest = int(since_start.max()) if on_host() else terms.shape[0] - 1
@@ -151,11 +147,11 @@ class Sample(NamedTuple):
     """One row of data, sorted. A missing entry becomes a copy of the last one, with weight zero."""
 
     x: Coordinates
-    weights: jax.Array | None
+    weights: Array | None
     # Sorted, finite, and equal exactly where `x` is.
-    ties: jax.Array
+    ties: Array
 
-    def tie_mean(self, terms: jax.Array, weights: jax.Array | None = None) -> jax.Array:
+    def tie_mean(self, terms: Array, weights: Array | None = None) -> Array:
         """At each entry, the mean of `terms` over the entries at the same position."""
         ties = self.ties
         if on_host() and (ties[1:] > ties[:-1]).all():
@@ -165,18 +161,18 @@ class Sample(NamedTuple):
         terms, ties = align(terms, ties)
         return block_mean(terms, ties, None if weights is None else align(terms, weights)[1])
 
-    def units(self, like: jax.Array) -> jax.Array:
+    def units(self, like: Array) -> Array:
         """The weights, or ones in the type of `like`."""
         return xp.ones_like(like) if self.weights is None else self.weights
 
 
-def _label_runs(changes: jax.Array, dtype: np.dtype) -> jax.Array:
+def _label_runs(changes: Array, dtype: np.dtype) -> Array:
     run = xp.cumsum(xp.pad(changes, (1, 0)), dtype=np.int32)
     # float32 counts only to 2^24, but its bit patterns from that of the smallest normal number go on.
     return ops.bitcast_convert_type(run + (1 << 23), dtype) if dtype == np.float32 else run.astype(dtype)
 
 
-def _sort_with_missing(x: Coordinates, weights: jax.Array | None, columns: Any) -> tuple[Any, ...]:
+def _sort_with_missing(x: Coordinates, weights: Array | None, columns: Any) -> tuple[Any, ...]:
     # NaN sorts after infinity, which may be a position.
     keys = x if weights is None else x.map(lambda part: xp.where(weights > 0, part, np.nan))
     order = argsort(*jax.tree.leaves(keys), stable=False)
@@ -188,9 +184,7 @@ def _sort_with_missing(x: Coordinates, weights: jax.Array | None, columns: Any) 
     return weights, *take((x, columns), order)
 
 
-def sort_sample(
-    x: Coordinates, weights: jax.Array | None, *columns: Any, finite: bool = True
-) -> tuple[Any, ...]:
+def sort_sample(x: Coordinates, weights: Array | None, *columns: Any, finite: bool = True) -> tuple[Any, ...]:
     """The `Sample` of one row, and then each column in its order. `finite` is as for `check_positions`."""
     if on_host() and x.rest is None and (weights is None or (weights > 0).all()):
         value, (weights, columns) = sort_together(x.value, (weights, columns))

@@ -23,15 +23,16 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ordjax._backend import custom_jvp, on_host, ops, xp
-from ordjax._estimators.regression.backfitting import BackfittingSolver
-from ordjax._estimators.regression.dense import DenseSolver, suits_dense
+from ordjax._backend import Array, custom_jvp, on_host, ops, xp
 from ordjax._estimators.regression.links import LINKS
-from ordjax._estimators.regression.rows import DesignRows, apply
-from ordjax._estimators.regression.separation import direction_of_recession, rounding_of, unbounded
+from ordjax._estimators.regression.rows import DesignRows
 from ordjax._estimators.regression.shapes import Shape
-from ordjax._estimators.regression.solver import Solver
+from ordjax._estimators.regression.solvers.backfitting import BackfittingSolver
+from ordjax._estimators.regression.solvers.dense import DenseSolver, suits_dense
+from ordjax._estimators.regression.solvers.separation import direction_of_recession, rounding_of, unbounded
+from ordjax._estimators.regression.solvers.solver import Solver
 from ordjax._families import Family
+from ordjax._kernels.arithmetic import apply
 
 # A step during which no weight grows by more than the exponential of this raises the likelihood.
 _SAFE_GROWTH = 1.5
@@ -61,20 +62,20 @@ class Solution(NamedTuple):
     the likelihood has a maximum, and None if the family's always has.
     """
 
-    parameters: jax.Array
-    escape: jax.Array | None
-    slack: jax.Array
-    converged: jax.Array
+    parameters: Array
+    escape: Array | None
+    slack: Array
+    converged: Array
 
 
 class _State(NamedTuple):
     """An iterate in the solver's coordinates. `is_extreme` marks the rows at, or bound for, an end."""
 
-    point: jax.Array
-    face: jax.Array
-    is_settled: jax.Array
-    is_extreme: jax.Array
-    steps: jax.Array
+    point: Array
+    face: Array
+    is_settled: Array
+    is_extreme: Array
+    steps: Array
 
 
 def _solver(rows: DesignRows, shapes: tuple[Shape, ...], family: Family, y: Any, units: Any) -> Solver:
@@ -82,7 +83,7 @@ def _solver(rows: DesignRows, shapes: tuple[Shape, ...], family: Family, y: Any,
     return (DenseSolver if suits_dense(rows, shapes, problems) else BackfittingSolver)(rows, shapes)
 
 
-def _null_fit(rows: DesignRows, family: Family, y: jax.Array, units: jax.Array) -> tuple[Any, Any]:
+def _null_fit(rows: DesignRows, family: Family, y: Array, units: Array) -> tuple[Any, Any]:
     """Return the linear predictor of a common mean, and for each row its problem's information there."""
     link, total = LINKS[family.name], rows.total(units)
     mean = rows.total(units * y) / total
@@ -93,7 +94,7 @@ def _null_fit(rows: DesignRows, family: Family, y: jax.Array, units: jax.Array) 
     return link(mean), rows.spread(total * link.information(mean))
 
 
-def _remoteness(rows: DesignRows, shapes: tuple[Shape, ...]) -> jax.Array:
+def _remoteness(rows: DesignRows, shapes: tuple[Shape, ...]) -> Array:
     """Return how many times further a change of slope can move each row's `η` than a typical row's."""
     own = xp.abs(rows.columns).max(axis=-1)
     terms = (xp.asarray(x.remoteness(), own.dtype)[at] for x, at in zip(shapes, rows.codes, strict=True))
@@ -101,8 +102,8 @@ def _remoteness(rows: DesignRows, shapes: tuple[Shape, ...]) -> jax.Array:
 
 
 def _scores_and_weights(
-    family: Family, y: jax.Array, units: jax.Array, eta: jax.Array, remoteness: jax.Array
-) -> tuple[jax.Array, jax.Array]:
+    family: Family, y: Array, units: Array, eta: Array, remoteness: Array
+) -> tuple[Array, Array]:
     if family.has_free_scale:
         return units * (y - eta), units
     score, curvature = LINKS[family.name].slopes(y, xp.where(units > 0, eta, 0))
@@ -112,7 +113,7 @@ def _scores_and_weights(
 
 def _newton(
     shapes: tuple[Shape, ...], family: Family, rows: DesignRows, y: Any, units: Any
-) -> tuple[Solution, jax.Array]:
+) -> tuple[Solution, Array]:
     """Return the solution, and the face on which it lies."""
     solver, eps = _solver(rows, shapes, family, y, units), float(xp.finfo(y.dtype).eps)
     intercept, information = _null_fit(rows, family, y, units)
@@ -183,16 +184,16 @@ def _optimum_jvp(shapes: tuple[Shape, ...], family: Family, primals: Any, tangen
         ops.stop_gradient(_null_fit(rows, family, y, units)[1]),
     )
 
-    def scores(y: jax.Array, units: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def scores(y: Array, units: Array) -> tuple[Array, Array]:
         return _scores_and_weights(family, y, units / information, eta, _remoteness(rows, shapes))
 
     _, score_change, weights = jax.jvp(scores, primals[1:], tangents[1:], has_aux=True)
     inverse = _solver(rows, shapes, family, y, units).on_face(face, ops.stop_gradient(weights))
 
-    def hessian(parameters: jax.Array) -> jax.Array:
+    def hessian(parameters: Array) -> Array:
         return rows.transpose(weights * rows.linear(parameters))
 
-    def solve(_: Any, totals: jax.Array) -> jax.Array:
+    def solve(_: Any, totals: Array) -> Array:
         # The second round takes out the solver's ridge.
         return ops.fori_loop(0, 2, lambda _, x: x + inverse(totals - hessian(x)), 0 * totals)
 
@@ -209,7 +210,7 @@ def _maximise(rows: DesignRows, y: Any, units: Any, shapes: tuple[Shape, ...], f
         return _optimum(shapes, family, rows, y, units)[0]
     found = _optimum(shapes, family, rows.recentred, y, units)[0]
 
-    def restored(parameters: jax.Array) -> jax.Array:
+    def restored(parameters: Array) -> Array:
         free, *terms = rows.split(parameters)
         return xp.concatenate([apply(rows.recentring, free), *terms], axis=-1)
 

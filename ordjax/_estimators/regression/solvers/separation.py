@@ -17,11 +17,10 @@ to five usually decide.
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from ordjax._backend import ops, xp
-from ordjax._estimators.regression.solver import Solver
+from ordjax._backend import Array, ops, xp
+from ordjax._estimators.regression.solvers.solver import Solver
 
 # A direction is scaled to move each separated row by at least this, and what it moves by less than
 # `_UNMOVED` stays finite. The gap leaves room for rounding below, and for points between levels above.
@@ -39,34 +38,34 @@ _SETTLED_STEP, _CLEAR_SHORTFALL = 0.01, 0.25
 _ROUNDINGS = 64
 
 
-def unbounded(values: jax.Array, direction: jax.Array | None) -> jax.Array:
+def unbounded(values: Array, direction: Array | None) -> Array:
     """Replace `values` by their infinite limit where the direction of recession moves them."""
     if direction is None:
         return values
     return xp.where(xp.abs(direction) > _UNMOVED, xp.sign(direction) * np.inf, values)
 
 
-def rounding_of(direction: jax.Array) -> jax.Array:
+def rounding_of(direction: Array) -> Array:
     """Bound the rounding error in the entries of a direction, and in what it adds to a typical row."""
     return _ROUNDINGS * xp.finfo(direction.dtype).eps * (1 + xp.abs(direction).max(axis=-1))
 
 
 class _Search(NamedTuple):
-    direction: jax.Array
-    face: jax.Array
-    is_candidate: jax.Array
-    is_decided: jax.Array
-    steps: jax.Array
+    direction: Array
+    face: Array
+    is_candidate: Array
+    is_decided: Array
+    steps: Array
 
 
 def direction_of_recession(
     solver: Solver,
-    start: jax.Array,
-    face: jax.Array,
-    signs: jax.Array,
-    scales: jax.Array,
-    is_seen: jax.Array,
-) -> tuple[jax.Array, jax.Array]:
+    start: Array,
+    face: Array,
+    signs: Array,
+    scales: Array,
+    is_seen: Array,
+) -> tuple[Array, Array]:
     """Return a direction that moves all separated rows, or zero, and whether that was decided.
 
     It is zero too where the type's digits cannot decide.
@@ -85,10 +84,10 @@ def direction_of_recession(
     # a little so that the step is unique; that does not move the minimum.
     penalty, damping, tolerance = eps**0.25, eps**0.75, eps**0.5
 
-    def has_any(is_marked: jax.Array) -> jax.Array:
+    def has_any(is_marked: Array) -> Array:
         return rows.largest(is_marked.astype(start.dtype)) > 0
 
-    def inverse_of_least(is_candidate: jax.Array, margins: jax.Array) -> jax.Array:
+    def inverse_of_least(is_candidate: Array, margins: Array) -> Array:
         return rows.largest(is_candidate / xp.maximum(margins, _CLEAR_MARGIN))
 
     def step(search: _Search) -> _Search:

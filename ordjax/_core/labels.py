@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ordjax._results.storage import storable
+from ordjax._core.storage import storable
 
 
 @storable

@@ -3,18 +3,19 @@
 import functools
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
 
+from ordjax._core.labels import Labels
 from ordjax._inputs.arrays import is_traced
 from ordjax._inputs.columns import Column, as_column, axes_of, in_memory, is_frame
-from ordjax._inputs.groups import columns_of, encode_groups, labels_along
-from ordjax._inputs.labels import Labels, tuples
+from ordjax._inputs.groups import columns_of, labels_along
 from ordjax._inputs.slips import check_alignment
 from ordjax._inputs.spelling import check_labels
+from ordjax._inputs.subgroups import Subgroups, split
 from ordjax._results.base import Result, labelled
 from ordjax._results.uneven import UnevenBatch
 
@@ -23,14 +24,6 @@ _Result = TypeVar("_Result")
 
 # Subgroups are padded to one length, unless that takes both this many cells and this many for each row.
 _MANY_CELLS, _CELLS_PER_ROW = 1 << 22, 4
-
-
-@dataclass(frozen=True)
-class Subgroups:
-    """Each row's subgroup `(n,)`, and the subgroups' labels in sorted order."""
-
-    codes: np.ndarray
-    labels: Labels
 
 
 def _names_columns(value: Any) -> bool:
@@ -47,19 +40,6 @@ def _length(value: Any) -> int | None:
 def _take(column: Any, rows: np.ndarray, is_padding: np.ndarray | None = None) -> Any:
     """The `rows` of a column, or of the last axis of a traced array."""
     return column.take(rows, is_padding) if isinstance(column, Column) else column[..., rows]
-
-
-def split(by: list[Column]) -> Subgroups:
-    """The subgroups that occur in these columns, which have no gaps."""
-    encoded = [encode_groups(column, len(column.values), takes_text=True, as_given=True) for column in by]
-    codes = np.ravel_multi_index([codes for codes, _ in encoded], [len(labels) for _, labels in encoded])
-    codes, present = encode_groups(codes, len(codes))
-    positions = np.unravel_index(present.values, [len(labels) for _, labels in encoded])
-    parts = [labels.values[at] for (_, labels), at in zip(encoded, positions, strict=True)]
-    names = tuple(column.name or "subgroup" for column in by)
-    if len(by) == 1:
-        return Subgroups(codes, Labels(names[0], parts[0]))
-    return Subgroups(codes, Labels(", ".join(names), tuples(zip(*parts, strict=True)), levels=names))
 
 
 def _padded_batches(subgroups: Subgroups) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:

@@ -2,14 +2,16 @@
 
 From format 2 on, an object is pickled as the call `ordjax.results.Stored(format, kind, fields)`, where `kind`
 is the name of its class. Moving a class then costs nothing. Changing its fields needs a new format, and a
-step in its `_upgrade`. Format 1 is Python's default pickle, whose modules `old_names.py` supplies.
+step in its `_upgrade`. Format 1 is Python's default pickle, whose modules `_old_names.py` supplies.
 """
 
-import importlib
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 FORMAT = 3
 _KINDS: dict[str, type] = {}
+# Each imports a part of the package that is not loaded at first, and so registers its classes.
+LOADERS: list[Callable[[], object]] = []
 _Class = TypeVar("_Class", bound=type)
 
 
@@ -24,7 +26,8 @@ class Stored:
                 f"This pickle has format {version}, but ordjax reads up to {FORMAT}. Upgrade ordjax."
             )
         if kind not in _KINDS:
-            importlib.import_module("ordjax.bayes")
+            for load in LOADERS:
+                load()
         found = _KINDS[kind]
         return (
             found(**fields)

@@ -8,30 +8,28 @@ along its projection gives a smaller face (Moré and Toraldo 1991).
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from ordjax._backend import ops, xp
-from ordjax._estimators.regression.dense import RIDGE
-from ordjax._estimators.regression.rows import DesignRows, apply
-from ordjax._estimators.regression.shapes import Shape, Smoother, divide
+from ordjax._backend import Array, ops, xp
+from ordjax._estimators.regression.rows import DesignRows
+from ordjax._estimators.regression.shapes import Shape, Smoother
+from ordjax._estimators.regression.solvers.dense import RIDGE
+from ordjax._kernels.arithmetic import apply, divide
 
 _MAX_FACES, _MAX_HALVINGS, _MAX_ITERATIONS = 50, 30, 1000
 
 
-def _dot(a: jax.Array, b: jax.Array) -> jax.Array:
+def _dot(a: Array, b: Array) -> Array:
     return (a * b).sum(axis=-1, keepdims=True)
 
 
-def _conjugate_gradients(
-    product: Smoother, precondition: Smoother, right: jax.Array, floor: Any
-) -> jax.Array:
+def _conjugate_gradients(product: Smoother, precondition: Smoother, right: Array, floor: Any) -> Array:
     """A solution to a third of the type's digits, or until the squared residual is down to `floor`."""
     direction = precondition(right)
     size = _dot(right, direction)
     enough = xp.maximum(size * xp.finfo(right.dtype).eps ** (2 / 3), floor)
 
-    def step(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
         solution, residual, direction, size, count = state
         image = product(direction)
         curvature = _dot(direction, image)
@@ -49,15 +47,15 @@ def _conjugate_gradients(
 class _Trial(NamedTuple):
     """A feasible point with its face, and the rows' scores in the quadratic model there."""
 
-    point: jax.Array
-    face: jax.Array
-    scores: jax.Array
+    point: Array
+    face: Array
+    scores: Array
 
 
 class _Quadratic:
     """The quadratic model whose rows have these weights."""
 
-    def __init__(self, rows: DesignRows, shapes: tuple[Shape, ...], weights: jax.Array) -> None:
+    def __init__(self, rows: DesignRows, shapes: tuple[Shape, ...], weights: Array) -> None:
         self.rows, self.shapes, self.weights = rows, shapes, weights
         self.levels = [rows.collect(block + 1, weights) for block in range(len(shapes))]
         self.eps = xp.finfo(weights.dtype).eps
@@ -68,10 +66,10 @@ class _Quadratic:
         self.axes = axes * scale[..., None]
         self.variances = divide(1, xp.maximum(values, 0) + RIDGE * self.eps * values[..., -1:])
 
-    def of_columns(self, totals: jax.Array) -> jax.Array:
+    def of_columns(self, totals: Array) -> Array:
         return apply(self.axes, apply(xp.swapaxes(self.axes, -1, -2), totals) * self.variances)
 
-    def on_face(self, face: jax.Array) -> Callable[..., jax.Array]:
+    def on_face(self, face: Array) -> Callable[..., Array]:
         rows, faces = self.rows, self.rows.split(face)[1:]
         smoothers = [
             shape.smoother(*own) for shape, *own in zip(self.shapes, faces, self.levels, strict=True)
@@ -79,15 +77,15 @@ class _Quadratic:
         sizes = rows.transpose(self.weights)
         sizes = xp.where(np.arange(rows.size) < rows.columns.shape[1], sizes[..., :1], sizes)
 
-        def precondition(totals: jax.Array) -> jax.Array:
+        def precondition(totals: Array) -> Array:
             parts = zip([self.of_columns, *smoothers], rows.split(totals), strict=True)
             return xp.concatenate([smooth(part) for smooth, part in parts], axis=-1)
 
-        def product(direction: jax.Array) -> jax.Array:
+        def product(direction: Array) -> Array:
             ridge = RIDGE * self.eps * sizes * direction
             return rows.transpose(self.weights * rows.linear(direction)) + ridge
 
-        def solve(totals: jax.Array, floor: Any = 0) -> jax.Array:
+        def solve(totals: Array, floor: Any = 0) -> Array:
             # What the binding constraints hold back is large, and its rounding would swamp the rest.
             free, *parts = rows.split(totals)
             parts = [
@@ -112,7 +110,7 @@ class _Quadratic:
             scores = scores - self.weights * rows.expand(block, parts[block] - old)
         return _Trial(xp.concatenate(parts, axis=-1), xp.concatenate(faces, axis=-1), scores)
 
-    def _projected(self, trial: _Trial, move: jax.Array) -> tuple[_Trial, jax.Array, jax.Array]:
+    def _projected(self, trial: _Trial, move: Array) -> tuple[_Trial, Array, Array]:
         """The trial after a move and a projection, whether that was idle, and whether the fit is better."""
         rows, is_inside = self.rows, xp.ones_like(move[..., 0], bool)
         parts, faces = rows.split(trial.point + move), rows.split(trial.face)
@@ -127,11 +125,11 @@ class _Quadratic:
         is_better = rows.total(change * (trial.scores + scores)) > 0
         return _Trial(point, xp.concatenate(faces, axis=-1), scores), is_inside, is_better
 
-    def _either(self, is_first: jax.Array, first: _Trial, second: _Trial) -> _Trial:
+    def _either(self, is_first: Array, first: _Trial, second: _Trial) -> _Trial:
         marks = is_first[..., None], is_first[..., None], self.rows.spread(is_first)
         return _Trial(*map(xp.where, marks, first, second))
 
-    def descend(self, trial: _Trial, is_done: jax.Array) -> tuple[_Trial, jax.Array]:
+    def descend(self, trial: _Trial, is_done: Array) -> tuple[_Trial, Array]:
         """Go towards the minimum on the face, and say whether it lay in the cone."""
         floor = (16 * self.eps * self.rows.total(xp.abs(trial.scores))[..., None]) ** 2
         floor = xp.where(is_done[..., None], np.inf, floor)
@@ -160,15 +158,13 @@ class BackfittingSolver:
         faces = (shape.tightest() for shape in self.shapes)
         return np.concatenate([np.zeros(self.rows.columns.shape[1], np.int32), *faces])
 
-    def parameters(self, point: jax.Array) -> jax.Array:
+    def parameters(self, point: Array) -> Array:
         return point
 
-    def slack(self, face: jax.Array) -> list[jax.Array]:
+    def slack(self, face: Array) -> list[Array]:
         return [shape.slack(own) for shape, own in zip(self.shapes, self.rows.split(face)[1:], strict=True)]
 
-    def step(
-        self, point: jax.Array, face: jax.Array, scores: jax.Array, weights: jax.Array
-    ) -> tuple[jax.Array, jax.Array, Any]:
+    def step(self, point: Array, face: Array, scores: Array, weights: Array) -> tuple[Array, Array, Any]:
         model = _Quadratic(self.rows, self.shapes, weights)
         start = model.sweep(_Trial(point, face, scores)), xp.zeros_like(point[..., 0], bool), xp.int32(0)
         trial, is_done, _ = ops.while_loop(
@@ -178,5 +174,5 @@ class BackfittingSolver:
         )
         return trial.point, trial.face, is_done
 
-    def on_face(self, face: jax.Array, weights: jax.Array) -> Callable[[jax.Array], jax.Array]:
+    def on_face(self, face: Array, weights: Array) -> Callable[[Array], Array]:
         return _Quadratic(self.rows, self.shapes, weights).on_face(face)

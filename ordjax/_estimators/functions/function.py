@@ -11,8 +11,9 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax
 import numpy as np
 
-from ordjax._backend import compiled, deliver, in_working_type, on_host, ops, public, xp
+from ordjax._backend import Array, compiled, deliver, in_working_type, on_host, ops, public, xp
 from ordjax._backend.warn import warn
+from ordjax._core.records import static
 from ordjax._estimators.quantile_ties import from_float32, lowered
 from ordjax._inputs.arrays import as_floats, is_traced
 from ordjax._inputs.checks import Checks, spoil
@@ -26,7 +27,7 @@ from ordjax._inputs.coordinates import (
 )
 from ordjax._inputs.objects import in_zone
 from ordjax._kernels.search import count_before, take
-from ordjax._results.base import Result, static
+from ordjax._results.base import Result
 from ordjax._results.tables import KNOT, Table
 
 # A plain call evaluates this many points at a time, so that the intermediate arrays stay in the cache.
@@ -44,9 +45,7 @@ def in_pieces(function: Callable[[Any], Any], points: Any) -> Any:
     return jax.tree.map(lambda *parts: np.concatenate(parts), *pieces)
 
 
-def fraction_between(
-    left: Coordinates, point: Coordinates, right: Coordinates, between: jax.Array
-) -> jax.Array:
+def fraction_between(left: Coordinates, point: Coordinates, right: Coordinates, between: Array) -> Array:
     """How far from `left` to `right` each point is, or 0 unless it is `between` them.
 
     Next to an infinite end it is the limit: every finite point is at the other end.
@@ -96,11 +95,11 @@ def over_batch(function: Callable[[Any, Any], Any], batch: tuple[int, ...], rows
 def _spread(
     rows: Any, batch: tuple[int, ...], points: Any, given: tuple[int, ...], extra: int
 ) -> tuple[Any, Any]:
-    def model(tree: Any, axes: int) -> jax.Array:
+    def model(tree: Any, axes: int) -> Array:
         nothing = xp.zeros_like(jax.tree.leaves(tree)[0], dtype=bool)
         return nothing[(..., *[0] * (nothing.ndim - axes))] if nothing.size else nothing.any(axis=-1)
 
-    def spread(x: Any, over: jax.Array, own_axes: int) -> jax.Array:
+    def spread(x: Any, over: Array, own_axes: int) -> Array:
         return xp.where(over[(..., *[None] * own_axes)], x, x)
 
     # Selecting broadcasts both the shape and the sharding, which `vmap` needs to be the same.
@@ -110,7 +109,7 @@ def _spread(
 
 
 @compiled(static_argnames="method")
-def _apply(function: "Function", points: Coordinates | jax.Array, method: str) -> Any:
+def _apply(function: "Function", points: Coordinates | Array, method: str) -> Any:
     def of_row(row: Function, points: Any) -> Any:
         bad = xp.isnan(row._knots.value[0]) | xp.isnan(jax.tree.leaves(points)[0])
         answer = getattr(row, method)(points)
@@ -140,7 +139,7 @@ class FunctionSummary(NamedTuple):
 
     Attributes:
         name: Of its argument.
-        knots: Numbers, dates or durations, which may repeat.
+        knots: Array, dates or durations, which may repeat.
         values: At the knots: of the curve, the rate or the distribution function.
         dtype: The type of its answers.
         x: The positions of the data, if it keeps any. `y` is their response, or their count of events, and
@@ -264,12 +263,12 @@ class Function(Result):
                 points = Coordinates(round_to_float32(points.value))
         return self._prepared(is_coarse=not scale.has_rest), points
 
-    def _evaluate(self, method: str, x: Any, *others: Any, name: str | None = None) -> jax.Array:
+    def _evaluate(self, method: str, x: Any, *others: Any, name: str | None = None) -> Array:
         """`_apply` at the user's points."""
         function, points = self._meet(x, "x")
         return deliver(_apply(function, (points, *others) if others else points, method), self._dtype, name)
 
-    def _lowered(self, levels: jax.Array) -> jax.Array:
+    def _lowered(self, levels: Array) -> Array:
         """The levels less their rounding error, so that `quantile` undoes `cdf` where that is flat."""
         return lowered(levels)
 
@@ -356,11 +355,11 @@ class Function(Result):
 class Distribution(Function):
     """A distribution. Calling it gives its distribution function, unless a subclass says otherwise."""
 
-    def _cdf(self, points: Coordinates) -> jax.Array:
+    def _cdf(self, points: Coordinates) -> Array:
         """`cdf` for one problem. `points.value` is the plain array."""
         raise NotImplementedError
 
-    def _quantile(self, levels: jax.Array) -> Coordinates:
+    def _quantile(self, levels: Array) -> Coordinates:
         """`quantile` for one problem. `Coordinates(array)` wraps a plain array."""
         raise NotImplementedError
 
@@ -393,14 +392,14 @@ class StepCDF(Distribution):
     """
 
     # The value from each knot on. Of equal knots, the last one counts.
-    _values: jax.Array
+    _values: Array
     _title: str = static()
 
-    def _cdf(self, points: Coordinates) -> jax.Array:
+    def _cdf(self, points: Coordinates) -> Array:
         passed = count_before(self._knots, points)
         return xp.where(passed > 0, take(self._values, passed - 1), 0)
 
-    def _quantile(self, levels: jax.Array) -> Coordinates:
+    def _quantile(self, levels: Array) -> Coordinates:
         # A step that misses the level by rounding alone has reached it.
         info = xp.finfo(self._values.dtype)
         short = count_before(self._values, xp.maximum(self._lowered(levels), info.tiny), strictly=True)

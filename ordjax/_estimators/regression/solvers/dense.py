@@ -10,12 +10,12 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
-from ordjax._backend import ops, xp
-from ordjax._estimators.regression.rows import DesignRows, apply, times
+from ordjax._backend import Array, ops, xp
+from ordjax._estimators.regression.rows import DesignRows
 from ordjax._estimators.regression.shapes import Shape
+from ordjax._kernels.arithmetic import apply, times
 from ordjax._solvers.active_set import nonnegative
 
 _MAX_CONSTRAINTS, _MAX_PARAMETERS, _MAX_ENTRIES = 64, 400, 30_000_000
@@ -46,22 +46,22 @@ def _basis(width: int, shapes: tuple[Shape, ...]) -> np.ndarray:
     return np.hstack([np.eye(ends[-1], width), *lines, *rays])
 
 
-def _solve(matrix: jax.Array, vector: jax.Array) -> jax.Array:
+def _solve(matrix: Array, vector: Array) -> Array:
     if matrix.ndim == 2:
         return xp.linalg.solve(matrix, vector.reshape(-1, len(matrix)).T).T.reshape(vector.shape)
     return xp.linalg.solve(matrix, vector[..., None])[..., 0]
 
 
-def _restricted(matrix: jax.Array, free: Any) -> jax.Array:
+def _restricted(matrix: Array, free: Any) -> Array:
     """The identity, with the entries of `matrix` among the `free` coordinates."""
     return xp.where(free[..., None] & free[..., None, :], matrix, xp.eye(free.shape[-1], dtype=matrix.dtype))
 
 
-def _face_solver(matrix: jax.Array, problems: int) -> Callable[[jax.Array, jax.Array], jax.Array]:
+def _face_solver(matrix: Array, problems: int) -> Callable[[Array, Array], Array]:
     """A function that solves on a face. Many problems with one matrix share the inverses of all faces."""
     count = matrix.shape[-1]
 
-    def directly(free: jax.Array, vector: jax.Array) -> jax.Array:
+    def directly(free: Array, vector: Array) -> Array:
         return _solve(_restricted(matrix, free), vector)
 
     if matrix.ndim > 2 or count > 10 or problems < 2**count:
@@ -70,7 +70,7 @@ def _face_solver(matrix: jax.Array, problems: int) -> Callable[[jax.Array, jax.A
     inverses = xp.linalg.inv(_restricted(matrix, np.arange(2**count)[:, None] & bits > 0))
     is_regular = xp.abs(inverses).max() < xp.finfo(matrix.dtype).eps ** -0.5
 
-    def from_table(free: jax.Array, vector: jax.Array) -> jax.Array:
+    def from_table(free: Array, vector: Array) -> Array:
         own = xp.take(inverses, xp.einsum("...j,j->...", free.astype(np.int32), bits), axis=0)
         return xp.einsum("...ij,...j->...i", own, vector, precision="highest")
 
@@ -91,18 +91,18 @@ class DenseSolver:
     def tightest(self) -> np.ndarray:
         return np.zeros(sum(self.counts), bool)
 
-    def parameters(self, point: jax.Array) -> jax.Array:
+    def parameters(self, point: Array) -> Array:
         # Unlike a blocked product, this adds in one order for all levels, so ties are exact.
         return xp.einsum("...c,pc->...p", point, self.basis, precision="highest")
 
-    def linear(self, point: jax.Array) -> jax.Array:
+    def linear(self, point: Array) -> Array:
         return self.rows.linear(times(point, self.basis.T))
 
-    def slack(self, face: jax.Array) -> list[jax.Array]:
+    def slack(self, face: Array) -> list[Array]:
         ends = np.cumsum([0, *self.counts])
         return [face[..., a:b].sum(axis=-1, dtype=np.int32) for a, b in itertools.pairwise(ends)]
 
-    def _hessian(self, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def _hessian(self, weights: Array) -> tuple[Array, Array]:
         """With a unit diagonal, and the factor that gives each coordinate that."""
         hessian = times(self.basis.T, times(self.rows.gram(weights), self.basis))
         diagonal, info = xp.diagonal(hessian, axis1=-2, axis2=-1), xp.finfo(weights.dtype)
@@ -110,9 +110,7 @@ class DenseSolver:
         is_own = np.eye(self.size, dtype=bool)
         return xp.where(is_own, 1 + RIDGE * info.eps, hessian * scale[..., None] * scale[..., None, :]), scale
 
-    def step(
-        self, point: jax.Array, face: jax.Array, scores: jax.Array, weights: jax.Array
-    ) -> tuple[jax.Array, jax.Array, Any]:
+    def step(self, point: Array, face: Array, scores: Array, weights: Array) -> tuple[Array, Array, Any]:
         (hessian, scale), at = self._hessian(weights), self.first_bounded
         gradient = times(self.rows.transpose(scores), self.basis) * scale
         change = _solve(hessian[..., :at, :at], gradient[..., :at])
@@ -123,7 +121,7 @@ class DenseSolver:
         pull = gradient[..., at:] - apply(hessian[..., at:, :at], change)
         start, on_face = point[..., at:] / scale[..., at:], _face_solver(reduced, math.prod(face.shape[:-1]))
 
-        def solve(free: jax.Array) -> tuple[jax.Array, jax.Array]:
+        def solve(free: Array) -> tuple[Array, Array]:
             move = on_face(free, (pull + apply(reduced, start * ~free)) * free)
             minimum = (start + move) * free
             return minimum, pull - apply(reduced, minimum - start) > 4 * xp.finfo(point.dtype).eps
@@ -134,7 +132,7 @@ class DenseSolver:
         moved = xp.concatenate([point[..., :at] + change, found.point * scale[..., at:]], axis=-1)
         return moved, found.free, found.is_done
 
-    def on_face(self, face: jax.Array, weights: jax.Array) -> Callable[[jax.Array], jax.Array]:
+    def on_face(self, face: Array, weights: Array) -> Callable[[Array], Array]:
         hessian, scale = self._hessian(weights)
         free = xp.concatenate([xp.ones((*face.shape[:-1], self.first_bounded), bool), face], axis=-1)
         hessian, scale = _restricted(hessian, free), scale * free

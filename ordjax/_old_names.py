@@ -23,7 +23,7 @@ OLD_NAMES: dict[str, str] = {
     "_estimators.references._Source": "_estimators.distributions.references._Source",
     "_inference.mixtures.Mixture": "_inference.hypotheses.mixtures.Mixture",
     "_inference.outcome.OrderTest": "_inference.hypotheses.outcome.OrderTest",
-    "_inputs.groups.Labels": "_inputs.labels.Labels",
+    "_inputs.groups.Labels": "_core.labels.Labels",
     "_orders.Chain": "orders._kinds.Chain",
     "_orders.Dag": "orders._kinds.Dag",
     "_orders.Grid": "orders._kinds.Grid",
@@ -31,7 +31,7 @@ OLD_NAMES: dict[str, str] = {
     "_orders.Tree": "orders._kinds.Tree",
     "_orders.Umbrella": "orders._kinds.Umbrella",
     "_orders.Unimodal": "orders._kinds.Unimodal",
-    "_results.functions.StepCDF": "_estimators.functions.StepCDF",
+    "_results.functions.StepCDF": "_estimators.functions.function.StepCDF",
     "_results.hazard_average.HazardAverageCDF": (
         "_estimators.distributions.hazard_average_cdf.HazardAverageCDF"
     ),

@@ -1,0 +1,1 @@
+"""What the estimators of curves and distributions share: sorted samples, and results that can be called."""
