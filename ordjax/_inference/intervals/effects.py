@@ -21,10 +21,10 @@ import numpy as np
 from ordjax._backend import Array, deliver, in_working_type, ops, xp
 from ordjax._estimators.regression import RegressionFit
 from ordjax._estimators.regression.fit import effect_scale, overdispersion
+from ordjax._estimators.regression.free_factors.bins import Binning, bin_terms
+from ordjax._estimators.regression.free_factors.fit import Estimates, FreeFit, factor_rows, free_fit
 from ordjax._estimators.regression.summary import RegressionSummary
-from ordjax._inference.intervals.bins import Binning, bin_terms
 from ordjax._inference.intervals.effects_result import RegressionInterval
-from ordjax._inference.intervals.free_fit import Estimates, FreeFit, factor_rows, free_fit
 from ordjax._inference.intervals.level import read_level
 from ordjax._inference.intervals.pools import implied_bound
 from ordjax._inference.requirements import require_some

@@ -141,7 +141,7 @@ def test_responses_that_go_in_turn_get_the_same_limits(by, monkeypatch):
     y = rng.poisson(5, (2, 3, 300))
     fit = oj.regression("~ increasing(x) + convex(b) + z", table, y=y, family="poisson", by=by)
     together = oj.confidence_interval(fit, simultaneous=True)
-    monkeypatch.setattr("ordjax._inference.intervals.free_fit._MAX_ENTRIES", 1000)
+    monkeypatch.setattr("ordjax._estimators.regression.free_factors.fit._MAX_ENTRIES", 1000)
     assert_allclose(oj.confidence_interval(fit, simultaneous=True), together, rtol=1e-6)
 
 

@@ -18,13 +18,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ordjax._backend import Array, in_working_type, ops, xp
+from ordjax._estimators.regression.free_factors.bins import Binning, at_rows, slope_columns
 from ordjax._estimators.regression.information import row_information, spectrum
 from ordjax._estimators.regression.profile import profile_out
 from ordjax._estimators.regression.rows import DesignRows
 from ordjax._estimators.regression.shapes import FreeShape
 from ordjax._estimators.regression.solvers.newton import maximise
 from ordjax._estimators.regression.summary import RegressionSummary
-from ordjax._inference.intervals.bins import Binning, at_rows, slope_columns
 from ordjax._kernels.arithmetic import apply, divide, times
 from ordjax._kernels.segments import segment_sum
 
