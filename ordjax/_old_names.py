@@ -44,6 +44,10 @@ OLD_NAMES: dict[str, str] = {
     "bayes._given.GivenPrior": "bayes._priors.user.UserPrior",
     "bayes._given._Closure": "bayes._priors.user._Closure",
     "bayes._model.Model": "bayes._models.model.Model",
+    "bayes._priors.constraints.MonotonicEffectConstraint": "bayes.MonotonicEffectConstraint",
+    "bayes._priors.constraints.OrderedConstraint": "bayes.OrderedConstraint",
+    "bayes._priors.constraints.StarshapedConstraint": "bayes.StarshapedConstraint",
+    "bayes._priors.support.Bijection": "bayes._transforms.support.Bijection",
     "bayes._problems.means.MeansLikelihood": "bayes._models.means.MeansLikelihood",
     "bayes._problems.binary.BinaryLikelihood": "bayes._models.binary.BinaryLikelihood",
     "bayes._problems.multivariate.MultivariateLikelihood": (

@@ -8,16 +8,16 @@ from ordjax.bayes._comparison import Comparison as Comparison
 from ordjax.bayes._models.model import model
 from ordjax.bayes._posterior import Posterior as Posterior
 from ordjax.bayes._posterior import posterior
-from ordjax.bayes._priors.constraints import (
-    MonotonicEffectConstraint,
-    OrderedConstraint,
-    StarshapedConstraint,
-)
 from ordjax.bayes._priors.monotonic import MonotonicEffect
 from ordjax.bayes._priors.ordered import Ordered
 from ordjax.bayes._priors.reparam import OrderedReparam
 from ordjax.bayes._priors.starshaped import Starshaped
 from ordjax.bayes._priors.steps import Steps
+from ordjax.bayes._transforms.constraints import (
+    MonotonicEffectConstraint,
+    OrderedConstraint,
+    StarshapedConstraint,
+)
 
 __all__ = [
     "MonotonicEffect",

@@ -12,8 +12,8 @@ from ordjax._core.records import static
 from ordjax._inputs.keys import as_generator
 from ordjax._results.base import Result, batch_of
 from ordjax._results.tables import Table
+from ordjax.bayes._engines.evidence import Evidence
 from ordjax.bayes._engines.quadrature.bases import unit_base
-from ordjax.bayes._engines.quadrature.evidence import Evidence
 from ordjax.bayes._engines.quadrature.integrands import Levels, check_prior, integrable_problem, levels_of
 from ordjax.bayes._members import Memberwise, for_each_member
 from ordjax.bayes._models.correlated import CorrelatedProblem

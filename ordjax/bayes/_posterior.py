@@ -17,7 +17,6 @@ from ordjax._inputs.checks import Checks, spoil, warn_unless_converged
 from ordjax._results.base import Result, convergence_alerts, labelled_like, summary_of
 from ordjax._results.tables import Table
 from ordjax.bayes._engines.quadrature.bases import Conjugate, matched_base
-from ordjax.bayes._engines.quadrature.correlated import simulated_posterior
 from ordjax.bayes._engines.quadrature.grid import Axis
 from ordjax.bayes._engines.quadrature.integrands import (
     MATCHED,
@@ -30,6 +29,7 @@ from ordjax.bayes._engines.quadrature.integrands import (
 )
 from ordjax.bayes._engines.quadrature.marginals import marginal_cdfs, marginal_quantiles, marginals
 from ordjax.bayes._engines.quadrature.sweeps import Integral, Integrand
+from ordjax.bayes._engines.smc.correlated import simulated_posterior
 from ordjax.bayes._models.means import MeansLikelihood, means_likelihood, means_problem
 from ordjax.bayes._models.read import as_means_fit, members_of
 from ordjax.bayes._priors.ordered import Ordered

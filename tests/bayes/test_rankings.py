@@ -12,10 +12,10 @@ from scipy import stats
 
 from ordjax import orders
 from ordjax.bayes import Ordered
-from ordjax.bayes._priors import partial
-from ordjax.bayes._priors.extensions import log_order_probability
-from ordjax.bayes._priors.rankings import random_ranks
+from ordjax.bayes._transforms import partial
+from ordjax.orders._extensions import log_order_probability
 from ordjax.orders._kinds import as_order
+from ordjax.orders._rankings import random_ranks
 
 
 def extensions(order, size):

@@ -1,1 +1,1 @@
-"""The three ways to a posterior: NUTS, projection of unrestricted draws, and quadrature."""
+"""The ways to a posterior or an evidence: NUTS, projection, quadrature and sequential Monte Carlo."""

@@ -12,7 +12,7 @@ from ordjax.bayes._priors.default.prior import StepPrior
 from ordjax.orders._base import Order
 
 
-class Likelihood(Record):
+class Observed(Record):
     """The data of a fit. It holds no labels, so that fits of one shape share their compiled programs."""
 
     def observe(self, mean: jax.Array) -> None:
@@ -50,7 +50,7 @@ class Problem:
     index: tuple[Labels, ...]
     unrestricted: np.ndarray
     mle: np.ndarray
-    likelihood: Likelihood
+    likelihood: Observed
     order: Order | None
     bounds: tuple[np.ndarray, np.ndarray] | None
     support: tuple[float, float]

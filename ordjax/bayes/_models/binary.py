@@ -20,7 +20,7 @@ from ordjax._core.records import static
 from ordjax._estimators.binary.mle import BinaryFit
 from ordjax._projections.dispatch import project_onto
 from ordjax._results.base import summary_of
-from ordjax.bayes._models.base import Likelihood, Problem, bounds_within, pseudo_count
+from ordjax.bayes._models.base import Observed, Problem, bounds_within, pseudo_count
 from ordjax.bayes._priors.default.prior import StepPrior, step_prior
 from ordjax.orders._base import Order
 
@@ -78,7 +78,7 @@ def pattern_log_probs(mean: Array, dependence: Array) -> Array:
 _of_many_draws = jax.jit(jnp.vectorize(pattern_log_probs, signature="(r),(d)->(p)"))
 
 
-class BinaryLikelihood(Likelihood):
+class BinaryLikelihood(Observed):
     """The `totals` of all patterns. Each row has a position there, and one among the `distinct` rows."""
 
     totals: Any

@@ -11,13 +11,13 @@ from ordjax._backend import Array, in_working_type, xp
 from ordjax._estimators.means import MeansFit
 from ordjax._estimators.means.correlated import project_correlated
 from ordjax._results.base import summary_of
-from ordjax.bayes._models.base import Likelihood, Problem
+from ordjax.bayes._models.base import Observed, Problem
 from ordjax.bayes._models.means import MeansProblem, means_problem
 from ordjax.bayes._priors.default.prior import StepPrior, step_prior
 from ordjax.orders._base import Order
 
 
-class CorrelatedLikelihood(Likelihood):
+class CorrelatedLikelihood(Observed):
     """Estimates `y`, whose residuals become standard normal under `whitener` `(k, k)`."""
 
     y: Any

@@ -20,7 +20,7 @@ from ordjax._estimators.means.summary import MeansSummary
 from ordjax._families import FAMILIES, Family
 from ordjax._inputs.arrays import namespace
 from ordjax._results.base import summary_of
-from ordjax.bayes._models.base import Likelihood, Problem, bounds_within, pseudo_count
+from ordjax.bayes._models.base import Observed, Problem, bounds_within, pseudo_count
 from ordjax.bayes._priors.default.prior import StepPrior, step_prior
 from ordjax.orders._base import Order
 from ordjax.orders._kinds import StarshapedOrder
@@ -29,7 +29,7 @@ from ordjax.orders._kinds import StarshapedOrder
 SCALE_PRIOR_DF = 1.0
 
 
-class MeansLikelihood(Likelihood):
+class MeansLikelihood(Observed):
     """Groups whose `weights` units average `means`, and a `reference` near which the posterior lies.
 
     If `squares` is not None, the variance is unknown: `dispersion` is then the scale of its prior, and

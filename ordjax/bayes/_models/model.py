@@ -12,7 +12,7 @@ import numpyro.distributions as dist
 from ordjax._core.labels import Labels
 from ordjax._core.records import Record, static
 from ordjax._results.base import Result, batch_of
-from ordjax.bayes._models.base import Likelihood, Problem
+from ordjax.bayes._models.base import Observed, Problem
 from ordjax.bayes._models.read import members_of, on_shared_groups, read_fit
 from ordjax.bayes._priors.default.prior import StepPrior
 from ordjax.bayes._priors.default.steps import parents_of
@@ -41,7 +41,7 @@ class Model(Record):
     """A NumPyro model without arguments. It is a pytree, so compiled code can take it as an argument."""
 
     prior: StepPrior | UserPrior
-    likelihood: Likelihood
+    likelihood: Observed
 
     @property
     def start(self) -> dict[str, Any]:

@@ -11,13 +11,13 @@ import numpyro
 from ordjax._estimators.multivariate.fit import turn_over
 from ordjax._estimators.multivariate.mle import MultivariateFit, fit_multivariate
 from ordjax._results.base import summary_of
-from ordjax.bayes._models.base import Likelihood, Problem
+from ordjax.bayes._models.base import Observed, Problem
 from ordjax.bayes._priors.default.prior import StepPrior, step_prior
 from ordjax.bayes._priors.ordered import Ordered
 from ordjax.orders._base import Order
 
 
-class MultivariateLikelihood(Likelihood):
+class MultivariateLikelihood(Observed):
     """Columns `y` whose residuals become standard normal under `whitener`, of shape `(k, p, p)`.
 
     A missing entry has zeros in `y` and in its row and column of `whitener`.

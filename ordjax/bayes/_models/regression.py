@@ -18,7 +18,7 @@ from ordjax._estimators.regression.solvers.newton import maximise
 from ordjax._estimators.regression.summary import RegressionSummary
 from ordjax._families import FAMILIES
 from ordjax._results.base import summary_of
-from ordjax.bayes._models.base import Likelihood, Problem
+from ordjax.bayes._models.base import Observed, Problem
 from ordjax.bayes._models.means import SCALE_PRIOR_DF
 from ordjax.bayes._priors.default.additive import additive_prior
 
@@ -26,7 +26,7 @@ _MAX_PARAMETERS = 2000
 _ONLY_NUTS = 'A regression takes only method="nuts", with the default prior.'
 
 
-class RegressionLikelihood(Likelihood):
+class RegressionLikelihood(Observed):
     """Rows with the free `columns`, whose effects stand at `places` in the vector.
 
     `dispersion` is the scale of its own prior if it `is_estimated`. Counts then have the extended

@@ -11,7 +11,7 @@ from jax.scipy.special import digamma, polygamma
 from numpyro.distributions import constraints
 
 from ordjax._inputs.arrays import is_traced
-from ordjax.bayes._priors.bounds import as_end, from_line, to_line
+from ordjax.bayes._transforms.bounds import as_end, from_line, to_line
 
 # The distance between the quartiles of a standard normal.
 _QUARTILE_RANGE = 1.349

@@ -10,10 +10,11 @@ from numpyro.distributions import constraints
 from ordjax._inputs.arrays import as_floats, float_type
 from ordjax._inputs.checks import Checks, is_finite
 from ordjax._kernels.arithmetic import with_value
-from ordjax.bayes._priors import bases, chain
-from ordjax.bayes._priors.bounds import log_gap
-from ordjax.bayes._priors.constraints import MonotonicEffectConstraint, from_zero_to_one
+from ordjax.bayes._priors import bases
 from ordjax.bayes._priors.vector_prior import VectorPrior
+from ordjax.bayes._transforms import chain
+from ordjax.bayes._transforms.bounds import log_gap
+from ordjax.bayes._transforms.constraints import MonotonicEffectConstraint, from_zero_to_one
 
 
 def _accumulate(steps: jax.Array) -> jax.Array:

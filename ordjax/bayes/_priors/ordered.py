@@ -9,12 +9,12 @@ from numpyro.distributions.batch_util import promote_batch_shape
 
 from ordjax._inputs.checks import check_integer
 from ordjax.bayes._priors import bases
-from ordjax.bayes._priors.bounds import destandardise, standard_ends, standardise
-from ordjax.bayes._priors.constraints import OrderedConstraint, as_prior_order
-from ordjax.bayes._priors.extensions import TooManyDownSetsError, log_order_probability
-from ordjax.bayes._priors.rankings import random_ranks
 from ordjax.bayes._priors.vector_prior import VectorPrior, promote_stacked
+from ordjax.bayes._transforms.bounds import destandardise, standard_ends, standardise
+from ordjax.bayes._transforms.constraints import OrderedConstraint, as_prior_order
+from ordjax.orders._extensions import TooManyDownSetsError, log_order_probability
 from ordjax.orders._kinds import Chain
+from ordjax.orders._rankings import random_ranks
 
 
 class Ordered(VectorPrior):

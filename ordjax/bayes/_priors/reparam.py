@@ -8,8 +8,8 @@ import numpyro.distributions as dist
 from numpyro.distributions import constraints
 from numpyro.infer.reparam import Reparam
 
-from ordjax.bayes._priors.support import as_vectors
 from ordjax.bayes._priors.vector_prior import VectorPrior
+from ordjax.bayes._transforms.support import as_vectors
 
 
 class _Latent(dist.Distribution):

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 from numpyro.distributions.batch_util import promote_batch_shape
 
 from ordjax._inputs.checks import check_integer
-from ordjax.bayes._priors import bases, running_means
-from ordjax.bayes._priors.bounds import from_line, log_gap, per_row, strictly_inside
-from ordjax.bayes._priors.constraints import StarshapedConstraint
+from ordjax.bayes._priors import bases
 from ordjax.bayes._priors.ordered import Ordered
 from ordjax.bayes._priors.vector_prior import VectorPrior, promote_stacked
+from ordjax.bayes._transforms import running_means
+from ordjax.bayes._transforms.bounds import from_line, log_gap, per_row, strictly_inside
+from ordjax.bayes._transforms.constraints import StarshapedConstraint
 from ordjax.orders._kinds import StarshapedOrder
 
 

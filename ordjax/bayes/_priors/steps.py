@@ -14,8 +14,8 @@ from ordjax._core.storage import storable
 from ordjax._inputs.arrays import as_floats, float_type, namespace
 from ordjax._inputs.checks import Checks, check_integer, spoil
 from ordjax.bayes._priors import bases
-from ordjax.bayes._priors.constraints import OrderedConstraint, as_prior_order
 from ordjax.bayes._priors.vector_prior import VectorPrior, promote_stacked
+from ordjax.bayes._transforms.constraints import OrderedConstraint, as_prior_order
 from ordjax.orders._kinds import Chain
 
 # Stands for the logarithm of zero. Minus infinity would make differences NaN.

@@ -9,8 +9,8 @@ import numpyro.distributions as dist
 from numpyro.distributions.batch_util import promote_batch_shape
 
 from ordjax._inputs.arrays import is_traced
-from ordjax.bayes._priors.bounds import from_line, per_row
-from ordjax.bayes._priors.support import as_vectors
+from ordjax.bayes._transforms.bounds import from_line, per_row
+from ordjax.bayes._transforms.support import as_vectors
 
 
 @jax.jit

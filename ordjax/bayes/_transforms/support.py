@@ -13,9 +13,10 @@ import numpy as np
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import Transform
 
+from ordjax._core.storage import storable
 from ordjax._inputs.arrays import as_floats, float_type, is_traced
 from ordjax._inputs.checks import Checks
-from ordjax.bayes._priors.bounds import as_end, per_row
+from ordjax.bayes._transforms.bounds import as_end, per_row
 
 
 def as_vectors(value: Any) -> jax.Array:
@@ -146,6 +147,7 @@ class VectorConstraint(constraints.interval):
         return f"{type(self).__name__}({', '.join(shown)})"
 
 
+@storable
 class Bijection(Transform):
     """The map from free coordinates onto one of the sets above."""
 

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ordjax.bayes._engines.quadrature import particles
-from ordjax.bayes._engines.quadrature.correlated import weigh_means
 from ordjax.bayes._engines.quadrature.integrands import UNRESOLVED, Levels, integrate
 from ordjax.bayes._engines.quadrature.sweeps import Grid
+from ordjax.bayes._engines.smc import particles
+from ordjax.bayes._engines.smc.correlated import weigh_means
 from ordjax.bayes._models.means import MeansProblem
-from ordjax.bayes._priors.extensions import TooManyDownSetsError, log_order_probability
+from ordjax.orders._extensions import TooManyDownSetsError, log_order_probability
 from ordjax.orders._kinds import Chain
 
 # Errors of a simulated logarithm above which it is rough, and above which one population decides it.

@@ -5,8 +5,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ordjax.bayes._priors import chain
-from ordjax.bayes._priors.bounds import broadcast_rows, from_line, per_row, to_line
+from ordjax.bayes._transforms import chain
+from ordjax.bayes._transforms.bounds import broadcast_rows, from_line, per_row, to_line
 
 
 def _weights(weights: Any, like: jax.Array) -> jax.Array:

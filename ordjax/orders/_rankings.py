@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ordjax.bayes._priors.extensions import PrimePart, decompose
 from ordjax.orders._base import PartialOrder
+from ordjax.orders._extensions import PrimePart, decompose
 from ordjax.orders._kinds import Grid
 
 

@@ -13,7 +13,7 @@ from scipy.special import log_ndtr, ndtri_exp
 
 from ordjax.bayes._engines.quadrature.bases import log_base, range_of_base
 from ordjax.bayes._engines.quadrature.grid import Axis
-from ordjax.bayes._engines.quadrature.particles import Populations, simulate
+from ordjax.bayes._engines.smc.particles import Populations, simulate
 from ordjax.bayes._models.means import MeansProblem
 from ordjax.bayes._priors.steps import log_paths, log_sum
 from ordjax.bayes._priors.user import ascending

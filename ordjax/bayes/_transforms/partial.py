@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ordjax._kernels.arithmetic import with_value
-from ordjax.bayes._priors.bounds import broadcast_rows, log_gap, per_row, split_between, strictly_inside
+from ordjax.bayes._transforms.bounds import broadcast_rows, log_gap, per_row, split_between, strictly_inside
 from ordjax.orders._base import PartialOrder
 
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ordjax._kernels.arithmetic import with_value
-from ordjax.bayes._priors.bounds import broadcast_rows, per_row, split_between, strictly_inside
+from ordjax.bayes._transforms.bounds import broadcast_rows, per_row, split_between, strictly_inside
 
 
 class Bisection(NamedTuple):

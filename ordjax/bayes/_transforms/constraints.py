@@ -9,8 +9,8 @@ from numpyro.distributions import biject_to
 
 from ordjax._inputs.arrays import as_weights, float_type, is_traced
 from ordjax._inputs.checks import Checks, check_option, is_finite
-from ordjax.bayes._priors import chain, partial, running_means
-from ordjax.bayes._priors.support import Bijection, VectorConstraint
+from ordjax.bayes._transforms import chain, partial, running_means
+from ordjax.bayes._transforms.support import Bijection, VectorConstraint
 from ordjax.orders._base import Order, PartialOrder
 from ordjax.orders._kinds import Chain, StarshapedOrder, as_order
 from ordjax.orders._labelled import LabelledOrder, as_labelled
