@@ -18,12 +18,12 @@ from ordjax._estimators.functions.function import Distribution, StepCDF
 from ordjax._estimators.means import MeansFit
 from ordjax._estimators.multivariate import MultivariateFit
 from ordjax._estimators.regression import Effect, RegressionFit
-from ordjax._inference.hypotheses.control_result import ControlTest
-from ordjax._inference.hypotheses.goric import Goric
-from ordjax._inference.hypotheses.outcome import OrderTest
+from ordjax._inference.controls.result import ControlTest
+from ordjax._inference.goric import Goric
 from ordjax._inference.intervals.band import ConfidenceBand
 from ordjax._inference.intervals.effects_result import RegressionInterval
 from ordjax._inference.intervals.result import Interval
+from ordjax._inference.order_tests.result import OrderTest
 from ordjax._results.base import Result
 from ordjax._results.uneven import UnevenBatch
 

@@ -7,7 +7,7 @@ import numpy as np
 from ordjax._backend import Array, compiled, ops, xp
 from ordjax._estimators.means.correlated import squared_distance
 from ordjax._estimators.means.summary import MeansSummary
-from ordjax._inference.hypotheses.levels import count_levels
+from ordjax._inference.chibar.levels import count_levels
 from ordjax._solvers.log_f import log_tail
 
 # The chance of an alarm when nothing is wrong, shared among the problems of a batch.

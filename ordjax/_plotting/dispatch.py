@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from ordjax._estimators.curves.calibration import Calibration
 from ordjax._estimators.functions.function import StepCDF
 from ordjax._estimators.means import MeansFit
-from ordjax._inference.hypotheses.outcome import OrderTest
+from ordjax._inference.order_tests.result import OrderTest
 from ordjax._inputs.checks import check_option
 from ordjax._plotting import distributions, effects, evidence, functions, means, panels, posteriors
 from ordjax._plotting.canvas import COLOURS, Pen, colours, finish, new_axes, plain

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from ordjax._inference.hypotheses.control_result import ControlTest
-from ordjax._inference.hypotheses.goric import Goric
-from ordjax._inference.hypotheses.outcome import OrderTest
+from ordjax._inference.controls.result import ControlTest
+from ordjax._inference.goric import Goric
+from ordjax._inference.order_tests.result import OrderTest
 from ordjax._plotting.canvas import COLOURS, GREY, Pen, along_groups, plain, tick_names
 from ordjax._results.base import batch_of, summary_of
 

@@ -1,0 +1,1 @@
+"""The weights of chi-bar-square distributions."""

@@ -1,0 +1,120 @@
+"""The number of levels in the fit of noise: by formula or quadrature, and failing those by simulation."""
+
+import functools
+
+import jax
+import numpy as np
+
+from ordjax._backend import Array, compiled, ops, xp
+from ordjax._inference.chibar import chains, exact_levels
+from ordjax._inference.chibar.comparisons import SMALL, few_level_probs
+from ordjax._inference.simulation.batches import (
+    complete,
+    draw_count,
+    frequencies,
+    over_noise,
+    where_needed,
+)
+from ordjax._inputs.arrays import is_traced
+from ordjax._kernels.segments import segment_sum
+from ordjax._projections.dispatch import project_onto
+from ordjax.orders._base import Order
+from ordjax.orders._kinds import Unimodal
+
+_SHARE_BINS = 128
+
+
+def count_levels(order: Order, fitted: Array, is_observed: Array | bool = True) -> Array:
+    """The blocks with data in a fit of continuous noise, or 0 where the fit failed."""
+    if order.pools_neighbours:
+        levels = 1 + (fitted[..., 1:] != fitted[..., :-1]).sum(axis=-1, dtype=np.int32)
+    else:
+        values = xp.sort(xp.where(is_observed, fitted, np.inf), axis=-1)
+        is_step = (values[..., 1:] != values[..., :-1]) & (values[..., 1:] < np.inf)
+        levels = 1 + is_step.sum(axis=-1, dtype=np.int32)
+    return xp.where(xp.isnan(fitted).any(axis=-1), 0, levels)
+
+
+def _simulate(order: Order, draws: int, key: jax.Array, weights: Array) -> tuple[Array, Array]:
+    """The level probabilities, and the share of each draw's sum of squares that its fit explains."""
+
+    def of_noise(noise: Array) -> tuple[Array, Array]:
+        means = noise / xp.sqrt(xp.where(weights > 0, weights, 1))
+        means = means - (weights * means).sum(axis=-1, keepdims=True) / weights.sum()
+        fitted = project_onto(order, means, weights)
+        # From the residual, so that it is exactly 1 for noise that obeys the order.
+        share = 1 - (weights * (means - fitted) ** 2).sum(axis=-1) / (weights * means**2).sum(axis=-1)
+        return count_levels(order, fitted, weights > 0), share
+
+    levels, shares = over_noise(of_noise, key, draws, weights.shape, weights.dtype)
+    return frequencies(levels, len(weights), weights.dtype), shares
+
+
+def _relative(weights: Array) -> Array:
+    return ops.stop_gradient(weights / weights.max(axis=-1, keepdims=True))
+
+
+def _simulate_probs(order: Order, draws: int, key: jax.Array, weights: Array) -> Array:
+    return _simulate(order, draws, key, weights)[0]
+
+
+@compiled
+def _of_even_chain(weights: Array) -> tuple[Array, Array, Array]:
+    """The level probabilities of equal weights, where they hold, and where quadrature must give others."""
+    observed = (weights > 0).sum(axis=-1, dtype=np.int32)
+    is_even = ((weights == 0) | (weights >= 1 - 16 * xp.finfo(weights.dtype).eps)).all(axis=-1)
+    is_even = is_even | (observed == 0)
+    probs = exact_levels.chain_level_probs(observed, weights.shape[-1], weights.dtype)
+    return probs, is_even, ~is_even & (observed <= chains.MAX_GROUPS)
+
+
+def _of_chain(weights: Array) -> tuple[Array, Array]:
+    probs, is_even, needed = _of_even_chain(weights)
+    if is_traced(needed) or np.any(needed):
+        probs = xp.where(needed[..., None], chains.unequal_level_probs(weights, needed), probs)
+    return probs, is_even | needed
+
+
+def level_probs(order: Order, weights: Array, key: jax.Array) -> tuple[Array, Array]:
+    """The level probabilities of a convex order, and the draws behind them, which are 0 if they are exact."""
+    weights, size = _relative(weights), weights.shape[-1]
+    no_draws = xp.zeros_like(weights[..., 0], np.int32)
+    if order.side:
+        observed = (weights > 0).sum(axis=-1, dtype=np.int32)
+        return exact_levels.starshaped_level_probs(observed, size, weights.dtype), no_draws
+    is_chain = size > SMALL and order.as_chain(size) is not None
+    probs, is_exact = _of_chain(weights) if is_chain else few_level_probs(order, weights)
+    if size <= (chains.MAX_GROUPS if is_chain else SMALL):
+        return probs, no_draws
+    draws = draw_count(size if order.direction else 20 * size)
+    return complete(probs, ~is_exact, _simulate_probs, order, draws, key, weights)
+
+
+def _binned(draws: int, bin_of_rank: np.ndarray, key: jax.Array, weights: Array) -> tuple[Array, Array]:
+    probs, shares = _simulate(Unimodal(), draws, key, weights)
+    # A share of 1 joins the draws, as the data's own would, so that no p-value is smaller than they can show.
+    ranked = xp.append(1, xp.sort(shares)[::-1]).astype(weights.dtype)
+    sizes = np.bincount(bin_of_rank)
+    return probs, segment_sum(ranked, bin_of_rank, len(sizes)) / sizes.astype(weights.dtype)
+
+
+@compiled
+def unimodal_shares(weights: Array, key: jax.Array) -> tuple[Array, Array, tuple[Array, Array]]:
+    """The null distribution of the share of the variation between groups that a unimodal fit explains.
+
+    The share depends only on the noise's direction, so it is independent of the variation itself.
+
+    Returns:
+        The level probabilities; the number of draws; and the probabilities and the mean shares of bins of
+        draws, which are narrowest in the upper tail.
+    """
+    weights = _relative(weights)
+    draws = draw_count(10 * weights.shape[-1])
+    starts = np.unique(np.ceil(draws * (np.arange(_SHARE_BINS) / _SHARE_BINS) ** 3))
+    bin_of_rank = (np.searchsorted(starts, np.arange(draws + 1), side="right") - 1).astype(np.int32)
+    needed = (weights > 0).sum(axis=-1) > 1
+    probs, shares = where_needed(functools.partial(_binned, draws, bin_of_rank), needed, key, weights)
+    probs = xp.where(needed[..., None], probs, np.arange(weights.shape[-1]) == 0)
+    bin_probs = (np.bincount(bin_of_rank) / (draws + 1)).astype(weights.dtype)
+    bins = xp.broadcast_to(bin_probs, shares.shape), xp.where(needed[..., None], shares, 0)
+    return probs, needed * xp.int32(draws), bins

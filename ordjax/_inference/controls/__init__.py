@@ -1,0 +1,1 @@
+"""Tests of treated groups against a control."""

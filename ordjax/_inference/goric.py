@@ -1,0 +1,221 @@
+"""The generalised order-restricted information criterion, for choosing among orders."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ordjax._backend import Array, deliver, in_working_type, ops, public, xp
+from ordjax._core.records import static
+from ordjax._estimators.means import MeansFit
+from ordjax._estimators.regression import RegressionFit
+from ordjax._estimators.regression.information import freed, span
+from ordjax._inference.chibar.faces import slack_probs
+from ordjax._inference.chibar.levels import level_probs
+from ordjax._inference.order_tests.correlated import assess_correlated
+from ordjax._inference.order_tests.deviances import split_deviance
+from ordjax._inference.requirements import require_some
+from ordjax._inputs.arrays import is_traced
+from ordjax._inputs.checks import check_option, spoil
+from ordjax._inputs.keys import as_key
+from ordjax._results.base import Result, labelled_like, summary_of
+from ordjax._results.tables import Table
+
+
+class Goric(Result):
+    """The result of `goric`. Arrays have a last axis of models: the fits, and then the unrestricted one.
+
+    Attributes:
+        loglik: The maximum of the log-likelihood.
+        penalty: The expected number of free parameters, where all constraints bind.
+        value: `-2 loglik + 2 penalty`. The smallest is the best.
+        weight: `exp(-value / 2)`, scaled to add up to 1.
+    """
+
+    loglik: jax.Array
+    penalty: jax.Array
+    value: jax.Array
+    weight: jax.Array
+
+    _draws: Array
+    _names: tuple[str, ...] = static()
+
+    def _batch_shape(self) -> tuple[int, ...]:
+        return self.value.shape[:-1]
+
+    def _table(self) -> Table:
+        columns = {"log-likelihood": self.loglik, "penalty": self.penalty, "GORIC": self.value}
+        notes = ["The model with the smallest GORIC, and so the largest weight, has the most support."]
+        if np.any(self._draws):
+            draws = np.asarray(self._draws)
+            notes.append(f"A penalty comes from a simulation of {draws[draws > 0].min():,} draws.")
+        problem = "A row is NaN where the data were bad or too few, or a solver did not converge."
+        return Table(
+            title="Order-restricted information criterion (GORIC)",
+            index={"model": np.array(self._names)},
+            columns={**columns, "weight": self.weight},
+            notes=notes,
+            alerts=[problem] * bool(np.isnan(self.value).any()),
+        )
+
+
+class _Model(NamedTuple):
+    """A fit, beside the same without restriction. `units`, if any, and `mean` are of all its data."""
+
+    name: str
+    loglik: Array
+    penalty: Array
+    draws: Array
+    free_loglik: Array
+    free_penalty: Array
+    has_residuals: Array
+    converged: Array
+    units: Array
+    mean: Array
+    spread: Array
+
+
+def _expected(probs: Array) -> Array:
+    return (probs * np.arange(probs.shape[-1], dtype=probs.dtype)).sum(axis=-1)
+
+
+def _of_means(result: MeansFit, key: Any) -> _Model:
+    summary = summary_of(result)
+    if summary.is_bounded or not summary.order.is_convex:
+        raise ValueError(
+            "The penalty of goric is defined for a convex cone, which bounds and an estimated peak are not. "
+            "Fit without lower and upper, and give one oj.orders.umbrella(peak) for each likely peak."
+        )
+    fit = summary.for_computing(result.estimate.dtype)
+    family, is_seen, units = fit.family, fit.weights > 0, fit.weights.sum(axis=-1)
+    means, weights = xp.where(is_seen, fit.means, 0), fit.weights
+    draws: Any
+    if family.is_discrete:  # The information on the link scale, with half an event among groups at an end.
+        variance = family.variance(means)
+        own = variance if family.link == "logit" else means**2 / xp.where(variance > 0, variance, 1)
+        at_end = xp.where(own == 0, weights, 0).sum(axis=-1, keepdims=True)
+        weights = weights * xp.where(own == 0, 0.5 / (at_end + 1), own)
+    groups, scaled = is_seen.sum(axis=-1).astype(units.dtype), fit.in_own_units()
+    if fit.covariance is None:
+        probs, draws = level_probs(fit.order, weights, key)
+        residual = split_deviance(scaled, float(np.finfo(summary.means.dtype).eps))[1] / scaled.scale**2
+    else:
+        test = assess_correlated(result, "ordered", key)
+        probs, draws, residual = test.level_probs, summary_of(test).draws, test.statistic
+    within_df, extra = fit.within_df.astype(units.dtype), int(not fit.is_scale_known)
+    gain = (within_df + groups) * xp.log1p(residual / within_df) if extra else residual
+    loglik: Any = fit.log_constant  # It has the digits that the public field has lost.
+    if extra:
+        count = within_df + groups
+        spread = xp.log(2 * math.pi * (within_df + residual) / count) / 2 + xp.log(fit.scale) + 0.5
+        loglik = xp.where(fit.scale > 0, loglik - count * spread, in_working_type(result.loglik, units.dtype))
+    return _Model(
+        name=summary.order_name or str(fit.order),
+        loglik=loglik,
+        penalty=1 + _expected(probs) + extra,
+        draws=draws,
+        free_loglik=loglik + gain / 2,
+        free_penalty=groups + extra,
+        has_residuals=(within_df > 0) | fit.is_scale_known,
+        converged=fit.converged,
+        units=units if fit.covariance is None else units * np.nan,
+        mean=(fit.weights * means).sum(axis=-1) / units,
+        spread=xp.abs(means).max(axis=-1),
+    )
+
+
+def _of_regression(result: RegressionFit, key: Any, unrestricted: bool) -> _Model:
+    fit = summary_of(result).for_computing()
+    free = fit.unrestricted() if unrestricted or fit.family.is_discrete else fit
+    probs, draws = slack_probs(free, fit.shapes, key)
+    least, extra = span(fit, fit.shapes), int(fit.dispersion is None)
+    most, units = span(fit, freed(fit.shapes)) if unrestricted else least, fit.rows.total(fit.units)
+    mean = fit.centre + fit.unit * fit.rows.total(fit.units * fit.y) / units
+    return _Model(
+        name=fit.design.formula.partition("~")[2].strip() + ", without its shapes" * fit.is_unrestricted,
+        loglik=fit.loglik(),
+        penalty=least + _expected(probs) + extra,
+        draws=draws,
+        free_loglik=free.loglik(),
+        free_penalty=most + extra,
+        has_residuals=(fit.count() > most) | (not extra),
+        converged=fit.converged & free.converged,
+        units=units + xp.zeros_like(mean),
+        mean=mean,
+        spread=xp.abs(mean) + fit.unit * fit.family.has_free_scale,
+    )
+
+
+def _check_fits(fits: tuple[Any, ...]) -> None:
+    if not fits or not all(isinstance(fit, MeansFit | RegressionFit) for fit in fits):
+        given = ", ".join(type(fit).__name__ for fit in fits) or "none"
+        raise ValueError(f"fits must be results of mle or regression, as in goric(a, b); got {given}.")
+    summaries = [summary_of(fit) for fit in fits]
+    if any(summary.is_quasi for summary in summaries):
+        raise ValueError("goric needs a likelihood, which counts with a dispersion lack. Fit without it.")
+    if len({(own.family_name, own.converged.shape) for own in summaries}) > 1:
+        raise ValueError("fits differ in their family or their batch. goric compares fits of the same data.")
+
+
+@public
+def goric(*fits: Any, unrestricted: bool = True, key: Any = None) -> Goric:
+    """Weigh rival orders on the same data, by the criterion of Kuiper, Hoijtink and Silvapulle (2011).
+
+    It is `-2 loglik + 2 penalty`, like the AIC. With `p` parameters and `q` independent constraints,
+    `penalty = Σ w[i] (p - q + i)`, where `w[i]` is the probability that `i` constraints are slack in a fit
+    of noise with the information of the unrestricted fit. An estimated variance adds 1.
+
+    Args:
+        *fits: Results of `mle` or `regression` on the same rows. They may be batches of one shape.
+        unrestricted: Whether to add the model without restriction, which wins if all orders are wrong. If
+            the fits have different terms, it is that of the fit with the most parameters.
+        key: For weights that are simulated. None means a fixed seed.
+
+    Returns:
+        A result with `loglik`, `penalty`, `value` and `weight`, each `(..., models)`.
+
+    Examples:
+        >>> means = [1.1, 0.9, 2.4, 3.0]
+        >>> rising, falling = (oj.mle(means, scale=0.5, order=x) for x in ("increasing", "decreasing"))
+        >>> print(np.array(oj.goric(rising, falling).weight).round(3))
+        [0.866 0.002 0.133]
+    """
+    check_option("unrestricted", unrestricted, (True, False))
+    _check_fits(fits)
+    key = None if key is None else as_key(key)
+    models = [
+        _of_means(x, key) if isinstance(x, MeansFit) else _of_regression(x, key, unrestricted) for x in fits
+    ]
+    names = [model.name for model in models]
+    names = [f"{i + 1}: {name}" for i, name in enumerate(names)] if len(set(names)) < len(names) else names
+    every = _Model("", *(xp.stack(x, axis=-1) for x in zip(*(model[1:] for model in models), strict=True)))
+
+    def differs(values: Array, size: Array) -> Array:
+        return xp.abs(values - values[..., :1]) > 1e-5 * size
+
+    is_other = (differs(every.units, every.units) | differs(every.mean, every.spread)).any(axis=-1)
+    if not is_traced(is_other) and np.any(is_other):
+        raise ValueError(
+            "fits are of different data, so their likelihoods cannot be compared. Use one response, and drop "
+            "the rows that have a gap in any model's columns."
+        )
+    loglik, penalty, bad = every.loglik, every.penalty, is_other | ~every.converged.all(axis=-1)
+    if unrestricted:
+        largest = xp.argmax(every.free_penalty, axis=-1)[..., None]
+        free_loglik, free_penalty, has_residuals = (
+            xp.take_along_axis(x, largest, axis=-1)
+            for x in (every.free_loglik, every.free_penalty, every.has_residuals)
+        )
+        bad = bad | ~require_some(
+            has_residuals[..., 0],
+            "The unrestricted model has a parameter for each row, so its likelihood has no maximum. Pass "
+            "unrestricted=False, or fit with a known variance.",
+        )
+        loglik, penalty = xp.append(loglik, free_loglik, axis=-1), xp.append(penalty, free_penalty, axis=-1)
+        names.append("unrestricted")
+    loglik, penalty = spoil(loglik, bad), spoil(penalty, bad)
+    shown = {"loglik": loglik, "penalty": penalty, "value": 2 * (penalty - loglik)}
+    dtype = fits[0].estimate.dtype if isinstance(fits[0], MeansFit) else summary_of(fits[0]).dtype
+    shown = deliver({**shown, "weight": ops.softmax(loglik - penalty)}, dtype)
+    return labelled_like(Goric(**shown, _draws=every.draws, _names=tuple(names)), fits[0])

@@ -1,1 +1,0 @@
-"""Tests of an order, and their null distributions."""

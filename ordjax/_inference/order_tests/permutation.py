@@ -1,0 +1,137 @@
+"""Tests whose null distribution is conditional on the data: on their total, or on the set of rows."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from ordjax._backend import Array, on_host, ops, xp
+from ordjax._estimators.means import MeansFit
+from ordjax._estimators.means.summary import MeansSummary
+from ordjax._inference.order_tests.result import OrderTest, described
+from ordjax._inference.order_tests.rows import rows_of
+from ordjax._inference.simulation.monte_carlo import Experiment, Simulated, simulated_pvalues, tie_tolerance
+from ordjax._inference.simulation.sources import Source
+from ordjax._inference.simulation.totals import Hypotheses, design_of, strata_of, table_of, table_statistics
+from ordjax._inputs.arrays import is_traced
+from ordjax._inputs.checks import Checks, spoil
+from ordjax._kernels.segments import segment_sum
+from ordjax._results.base import summary_of
+
+
+def _deviance_of_rows(hypotheses: Hypotheses, y: Array, units: Array, group: Array) -> Array:
+    totals, weights = (segment_sum(x, group.astype(np.int32), hypotheses.size) for x in (units * y, units))
+    return hypotheses.deviance(totals, weights)
+
+
+def _row_statistics(hypotheses: Hypotheses, source: Source, design: Array, count: int) -> Array:
+    y, units, group = design.reshape(3, -1)
+    return _deviance_of_rows(hypotheses, y, units, source.shuffles(group, units > 0, count))
+
+
+def _row_design(hypotheses: Hypotheses, y: Array, units: Array, group: Array) -> Any:
+    """The rows `(..., n)` in an order of their own, missing ones last; their statistic; and its unit."""
+    is_seen, total = units > 0, units.sum(axis=-1, keepdims=True)
+    count, unit = is_seen.sum(axis=-1, keepdims=True).astype(y.dtype), xp.ones_like(total)
+    if hypotheses.family.has_free_scale:  # The statistic should have the scale of chi-square.
+        y = y / xp.maximum(xp.abs(y).max(axis=-1, keepdims=True), xp.finfo(y.dtype).tiny) * unit
+        centred = xp.where(is_seen, y - (units * y).sum(axis=-1, keepdims=True) / total, 0)
+        is_constant = xp.where(is_seen, y, -np.inf).max(axis=-1) == xp.where(is_seen, y, np.inf).min(axis=-1)
+        spread = xp.sqrt((units * centred**2).sum(axis=-1, keepdims=True) / count)
+        y = xp.where(is_constant[..., None], 0, (y if hypotheses.order.side else centred) / spread)
+        unit = 1 / count
+    order = xp.lexsort((units, y, ~is_seen), axis=-1)
+    labels = xp.minimum(xp.sort(xp.where(is_seen, group, hypotheses.size), axis=-1), hypotheses.size - 1)
+    columns = *(xp.take_along_axis(x, order, axis=-1) for x in (y, units)), labels.astype(y.dtype)
+    return xp.concatenate(columns, axis=-1), _deviance_of_rows(hypotheses, y, units, group), unit[..., 0]
+
+
+def _of_rows(summary: MeansSummary, hypotheses: Hypotheses, dtype: np.dtype) -> tuple[Any, ...]:
+    rows = rows_of(summary, dtype, "permutation")
+    if rows.member is None:
+        return _row_design(hypotheses, *ops.stop_gradient(rows[:3]))
+    if not on_host():
+        raise ValueError(
+            'method="permutation" shuffles the rows of each subgroup, which differ in number, so it cannot '
+            "be traced. Call it outside jit and vmap."
+        )
+    designs, *others = zip(*(_row_design(hypotheses, *own) for own in rows.apart()), strict=True)
+    return list(designs), *(np.reshape(x, rows.member.shape) for x in others)
+
+
+def assess_by_permutation(result: MeansFit, key: Any) -> OrderTest:
+    """`order_test` with `method="permutation"`."""
+    summary, checks = summary_of(result), Checks()
+    fit = ops.stop_gradient(summary.for_computing(result.estimate.dtype))
+    hypotheses = Hypotheses(fit.family, fit.order, "equal", fit.means.shape[-1])
+    if fit.family.has_free_scale or fit.is_quasi:
+        designs, deviance, unit = _of_rows(summary, hypotheses, result.estimate.dtype)
+        experiment = Experiment(_row_statistics, hypotheses)
+        kind = "deviance" if fit.is_quasi else "E-bar-square"
+        note = "It assumes that under the null any row could as well have been in any group."
+    else:
+        totals, units, is_possible = table_of(fit)
+        checks.require(
+            is_possible | ~fit.converged[..., None],
+            'method="permutation" shares out whole counts, but a group\'s total is a fraction. Pass counts, '
+            "with whole weights.",
+            **{"fit.weights": fit.weights},
+        )
+        designs = design_of(fit.family, totals, units, xp.zeros_like(totals, np.int32))
+        deviance, unit = hypotheses.deviance(totals, units), xp.ones_like(fit.scale)
+        experiment, kind = Experiment(table_statistics, hypotheses), "chi-bar-square"
+        note = "It is conditional on the total of all groups."
+    bad = checks.bad | ~fit.converged | xp.isnan(deviance)
+    deviance = xp.where(deviance <= tie_tolerance(deviance.dtype), 0, deviance)
+    pvalue, error, draws, quantiles = simulated_pvalues(experiment, designs, deviance, ~bad, key)
+    shown: dict[str, Any] = {
+        "statistic": deviance * unit,
+        "pvalue": pvalue,
+        "log_pvalue": xp.log(pvalue),
+        "simulation_error": error,
+    }
+    return OrderTest(
+        **jax.tree.map(lambda value: spoil(value, bad, axes=0), shown),
+        **described(summary),
+        level_probs=fit.means[..., :0],
+        _distribution=Simulated(quantiles=quantiles * unit[..., None], draws=draws, kind=kind),
+        _is_sparse=xp.zeros_like(bad),
+        _name="Permutation test",
+        _null="equal",
+        _is_asymptotic=False,
+        _notes=(note,),
+    )
+
+
+def allow_for_sparse_data(test: OrderTest, fit: MeansSummary, key: Any) -> OrderTest:
+    """A test of `null="ordered"`, whose p-value is at least the simulated one wherever data are sparse.
+
+    The deviance of a sparse group depends on its mean, so equal means are not the least favourable case
+    if the means plainly differ. The tables are therefore drawn given the totals of strata of like means.
+    """
+    if fit.family.has_free_scale or fit.is_quasi or not (is_traced(test) or np.any(test._is_sparse)):
+        return test
+    fit = ops.stop_gradient(fit)
+    totals, units, is_possible = table_of(fit)
+    is_simulated = test._is_sparse & is_possible.all(axis=-1)
+    strata = xp.zeros_like(totals, np.int32)
+    if fit.order.compares_pairs:
+        strata = strata_of(fit.family, fit.estimate, totals, units)
+    hypotheses = Hypotheses(fit.family, fit.order, "ordered", totals.shape[-1])
+    pvalue, error, draws, quantiles = simulated_pvalues(
+        Experiment(table_statistics, hypotheses),
+        design_of(fit.family, totals, units, strata),
+        hypotheses.deviance(totals, units),
+        is_simulated & (test.statistic > 0),
+        key,
+    )
+    is_larger = (draws > 0) & (pvalue > test.pvalue)
+    return dataclasses.replace(
+        test,
+        pvalue=xp.where(is_larger, pvalue, test.pvalue),
+        log_pvalue=xp.where(is_larger, xp.log(pvalue), test.log_pvalue),
+        simulation_error=xp.where(is_larger, error, test.simulation_error),
+        _is_sparse=test._is_sparse & ~is_simulated,
+        _of_sparse_data=Simulated(quantiles=quantiles, draws=draws, kind=test._distribution.kind),
+    )

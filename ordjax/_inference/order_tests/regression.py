@@ -1,0 +1,149 @@
+"""Tests of the shaped terms of a regression."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import numpy as np
+
+from ordjax._backend import Array, xp
+from ordjax._estimators.regression import RegressionFit
+from ordjax._estimators.regression.fit import overdispersion
+from ordjax._estimators.regression.information import freed, span
+from ordjax._estimators.regression.shapes import BindingShape, FreeShape
+from ordjax._estimators.regression.summary import RegressionSummary
+from ordjax._estimators.regression.terms import index_of
+from ordjax._inference.chibar.faces import slack_probs
+from ordjax._inference.nulls.mixtures import Mixture
+from ordjax._inference.order_tests.result import OrderTest, conclude
+from ordjax._inference.requirements import require_some
+from ordjax._kernels.arithmetic import divide
+from ordjax._results.base import summary_of
+
+_FEW_EVENTS = 5
+_SATURATED = (
+    "fit has as many parameters as rows once its shaped terms are free, so nothing is left from which this "
+    "test could estimate the dispersion. Pass a known dispersion, or round the terms' values to fewer levels."
+)
+_CONFOUNDED = (
+    "fit cannot tell the tested terms from the others, once those are free, so there is nothing to test. "
+    "Round the other terms' values to fewer levels, or test all terms together."
+)
+
+
+def _gain(smaller: RegressionSummary, larger: RegressionSummary, eps: float) -> Array:
+    """The fall in deviance from one fit to one that holds it. It is exactly zero if they are the same."""
+    rows, units, family = smaller.rows, smaller.units, smaller.family
+    before, after = smaller.means(), larger.means()
+    distance = rows.total(divide(units * (after - before) ** 2, family.variance((before + after) / 2)))
+    gain = distance
+    if not family.has_free_scale:
+        gain = rows.total(units * (family.deviance(smaller.y, before) - family.deviance(smaller.y, after)))
+    is_same = distance <= eps**1.4 * rows.total(units * smaller.link.information(before))
+    return xp.where(is_same, 0, xp.maximum(gain, 0))
+
+
+def _is_sparse(fit: RegressionSummary) -> Array:
+    """Cochran's rule for the levels of each term: whether over a fifth expect fewer than five events."""
+    if not fit.family.is_discrete:
+        return xp.zeros_like(fit.converged)
+    events = fit.units * fit.family.expected_events(fit.means(), 1)  # type: ignore[arg-type]
+    terms = ((fit.rows.collect(i + 1, events), counts > 0) for i, counts in enumerate(fit.level_counts()))
+    marks = (5 * (seen & (own < _FEW_EVENTS)).sum(axis=-1) > seen.sum(axis=-1) for own, seen in terms)
+    return functools.reduce(xp.logical_or, marks)
+
+
+def _kind(fit: RegressionSummary, method: str) -> str:
+    if fit.dispersion is None:
+        return "F-bar" if method == "f_bar" or fit.family.is_discrete else "E-bar-square"
+    if method == "f_bar":
+        raise ValueError(
+            'method="f_bar" divides by an estimated dispersion, but that of this fit is known. Use '
+            'method="likelihood_ratio", or fit with dispersion="estimate".'
+        )
+    return "chi-bar-square"
+
+
+def _hypotheses(fit: RegressionSummary, tested: list[int]) -> dict[str, Any]:
+    """The null and the shapes in words."""
+    terms = [fit.design.terms[index] for index in tested]
+
+    def tightest(term: Any) -> str:
+        if not term.shape.freedom:
+            return f"no effect of {term.name}"
+        return f"equality within each part of {term.name}" if term.shape.order else f"a line in {term.name}"
+
+    return {
+        "_tightest": " and ".join(map(tightest, terms)),
+        "_order": " and ".join(f"{term.description} in {term.name}" for term in terms),
+    }
+
+
+def assess_regression(result: RegressionFit, term: Any, null: str, method: str, key: Any) -> OrderTest:
+    """`order_test` for a result of `regression`."""
+    summary = summary_of(result)
+    fit, free = summary.for_computing(), freed(summary.shapes)
+    chosen = range(len(free)) if term is None else [index_of(fit.design.terms, term, "term")]
+    tested = [index for index in chosen if fit.shapes[index].count]
+    if not tested:
+        raise ValueError(
+            "fit has no constraint to test. Test a fit with a shaped term, and not its unrestricted one. A "
+            "convex or concave term needs three levels."
+        )
+    shapes = tuple(fit.shapes[i] if i in tested else own for i, own in enumerate(free))
+    binding = tuple(x if isinstance(x, FreeShape) else BindingShape(x.size, x) for x in shapes)
+    kind, count, least = _kind(fit, method), fit.count(), span(fit, binding)
+    is_possible = require_some(count > least, _CONFOUNDED)
+    needs_free = null == "ordered" or kind == "F-bar"
+    most = span(fit, free) if needs_free else least
+    if needs_free and fit.dispersion is None:
+        is_possible = is_possible & require_some(count > most, _SATURATED)
+
+    shaped = fit.refit(shapes)
+    unrestricted = fit.refit(free) if needs_free else shaped
+    smaller, larger = (fit.refit(binding), shaped) if null == "equal" else (shaped, unrestricted)
+    probs, draws = slack_probs(smaller, shapes, key)
+    is_possible = is_possible & require_some(~(probs[..., 0] > 1 - 1e-5) | ~fit.converged, _CONFOUNDED)
+    slack = np.arange(probs.shape[-1], dtype=probs.dtype) + xp.zeros_like(probs)
+    df = slack if null == "equal" else (most - least)[..., None] - slack
+
+    gain = _gain(smaller, larger, float(max(np.finfo(x.parameters.dtype).eps for x in (summary, fit))))
+    is_sparse = _is_sparse(smaller)
+    if null == "ordered" and fit.family.is_discrete:
+        # The deviance of a sparse level is too large on average, and its score statistic is not.
+        before, after = smaller.means(), larger.means()
+        score = fit.rows.total(divide(fit.units * (after - before) ** 2, fit.family.variance(before)))
+        gain = xp.where(is_sparse, xp.minimum(gain, score), gain)
+    complement, residual_df = None, (count - most)[..., None]
+    if kind == "E-bar-square":
+        rest = larger.deviance()
+        statistic, complement = divide(gain, gain + rest), divide(rest, gain + rest)
+        residual_df = (count - least)[..., None] if null == "equal" else residual_df + df
+    elif kind == "F-bar":
+        statistic = gain / xp.where(gain == 0, 1, unrestricted.pearson() / xp.maximum(count - most, 1))
+    else:
+        statistic = gain * (fit.unit / fit.dispersion**0.5) ** 2  # type: ignore[operator]
+    whole = Mixture(
+        probs=probs, df=df, shrink=xp.ones_like(probs), residual_df=residual_df, draws=draws, kind=kind
+    )
+    distribution = whole
+    if fit.is_regular:  # All responses share these, so the tails' constants are worked out once.
+        shared = {
+            name: getattr(whole, name)[(slice(1),) * count.ndim] for name in ("df", "shrink", "residual_df")
+        }
+        distribution = dataclasses.replace(whole, **shared)
+    bad = ~(is_possible & fit.converged & smaller.converged & larger.converged & unrestricted.converged)
+    others = [own.name for i, own in enumerate(fit.design.shaped_terms) if i not in tested]
+    notes = [f"Both hypotheses leave {' and '.join(others)} free of any shape."] * bool(others)
+    if null == "ordered" and fit.family.is_discrete:
+        notes.append("Where counts are sparse, the statistic is the lesser of the deviance and Pearson's.")
+    return OrderTest(
+        **conclude(statistic, probs, distribution, bad, complement) | {"_distribution": whole},
+        **_hypotheses(fit, tested),
+        _is_sparse=is_sparse,
+        _dispersion=overdispersion(fit),
+        _null=null,
+        _subject=f"a {'quasi-' * fit.is_quasi}{fit.family} regression of {fit.response}",
+        _is_asymptotic=not fit.family.has_free_scale,
+        _notes=tuple(notes),
+    )

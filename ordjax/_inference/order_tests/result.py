@@ -1,0 +1,155 @@
+"""The result of a test of an order."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ordjax._backend import Array, compiled, in_working_type, ops, public, route, xp
+from ordjax._core.records import static
+from ordjax._estimators.means.dispersion import Dispersion, overdispersion_alerts
+from ordjax._estimators.means.summary import MeansSummary
+from ordjax._inference.nulls.mixtures import Mixture
+from ordjax._inference.nulls.student import Student
+from ordjax._inference.simulation.monte_carlo import Simulated
+from ordjax._inputs.checks import spoil
+from ordjax._results.base import Result
+from ordjax._results.tables import Table
+
+SPARSE = (
+    "Many groups have too little data for the large-sample approximation, so the p-value may be far too "
+    "small. Merge neighbouring groups, or collect more data."
+)
+_SIMULATED = (
+    "Where data are sparse, the p-value is the larger of the asymptotic one and that from {:,} simulated "
+    "tables."
+)
+
+
+class NullSummary(NamedTuple):
+    """A test's statistic by name, and the function that gives its null probability of at least a value."""
+
+    statistic_name: str
+    tail: Callable[[Any], np.ndarray]
+    draws: Array | int
+
+
+class OrderTest(Result):
+    """The result of `order_test`. Arrays have the batch's shape.
+
+    Attributes:
+        statistic: Large values speak against the null hypothesis.
+        pvalue: The null probability of a statistic at least as large. It is 1 if the statistic is 0.
+        log_pvalue: Its natural logarithm, which stays finite where `pvalue` rounds to 0.
+        level_probs: On a last axis, the probabilities that the fit of equal means has 1, 2, ... levels.
+            That axis is empty for a method whose null distribution is no mixture.
+        simulation_error: The standard error that simulation gives the p-value; 0 if there was none.
+    """
+
+    statistic: jax.Array
+    pvalue: jax.Array
+    log_pvalue: jax.Array
+    level_probs: jax.Array
+    simulation_error: jax.Array
+
+    _distribution: Mixture | Student | Simulated
+    _is_sparse: Array
+    _dispersion: Dispersion | None = None
+    # The simulation that stands beside an asymptotic `_distribution`. The larger tail counts.
+    _of_sparse_data: Simulated | None = None
+    _name: str = static(default="Test")
+    _has_exact_form: bool = static(default=False)
+    # What holds when all constraints bind, unless that is equal means.
+    _tightest: str = static(default="")
+    _null: str = static()
+    _subject: str = static()
+    _order: str = static()
+    _is_asymptotic: bool = static()
+    _notes: tuple[str, ...] = static(default=())
+
+    @classmethod
+    def _from_format_1(cls, fields: dict[str, Any]) -> dict[str, Any]:
+        pvalue = np.asarray(fields["pvalue"])
+        with route():
+            statistic, distribution = in_working_type((fields["statistic"], fields["_distribution"]), float)
+            again = distribution.log_tail(statistic[..., None])[0][..., 0]
+            log_pvalue = np.where(pvalue >= np.finfo(pvalue.dtype).tiny, np.log(pvalue), again)
+        return {**fields, "log_pvalue": log_pvalue.astype(pvalue.dtype)}
+
+    def _summarise(self) -> NullSummary:
+        return NullSummary(self._distribution.kind, self._null_tail, self._distribution.draws)
+
+    @public
+    def _null_tail(self, values: Any) -> np.ndarray:
+        """The null probability of a statistic of at least `values`, which broadcast to `(*batch, n)`."""
+        values, both = xp.atleast_1d(xp.asarray(values, float)), (self._distribution, self._of_sparse_data)
+        tails = (null.log_tail(values)[0] for null in in_working_type(both, float) if null is not None)
+        return xp.exp(functools.reduce(xp.maximum, tails))
+
+    def _table(self) -> Table:
+        draws = int(np.max(self._distribution.draws, initial=0))
+        columns = {self._distribution.kind: self.statistic, "p-value": self.pvalue}
+        accuracy = "asymptotic" if self._is_asymptotic else "exact"
+        if draws:
+            columns["simulation error"] = self.simulation_error
+            accuracy = accuracy + f", up to the standard error of a simulation from {draws:,} draws"
+        notes = [f"The p-value is {accuracy}.", *self._notes]
+        hypotheses = f"{self._tightest or 'all equal'}, against {self._order}"
+        if self._null == "ordered":
+            hypotheses = f"{self._order}, against no restriction"
+            tightest = self._tightest or "equal means"
+            notes.insert(1, f"It is for {tightest}, the least favourable case, and conservative for others.")
+        if self._of_sparse_data is not None and np.any(self._of_sparse_data.draws):
+            columns["simulation error"] = self.simulation_error
+            notes[:2] = [_SIMULATED.format(int(np.max(self._of_sparse_data.draws)))]
+        remedy = ' method="permutation" is exact.' * (self._has_exact_form and self._null == "equal")
+        alerts = [SPARSE + remedy] if np.any(self._is_sparse) else []
+        alerts = alerts + overdispersion_alerts(self._dispersion)
+        if np.isnan(self.pvalue).any():
+            alerts.append(
+                "A p-value is NaN where the data were bad or too few, or a solver did not converge."
+            )
+        return Table(
+            title=f"{self._name} of {self._subject}: {hypotheses}",
+            columns=columns,
+            logarithms={"p-value": self.log_pvalue},
+            notes=notes,
+            alerts=alerts,
+        )
+
+
+def described(fit: MeansSummary) -> dict[str, Any]:
+    """The fields of an `OrderTest` that say which means were tested."""
+    variance = f" ({'' if fit.is_scale_known else 'un'}known variance)" if fit.family.has_free_scale else ""
+    return {
+        "_subject": f"{'quasi-' * fit.is_quasi}{fit.family} means{variance}",
+        "_order": fit.order_name or str(fit.order),
+        "_dispersion": fit.dispersion,
+        "_has_exact_form": True,
+    }
+
+
+@compiled
+def conclude(
+    statistic: Array,
+    level_probs: Array,
+    distribution: Mixture | Student,
+    bad: Array,
+    complement: Array | None = None,
+) -> dict[str, Any]:
+    """The fields of an `OrderTest` that follow from a statistic and its null distribution."""
+    statistic = spoil(statistic, bad, axes=0)
+    log_pvalue, error = distribution.log_tail(
+        statistic[..., None], None if complement is None else complement[..., None]
+    )
+    pvalue = xp.exp(log_pvalue[..., 0])
+    return {
+        "statistic": statistic,
+        "pvalue": pvalue,
+        "log_pvalue": log_pvalue[..., 0],
+        "level_probs": spoil(level_probs, bad),
+        "simulation_error": ops.stop_gradient(pvalue * error[..., 0]),
+        "_distribution": distribution,
+    }

@@ -1,0 +1,163 @@
+"""The classical tests for a trend along a chain: on ranks, and on a straight line."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from ordjax._backend import Array, compiled, ops, xp
+from ordjax._core.labels import Labels
+from ordjax._estimators.means import MeansFit
+from ordjax._estimators.means.summary import MeansSummary
+from ordjax._inference.nulls.student import Student, standardised
+from ordjax._inference.order_tests.means import is_sparse, scale_df
+from ordjax._inference.order_tests.result import OrderTest, conclude, described
+from ordjax._inference.order_tests.rows import rows_of
+from ordjax._inference.requirements import require_replicates
+from ordjax._inputs.checks import Checks
+from ordjax._inputs.columns import as_column
+from ordjax._kernels.segments import segment_sum
+from ordjax._results.base import summary_of
+
+
+def _direction(summary: MeansSummary, method: str) -> int:
+    relation = summary.order.as_chain(summary.means.shape[-1])
+    if relation is None:
+        raise ValueError(
+            f'method="{method}" tests a trend along increasing or decreasing means, but the order is '
+            f'{summary.order_name or summary.order}. Use method="likelihood_ratio" or "permutation".'
+        )
+    return 1 if relation == "increasing" else -1
+
+
+def _sorted_by(key: jax.Array, *columns: Array) -> list[Array]:
+    order = xp.argsort(key, axis=-1, stable=True)
+    return [xp.take_along_axis(column, order, axis=-1) for column in (key, *columns)]
+
+
+def _below_and_above(cell: Array, y: Array, counts: Array) -> tuple[Array, Array]:
+    """For rows sorted by `cell` and then `y`, the cell's `counts` with a smaller and a larger `y`."""
+    last, sums = y.ndim - 1, xp.cumsum(counts, axis=-1)
+    new_cell = cell[..., 1:] != cell[..., :-1]
+    before, through = [], []
+    for is_new in (new_cell, new_cell | (y[..., 1:] != y[..., :-1])):
+        starts = xp.concatenate([0 * sums[..., :1], xp.where(is_new, sums[..., :-1], 0)], axis=-1)
+        ends = xp.concatenate([xp.where(is_new, sums[..., :-1], np.inf), sums[..., -1:]], axis=-1)
+        before.append(ops.cummax(starts, axis=last))
+        through.append(ops.cummin(ends, axis=last, reverse=True))
+    return before[1] - before[0], through[0] - through[1]
+
+
+@compiled(static_argnames=("size", "subgroups"))
+def _kendall(
+    y: Array, counts: Array, group: Array, subgroup: Array, *, size: int, subgroups: int
+) -> tuple[Array, Array]:
+    """Concordant less discordant pairs `(..., subgroups)`, and their variance under ties (Kendall 1970).
+
+    A pair of groups is counted at the first bit in which their numbers differ, so it takes `log(size)` sorts.
+    """
+    bits = (size - 1).bit_length()
+    y, counts, cell = _sorted_by(ops.stop_gradient(y), counts, subgroup.astype(np.int32) << bits | group)
+    score = xp.zeros((*y.shape[:-1], subgroups), y.dtype)
+    for bit in range(bits):
+        shared, values, own, whole = _sorted_by(cell >> (bit + 1), y, counts, cell)
+        is_later = whole >> bit & 1 == 1
+        below, above = _below_and_above(shared, values, xp.where(is_later, 0, own))
+        score = score + segment_sum(xp.where(is_later, own * (below - above), 0), whole >> bits, subgroups)
+
+    # After the last bit the rows are sorted within whole subgroups.
+    sizes = segment_sum(own, whole, subgroups << bits).reshape(*score.shape, 1 << bits)
+    count, others = sizes.sum(axis=-1), xp.add(*_below_and_above(shared, values, own))
+    pairs = segment_sum(own * others, shared, subgroups)
+    triples = (2 * count - 3) * pairs - segment_sum(own * others**2, shared, subgroups)
+    apart = sizes * (count[..., None] - sizes)
+    share = 1 / xp.maximum(count * (count - 1), 1)
+    variance = triples * share * (apart * (count[..., None] + sizes - 3)).sum(axis=-1) / 9
+    return score, variance / xp.maximum(count - 2, 1) + pairs * share * apart.sum(axis=-1) / 2
+
+
+def _result(summary: MeansSummary, parts: Any, df: Array, bad: Array, **fields: Any) -> OrderTest:
+    statistic, is_constant = standardised(*parts)
+    null = Student(df=df, is_constant=is_constant, kind=fields.pop("kind"))
+    return OrderTest(
+        **conclude(statistic, xp.zeros((*df.shape, 0), df.dtype), null, bad),
+        **described(summary) | fields,
+        _null="equal",
+    )
+
+
+def assess_by_ranks(result: MeansFit) -> OrderTest:
+    """`order_test` with `method="jonckheere"`."""
+    summary, dtype = summary_of(result), result.estimate.dtype
+    sign, fit = _direction(summary, "jonckheere"), summary.for_computing(dtype)
+    size, of_trials = fit.means.shape[-1], fit.family.support[1] < np.inf and not fit.is_quasi
+    if of_trials:
+        successes = xp.where(fit.weights > 0, fit.weights * fit.means, 0)
+        counts = xp.concatenate([fit.weights - successes, successes], axis=-1)
+        y, group = (
+            xp.broadcast_to(x, counts.shape) for x in np.divmod(np.arange(2 * size, dtype=np.int32), size)
+        )
+        both = _kendall(y.astype(counts.dtype), counts, group, 0 * group, size=size, subgroups=1)
+        score, variance = (x[..., 0] for x in both)
+    else:
+        rows = rows_of(summary, dtype, "jonckheere")
+        counts = (rows.units > 0).astype(rows.y.dtype)
+        both = _kendall(rows.y, counts, rows.group, rows.subgroup, size=size, subgroups=rows.subgroups)
+        score, variance = map(rows.in_batch, both)
+    subject = "the groups' distributions" if summary.response in ("", "y") else summary.response
+    return _result(
+        summary,
+        (sign * score, variance),
+        xp.full_like(fit.scale, np.inf),
+        ~fit.converged,
+        kind="z",
+        _name="Jonckheere-Terpstra test",
+        _is_sparse=is_sparse(fit) if of_trials else xp.zeros_like(fit.converged),
+        _is_asymptotic=True,
+        _notes=(f"It ranks the single {'trials' if of_trials else 'rows'}, and allows for ties.",),
+        **({} if of_trials else {"_dispersion": None, "_subject": subject}),
+    )
+
+
+def _scores(labels: Labels, size: int) -> tuple[np.ndarray, str]:
+    """Scores that rise from 0 to 1, and what they are."""
+    values = as_column(labels.values).values
+    if len(values) == size and values.dtype.kind in "iufmM" and not labels.are_positions:
+        values = values if values.dtype.kind in "mM" else values.astype(float)
+        scores = (values - values[0]) / (values[-1] - values[0])
+        if (np.diff(scores) > 0).all():
+            return scores, f"the values of {labels.name}"
+    return np.linspace(0, 1, size), "0, 1, 2, ..."
+
+
+@compiled
+def _slope(fit: MeansSummary, scores: Array) -> tuple[Array, Array]:
+    """The score statistic for a straight line in `scores`, and its variance under equal means."""
+    fit, weights = fit.in_own_units(), fit.weights
+    shares = weights / weights.sum(axis=-1, keepdims=True)
+    anchor = xp.where(weights > 0, fit.means, -np.inf).max(axis=-1)
+    offsets = xp.where(weights > 0, fit.means - anchor[..., None], 0)
+    centred = scores - (shares * scores).sum(axis=-1, keepdims=True)
+    variance = fit.scale**2 * fit.family.variance(anchor + (shares * offsets).sum(axis=-1))
+    return (weights * centred * offsets).sum(axis=-1), variance * (weights * centred**2).sum(axis=-1)
+
+
+def assess_by_line(result: MeansFit) -> OrderTest:
+    """`order_test` with `method="cochran_armitage"`."""
+    summary, checks = summary_of(result), Checks()
+    sign, fit = _direction(summary, "cochran_armitage"), summary.for_computing(result.estimate.dtype)
+    is_known = fit.is_scale_known and not fit.is_quasi
+    if not is_known:
+        require_replicates(checks, summary, "this test")
+    scores, name = _scores(summary.labels, fit.means.shape[-1])
+    return _result(
+        summary,
+        _slope(fit, (sign * scores).astype(fit.means.dtype)),
+        scale_df(fit),
+        checks.bad | ~fit.converged,
+        kind="z" if is_known else "t",
+        _name="Cochran-Armitage test",
+        _is_sparse=is_sparse(fit),
+        _is_asymptotic=not fit.family.has_free_scale,
+        _notes=(f"The scores are {name}{'' if name.endswith('.') else '.'}",),
+    )
