@@ -141,12 +141,10 @@ def draw_curve(ax: Axes, result: Curve, pen: Pen) -> None:
 
 
 def draw_reliability(ax: Axes, result: Calibration, pen: Pen) -> None:
-    curve = summary_of(result.curve)
+    curve, name = summary_of(result.curve), summary_of(result).score_name
     style = pen.line(ax, "reliability")
     if "label" in style:
-        style["label"] += (
-            f" ({summary_of(result)} {result.score:.3f}, miscalibration {result.miscalibration:.3f})"
-        )
+        style["label"] += f" ({name} {result.score:.3f}, miscalibration {result.miscalibration:.3f})"
     x = _curve_line(ax, curve, **style)
     if pen.is_alone and not np.isnan(x).any():
         counts, edges = np.histogram(x, 20, (0, 1), weights=curve.weights)

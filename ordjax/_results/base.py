@@ -2,7 +2,7 @@
 
 import dataclasses
 import operator
-from typing import TYPE_CHECKING, Any, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Protocol, Self, TypeVar
 
 import jax
 import numpy as np
@@ -39,10 +39,6 @@ class Result(Record):
 
     def _table(self) -> Table:
         """What to show. Called only when every leaf is a concrete array."""
-        raise NotImplementedError
-
-    def _summarise(self) -> Any:
-        """What `summary_of` gives."""
         raise NotImplementedError
 
     def _batch_shape(self) -> tuple[int, ...]:
@@ -89,6 +85,13 @@ class Result(Record):
 
 
 _Kind = TypeVar("_Kind", bound=Result)
+_Summary_co = TypeVar("_Summary_co", covariant=True)
+
+
+class Summarised(Protocol[_Summary_co]):
+    """A result that tells other folders about itself."""
+
+    def _summarise(self) -> _Summary_co: ...
 
 
 def _position(axis: Labels, label: Any) -> int:
@@ -108,7 +111,7 @@ def _position(axis: Labels, label: Any) -> int:
     return found
 
 
-def summary_of(result: Result) -> Any:
+def summary_of(result: Summarised[_Summary_co]) -> _Summary_co:
     """All that other folders may know of a result beyond its public fields: a record that its class
     documents.
     """

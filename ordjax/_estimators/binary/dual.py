@@ -22,6 +22,7 @@ from ordjax._solvers.projected_gradient import BarzilaiBorwein, Problem, minimis
 
 # The default tolerance, near the least residual that rounding allows.
 TOL = {"float32": 2e-6, "float64": 1e-12}
+MAX_ITER = 10_000
 # The steps before the scaling is first renewed. Later rounds are longer.
 _FIRST_ROUND = 25
 _LEAST_CURVATURE = 1e-2

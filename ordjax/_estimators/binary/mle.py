@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ordjax._backend import Array, compiled, on_host, ops, public, xp
+from ordjax._backend import Array, compiled, in_working_type, on_host, ops, public, xp
 from ordjax._core.labels import Labels
 from ordjax._core.records import static
-from ordjax._estimators.binary.dual import TOL, limits, solve
+from ordjax._estimators.binary.dual import MAX_ITER, TOL, limits, solve
 from ordjax._estimators.binary.patterns import (
     closure,
     distinct_rows,
@@ -33,12 +33,12 @@ from ordjax._estimators.tabular import tabular
 from ordjax._inputs.checks import Checks, spoil, warn_unless_converged
 from ordjax._inputs.columns import Column
 from ordjax._inputs.slips import check_alignment
+from ordjax._kernels.segments import segment_take
 from ordjax._results.base import Result, convergence_alerts
 from ordjax._results.tables import Table
 from ordjax.orders._base import PartialOrder
 
 _REMEDY = "Do not use the estimate. Try a larger max_iter or, under jit, float64."
-_MAX_ITER = 10_000
 # From this width on, a range shows in the second decimal of a probability.
 _WIDE = 0.01
 _PRECISE = ("estimate", "estimate_range", "pattern_probs", "unseen_mass", "loglik")
@@ -66,6 +66,20 @@ class BinarySummary(NamedTuple):
     upper: Array | None
     order: PartialOrder
     labels: Labels
+
+    def for_computing(self, converged: Array, dtype: np.dtype) -> tuple[Array, ...]:
+        """The patterns, counts, probabilities, unseen mass, range and `converged`, in the working type."""
+        kept = self.patterns, self.counts, self.pattern_probs, self.unseen_mass, self.estimate_range
+        patterns, counts, probs, unseen, ends, converged = in_working_type((*kept, converged), dtype)
+        if on_host():
+            patterns, counts, source, _ = distinct_rows(patterns, counts)
+            probs = segment_take(probs, source)
+            if self.pattern_probs.dtype != probs.dtype:
+                # A deviance would multiply the rounding of a fit from `jit` by the number of subjects.
+                again = fit_binary(patterns, counts, order=self.order)
+                probs, unseen, ends = again["pattern_probs"], again["unseen_mass"], again["estimate_range"]
+                converged = converged & again["converged"]
+        return patterns, counts, probs, unseen, ends, converged
 
 
 class BinaryFit(Result):
@@ -216,7 +230,7 @@ def fit_binary(
         for bound, end in ((lower, 0), (upper, 1))
     )
     tolerance = xp.asarray(TOL[dtype.name] if tol is None else tol, dtype)
-    limit = xp.asarray(_MAX_ITER if max_iter is None else max_iter, np.int32)
+    limit = xp.asarray(MAX_ITER if max_iter is None else max_iter, np.int32)
     values = xp.vectorize(
         functools.partial(_fit_one, order=order, tol=tolerance, max_iter=limit),
         signature="(m,r),(m),(r),(r)->(r),(e,r),(m),(),(r,r),(),(),(),(r)",

@@ -1,7 +1,7 @@
 """How well probability forecasts are calibrated, and what that costs in a proper score."""
 
 import functools
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import jax
 import numpy as np
@@ -39,6 +39,12 @@ _CERTAIN_AND_WRONG = (
 )
 
 
+class CalibrationSummary(NamedTuple):
+    """What a calibration tells the layers above it."""
+
+    score_name: str
+
+
 class Calibration(Result):
     """The result of `calibration`. Arrays have the batch's shape.
 
@@ -57,14 +63,13 @@ class Calibration(Result):
     uncertainty: jax.Array
     _rule: str = static(default="brier")
 
-    def _summarise(self) -> str:
-        """The name of the score."""
-        return SCORES[self._rule].name
+    def _summarise(self) -> CalibrationSummary:
+        return CalibrationSummary(SCORES[self._rule].name)
 
     def _table(self) -> Table:
         names = ("score", "miscalibration", "discrimination", "uncertainty")
         return Table(
-            title=f"{self._summarise().capitalize()} score and its parts",
+            title=f"{self._summarise().score_name.capitalize()} score and its parts",
             columns={name: getattr(self, name) for name in names},
             notes=["score = miscalibration - discrimination + uncertainty"],
             alerts=[_CERTAIN_AND_WRONG] * bool(np.isinf(self.score).any()),

@@ -14,6 +14,7 @@ import numpy as np
 from ordjax._backend import Array, compiled, deliver, in_working_type, on_host, ops, public, xp
 from ordjax._backend.warn import warn
 from ordjax._core.records import static
+from ordjax._estimators.functions.pairs import KnotFields
 from ordjax._estimators.quantile_ties import from_float32, lowered
 from ordjax._inputs.arrays import as_floats, is_traced
 from ordjax._inputs.checks import Checks, spoil
@@ -229,6 +230,16 @@ class Function(Result):
     def _summarise(self) -> FunctionSummary:
         values = np.asarray(getattr(self, "_values", np.nan))
         return FunctionSummary(self._name, self._positions(), values, self._dtype, zone=self._zone)
+
+    def _knot_fields(self, knots: Coordinates) -> KnotFields:
+        return KnotFields(
+            _knots=knots,
+            _name=self._name,
+            _kind=self._kind,
+            _zone=self._zone,
+            _dtype=self._dtype,
+            _position_type=self._position_type,
+        )
 
     def _essentials(self) -> dict[str, Any]:
         """The fields, less what evaluation does not need."""

@@ -1,9 +1,11 @@
 """What a monotone function of one variable tells the layers above it about its data, under any transform."""
 
-from typing import Any, NamedTuple
+from datetime import tzinfo
+from typing import NamedTuple, Protocol, TypedDict
 
-import jax
+import numpy as np
 
+from ordjax._backend import Array
 from ordjax._inputs.coordinates import Coordinates
 
 
@@ -22,17 +24,35 @@ class Pairs(NamedTuple):
     """
 
     x: Coordinates
-    y: jax.Array
-    weights: jax.Array
-    fitted: jax.Array
-    increasing: Any = True
-    lower: Any = None
-    upper: Any = None
+    y: Array
+    weights: Array
+    fitted: Array
+    increasing: Array | bool = True
+    lower: Array | None = None
+    upper: Array | None = None
     is_mean: bool = True
 
 
-def pairs_of(fit: Any) -> tuple[Pairs, dict[str, Any]]:
-    """The data of a curve or a current-status fit, and the fields of a `Function` with a knot at each."""
+class KnotFields(TypedDict):
+    """The arguments that give a new `Function` the knots and the units of another."""
+
+    _knots: Coordinates
+    _name: str
+    _kind: str
+    _zone: str | tzinfo | None
+    _dtype: np.dtype
+    _position_type: np.dtype
+
+
+class HasPairs(Protocol):
+    """A curve or a current-status fit."""
+
+    def _pairs(self) -> tuple[Pairs, Coordinates]: ...
+
+    def _knot_fields(self, knots: Coordinates) -> KnotFields: ...
+
+
+def pairs_of(fit: HasPairs) -> tuple[Pairs, KnotFields]:
+    """The data of a fit, and the fields of a `Function` with a knot at each observation."""
     pairs, knots = fit._pairs()
-    shared = {name: getattr(fit, name) for name in ("_name", "_kind", "_zone", "_dtype", "_position_type")}
-    return pairs, {"_knots": knots, **shared}
+    return pairs, fit._knot_fields(knots)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from ordjax._backend import Array, in_working_type
 from ordjax._core.labels import Labels
 from ordjax._core.records import static
 from ordjax._results.base import Result, convergence_alerts
@@ -28,15 +29,19 @@ class MultivariateSummary(NamedTuple):
         order_name: The order as the user named it.
     """
 
-    means: jax.Array
-    covariance: jax.Array
-    estimate: jax.Array
+    means: Array
+    covariance: Array
+    estimate: Array
     order: Order
     variables: Labels
     labels: Labels
     signs: np.ndarray
-    df: jax.Array | None
+    df: Array | None
     order_name: str
+
+    def upright(self, dtype: np.dtype) -> tuple[Array, ...]:
+        """The covariance, means and estimate in the working type, with the reversed variables negated."""
+        return turn_over(self.signs, *in_working_type((self.covariance, self.means, self.estimate), dtype))
 
 
 class MultivariateFit(Result):
@@ -65,7 +70,7 @@ class MultivariateFit(Result):
     _order: Order = static()
     _variables: Labels = static()
     _labels: Labels = static()
-    _df: jax.Array | None = None
+    _df: Array | None = None
     _reversed: tuple[int, ...] = static(default=())
     _order_name: str = static(default="")
 
@@ -108,12 +113,12 @@ class MultivariateFit(Result):
         )
 
 
-def turn_over(signs: np.ndarray, covariance: Any, *means: Any) -> tuple[Any, ...]:
+def turn_over(signs: np.ndarray, covariance: Array, *means: Array) -> tuple[Array, ...]:
     """Covariances `(..., p, p)` and means `(..., p, k)`, with the variables whose sign is -1 negated."""
     if (signs > 0).all():
         return covariance, *means
 
-    def times(array: Any, factor: np.ndarray) -> Any:
+    def times(array: Array, factor: np.ndarray) -> Array:
         return array * factor.astype(array.dtype)[(None,) * (array.ndim - 2)]
 
     return times(covariance, np.outer(signs, signs)), *(times(x, signs[:, None]) for x in means)
