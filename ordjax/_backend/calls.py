@@ -52,6 +52,11 @@ def on_host() -> bool:
     return _plain.get() is not None
 
 
+def by_caller(on_numpy: object, on_jax: object) -> property:
+    """An attribute that is `on_numpy` within a plain call, and `on_jax` otherwise."""
+    return property(lambda _: on_jax if _plain.get() is None else on_numpy)
+
+
 def _leaves(arguments: Iterable[Any]) -> list[Any]:
     """The JAX arrays among the arguments."""
     found: list[Any] = []

@@ -3,11 +3,17 @@
 import contextlib
 import weakref
 from collections.abc import Iterator
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 
 from ordjax._backend import forks
+
+# Formulas compute with NumPy's arrays in a plain call, and with JAX's otherwise.
+Array: TypeAlias = jax.Array | np.ndarray
+# Arrays in any nesting of tuples, lists and records, for which Python has no type.
+Tree: TypeAlias = Any
 
 # The living results of plain calls, by `id`. Without a CPU backend they lie on an accelerator, where nothing
 # else tells them from the arrays that the user put there.

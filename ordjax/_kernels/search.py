@@ -50,7 +50,7 @@ def count_before(knots: Any, points: Any, *, strictly: bool = False, count: Any 
         return _count_on_host(knots.value[:count], points.value, strictly)
     knots, points = ops.stop_gradient((knots, points))
     size = knots.value.shape[0] if count is None else count
-    steps = size.bit_length() if count is None else 32 - ops.clz(count)
+    steps = size.bit_length() if count is None else 32 - jax.lax.clz(count)
 
     def halve(step: Array, found: Array) -> Array:
         trial = xp.minimum(found + (1 << (steps - 1 - step)), size)
