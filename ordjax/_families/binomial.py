@@ -2,17 +2,39 @@
 
 from typing import Any
 
+import numpy as np
+
 from ordjax._backend import Array, ops, xp
 from ordjax._families.family import NO_EVENTS, Family, Pools, Random, Splitter
+from ordjax._families.likelihood import NEGLIGIBLE, Likelihood
+from ordjax._families.links import LOGIT
 from ordjax._families.terms import divergence, stirling, weighted_log_ratio, xlogy
 from ordjax._inputs.checks import Checks
 from ordjax._inputs.slips import check_not_proportions
 
 
+class Logistic(Likelihood):
+    def kernel(self, y: Array, eta: Array) -> Array:
+        return y * eta - xp.logaddexp(0, eta)
+
+    def information(self, mean: Array) -> Array:
+        return mean * (1 - mean)
+
+    def derivatives(self, y: Array, eta: Array) -> tuple[Array, Array]:
+        is_high = eta > 0
+        odds = xp.exp(xp.where(is_high, -eta, eta))
+        rare = odds / (1 + odds)
+        return xp.where(is_high, rare - (1 - y), y - rare), rare * (1 - rare)
+
+    def weight_growth(self, eta: Array, move: Array, null_eta: Array) -> Array:
+        inwards = xp.where(eta * move > 0, 0, xp.abs(move))
+        return inwards / xp.maximum(xp.abs(eta) - xp.abs(null_eta) - NEGLIGIBLE, 1)
+
+
 class Binomial(Family):
     name = "binomial"
     support = (0, 1)
-    link = "logit"
+    link = LOGIT
     noun = "probability"
     size_argument = "trials"
     counts_units = True
@@ -27,8 +49,17 @@ class Binomial(Family):
         )
         check_not_proportions(y, size, "y")
 
+    def likelihood(self) -> Likelihood:
+        return Logistic(family=self, link=self.link)
+
     def variance(self, mean: Any) -> Any:
         return mean * (1 - mean)
+
+    def variance_slope(self, mean: Array) -> Array:
+        return 1 - 2 * mean
+
+    def sample(self, random: np.random.Generator, mean: Array, units: Array, dispersion: Array) -> np.ndarray:
+        return random.binomial(np.rint(units).astype(int), mean) / units
 
     def deviance(self, y: Array, mean: Array) -> Array:
         return 2 * (divergence(y, mean, y - mean) + divergence(1 - y, 1 - mean, mean - y))

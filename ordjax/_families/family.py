@@ -8,12 +8,17 @@ multiple of the deviance. All arrays broadcast.
 
 import functools
 import math
+from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax
+import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
 from ordjax._backend import Array, custom_jvp, xp
+from ordjax._core.storage import storable
+from ordjax._families.likelihood import Likelihood
+from ordjax._families.links import LOG, Link
 from ordjax._inputs.checks import Checks
 from ordjax._solvers.log_f import log_quantile
 
@@ -72,13 +77,17 @@ class Splitter(Protocol):
         """An independent source for each `index`."""
 
 
+@dataclass(frozen=True, repr=False)
 class Family:
     """An exponential family, in terms of its mean. The defaults suit counts.
+
+    Each subclass is a frozen dataclass, whose fields are its known parameters. Two families are equal, and
+    share their compiled programs, only if those are.
 
     Attributes:
         name: What users pass as `family`.
         support: The ends of the range of the mean.
-        link: The scale on which the mean is free: `"identity"`, `"log"` or `"logit"`.
+        link: The scale on which the mean is free.
         noun: What its mean is called on an axis.
         size_argument: The argument of `mle` that says how much one observation holds.
         counts_units: Whether that argument counts units, so that zero marks a missing entry.
@@ -93,7 +102,7 @@ class Family:
 
     name: ClassVar[str]
     support: ClassVar[tuple[float, float]] = (0, math.inf)
-    link: ClassVar[str] = "log"
+    link: ClassVar[Link] = LOG
     noun: ClassVar[str] = "mean"
     size_argument: ClassVar[str | None] = None
     counts_units: ClassVar[bool] = False
@@ -103,14 +112,15 @@ class Family:
     follows_units: ClassVar[bool] = True
     takes_starshaped: ClassVar[bool] = False
 
-    def __eq__(self, other: object) -> bool:
-        return type(self) is type(other)
-
-    def __hash__(self) -> int:
-        return hash(self.name)
+    def __init_subclass__(cls) -> None:
+        storable(dataclass(frozen=True, repr=False)(cls))
 
     def __repr__(self) -> str:
         return self.name
+
+    def likelihood(self) -> Likelihood:
+        """That of a regression on its link."""
+        return Likelihood(family=self, link=self.link)
 
     def check(self, checks: Checks, y: Array, size: Array | None, missing: Any) -> None:
         """Require observations that the family can give, unless they are `missing`."""
@@ -122,6 +132,14 @@ class Family:
 
     def variance(self, mean: Any) -> Any:
         """Of one unit, at dispersion 1."""
+        raise NotImplementedError
+
+    def variance_slope(self, mean: Array) -> Array:
+        """The derivative of `variance`, which the general form of a regression's Hessian needs."""
+        raise NotImplementedError
+
+    def sample(self, random: np.random.Generator, mean: Array, units: Array, dispersion: Array) -> np.ndarray:
+        """Draw the mean of `units` units, which are positive. Counts ignore the dispersion."""
         raise NotImplementedError
 
     def deviance(self, y: Array, mean: Array) -> Array:

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from ordjax._backend import Array, ops, xp
 from ordjax._families.family import Family, Pools, Random, Splitter, count_limits
 from ordjax._families.terms import divergence, stirling, weighted_log_ratio, xlogy
@@ -16,6 +18,12 @@ class Geometric(Family):
 
     def variance(self, mean: Any) -> Any:
         return mean * (1 + mean)
+
+    def variance_slope(self, mean: Array) -> Array:
+        return 1 + 2 * mean
+
+    def sample(self, random: np.random.Generator, mean: Array, units: Array, dispersion: Array) -> np.ndarray:
+        return random.negative_binomial(units, 1 / (1 + mean)) / units
 
     def deviance(self, y: Array, mean: Array) -> Array:
         """The binomial deviance of the share of failures among `1 + y` trials."""

@@ -3,16 +3,39 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from ordjax._backend import Array, ops, xp
 from ordjax._families.family import Family, Pools, Random
+from ordjax._families.likelihood import Hessian, Likelihood, Problems
+from ordjax._families.links import IDENTITY
 from ordjax._inputs.checks import Checks
 from ordjax._solvers.log_f import log_quantile
+
+
+class LeastSquares(Likelihood):
+    is_quadratic = True
+
+    def information(self, mean: Array) -> Array:
+        return xp.ones((), mean.dtype)
+
+    def expand(self, rows: Problems, y: Array, units: Array, eta: Array) -> tuple[Array, Hessian]:
+        return units * (y - eta), Hessian(units)
+
+    def maximum(
+        self, rows: Problems, y: Array, units: Array, means: Array, dispersion: Array | float | None
+    ) -> Array:
+        count, squares = rows.total(xp.sign(units)), rows.total(units * (y - means) ** 2)
+        constant = rows.total(xp.log(xp.where(units > 0, units, 1))) / 2
+        if dispersion is None:
+            return constant - count * (xp.log(2 * math.pi * squares / count) + 1) / 2
+        return constant - (count * xp.log(2 * math.pi * dispersion) + squares / dispersion) / 2
 
 
 class Normal(Family):
     name = "normal"
     support = (-math.inf, math.inf)
-    link = "identity"
+    link = IDENTITY
     size_argument = "scale"
     is_discrete = False
     has_free_scale = True
@@ -25,8 +48,17 @@ class Normal(Family):
     def scale_of(self, size: Array) -> Array:
         return size
 
+    def likelihood(self) -> Likelihood:
+        return LeastSquares(family=self, link=self.link)
+
     def variance(self, mean: Any) -> Any:
         return 1 + 0 * mean
+
+    def variance_slope(self, mean: Array) -> Array:
+        return 0 * mean
+
+    def sample(self, random: np.random.Generator, mean: Array, units: Array, dispersion: Array) -> np.ndarray:
+        return random.normal(mean, np.sqrt(dispersion / units))
 
     def deviance(self, y: Array, mean: Array) -> Array:
         return (y - mean) ** 2

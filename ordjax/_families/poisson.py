@@ -3,9 +3,27 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from ordjax._backend import Array, ops, xp
 from ordjax._families.family import Family, Pools, Random, Splitter, count_limits
+from ordjax._families.likelihood import NEGLIGIBLE, Likelihood
 from ordjax._families.terms import divergence, stirling, weighted_log_ratio, xlogy
+
+
+class LogLinear(Likelihood):
+    def kernel(self, y: Array, eta: Array) -> Array:
+        return y * eta - xp.exp(eta)
+
+    def information(self, mean: Array) -> Array:
+        return mean
+
+    def derivatives(self, y: Array, eta: Array) -> tuple[Array, Array]:
+        mean = xp.exp(eta)
+        return y - mean, mean
+
+    def weight_growth(self, eta: Array, move: Array, null_eta: Array) -> Array:
+        return xp.maximum(move, 0) / xp.maximum(null_eta - eta - NEGLIGIBLE, 1)
 
 
 class Poisson(Family):
@@ -16,8 +34,17 @@ class Poisson(Family):
     is_additive = True
     takes_starshaped = True
 
+    def likelihood(self) -> Likelihood:
+        return LogLinear(family=self, link=self.link)
+
     def variance(self, mean: Any) -> Any:
         return mean
+
+    def variance_slope(self, mean: Array) -> Array:
+        return 1 + 0 * mean
+
+    def sample(self, random: np.random.Generator, mean: Array, units: Array, dispersion: Array) -> np.ndarray:
+        return random.poisson(units * mean) / units
 
     def deviance(self, y: Array, mean: Array) -> Array:
         return 2 * divergence(y, mean, y - mean)

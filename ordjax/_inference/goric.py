@@ -93,7 +93,7 @@ def _of_means(result: MeansFit, key: Any) -> _Model:
     draws: Any
     if family.is_discrete:  # The information on the link scale, with half an event among groups at an end.
         variance = family.variance(means)
-        own = variance if family.link == "logit" else means**2 / xp.where(variance > 0, variance, 1)
+        own = variance if family.link.name == "logit" else means**2 / xp.where(variance > 0, variance, 1)
         at_end = xp.where(own == 0, weights, 0).sum(axis=-1, keepdims=True)
         weights = weights * xp.where(own == 0, 0.5 / (at_end + 1), own)
     groups, scaled = is_seen.sum(axis=-1).astype(units.dtype), fit.in_own_units()
@@ -154,7 +154,7 @@ def _check_fits(fits: tuple[Any, ...]) -> None:
     summaries = [summary_of(fit) for fit in fits]
     if any(summary.is_quasi for summary in summaries):
         raise ValueError("goric needs a likelihood, which counts with a dispersion lack. Fit without it.")
-    if len({(own.family_name, own.converged.shape) for own in summaries}) > 1:
+    if len({(own.family, own.converged.shape) for own in summaries}) > 1:
         raise ValueError("fits differ in their family or their batch. goric compares fits of the same data.")
 
 

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from ordjax._backend import route
 from ordjax._estimators.regression import Effect, RegressionFit
 from ordjax._estimators.regression.fit import effect_scale
-from ordjax._estimators.regression.terms import ShapedTerm
+from ordjax._estimators.regression.terms import Term
 from ordjax._inference.intervals.effects_result import RegressionInterval
 from ordjax._plotting.canvas import Pen, along_groups, last_colour, plain
 from ordjax._plotting.means import Band, draw_band
@@ -35,11 +35,11 @@ def count_terms(result: Any) -> int:
     return count
 
 
-def _is_joined(term: ShapedTerm) -> bool:
+def _is_joined(term: Term) -> bool:
     return term.shape.order is None or term.shape.order.pools_neighbours
 
 
-def _draw_term(ax: Axes, term: ShapedTerm, values: np.ndarray, has_data: Any, pen: Pen) -> np.ndarray:
+def _draw_term(ax: Axes, term: Term, values: np.ndarray, has_data: Any, pen: Pen) -> np.ndarray:
     """The effect, with a triangle at the edge where it is unbounded. Gives the levels' positions."""
     x = along_groups(ax, term.labels, is_scale=term.positions is not None)
     style, has_data = pen.line(ax, "MLE"), np.broadcast_to(has_data, x.shape)
@@ -71,9 +71,13 @@ def _draw_fit(panels: np.ndarray, result: RegressionFit, pen: Pen, band: Band | 
         fit = summary_of(result).for_computing()
         origins = None if fit.escape is None else fit.origins()
         means, effects, counts = fit.means(), fit.estimates(origins).effects, fit.level_counts()
-        weights = fit.units * fit.link.information(means)
+        weights = fit.units * fit.likelihood.information(means)
         slope = (
-            fit.family.variance(means) if fit.family.is_discrete else means if fit.family.link == "log" else 1
+            fit.family.variance(means)
+            if fit.family.is_discrete
+            else means
+            if fit.family.link.name == "log"
+            else 1
         )
         residuals = np.where(weights > 0, (fit.y - means) / slope * fit.unit, np.nan)
     # The residual of a row with hardly any events is nearly all noise, so such rows are averaged.

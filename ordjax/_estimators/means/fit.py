@@ -9,6 +9,7 @@ import numpy as np
 from ordjax._estimators.means.dispersion import overdispersion_alerts
 from ordjax._estimators.means.observations import SubgroupObservations
 from ordjax._estimators.means.summary import MeansSummary
+from ordjax._families import as_family
 from ordjax._results.base import Result, convergence_alerts
 from ordjax._results.tables import Table
 
@@ -52,7 +53,7 @@ class MeansFit(Result):
             means=shown["unrestricted"],
             scale=fields["_dispersion"] ** 0.5,
             is_scale_known=fields["_dispersion_known"],
-            family_name=fields["_family"],
+            family=as_family(fields["_family"]),
         )
         return {**shown, "_summary": summary}
 

@@ -28,7 +28,7 @@ from ordjax._estimators.means.observations import (
 )
 from ordjax._estimators.means.summary import MeansSummary
 from ordjax._estimators.tabular import tabular
-from ordjax._families import FAMILIES, Family
+from ordjax._families import FAMILIES, Family, as_family
 from ordjax._inputs.arrays import as_bounds, broadcast_shape, check_sequence, float_type, is_traced
 from ordjax._inputs.checks import Checks, check_option, spoil, warn_unless_converged
 from ordjax._inputs.columns import Column, column_name
@@ -287,7 +287,7 @@ def mle(
            40      10        0.9000    0.9000
         log-likelihood: -4.7...
     """
-    check_option("family", family, FAMILIES)
+    kind = as_family(family)
     check_option("dispersion", dispersion, (None, "estimate"))
     sizes = {"trials": trials, "exposure": exposure, "scale": scale, "shape": shape}
     if covariance is not None:
@@ -298,7 +298,7 @@ def mle(
         check_sequence(y, is_in_order=is_in_order, weights=weights, sd=sd, lower=lower, upper=upper, **sizes)
     else:
         check_alignment(y=y, groups=groups, weights=weights, sd=sd, **sizes)
-    given, dtype, kind, checks = y, float_type(y), FAMILIES[family], Checks()
+    given, dtype, checks = y, float_type(y), Checks()
     y, weights, size, missing = read_observations(checks, kind, y, weights, **sizes)
     sd = None if sd is None else read_sd(checks, kind, sd, y, weights, size)
     if dispersion is not None and size is not None and not kind.counts_units:
@@ -349,7 +349,7 @@ def mle(
         is_scale_known=not kind.has_free_scale or size is not None or covariance is not None,
         is_quasi=plan.is_quasi,
         has_sd=sd is not None,
-        family_name=family,
+        family=kind,
         order=order,
         order_name=order_name,
         labels=labels,

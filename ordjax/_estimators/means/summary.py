@@ -10,7 +10,7 @@ from ordjax._core.labels import Labels
 from ordjax._core.records import Record, static
 from ordjax._estimators.means.dispersion import Dispersion
 from ordjax._estimators.means.observations import Observations, SubgroupObservations
-from ordjax._families import FAMILIES, Family
+from ordjax._families import Family, as_family
 from ordjax._kernels.segments import power_of_two
 from ordjax.orders._base import Order
 
@@ -54,14 +54,16 @@ class MeansSummary(Record):
     has_sd: bool = static(default=False)
     order_name: str = static(default="")
     is_scale_known: bool = static()
-    family_name: str = static()
+    family: Family = static()
     order: Order = static()
     labels: Labels = static(default=Labels("", ()))
     response: str = static(default="")
 
-    @property
-    def family(self) -> Family:
-        return FAMILIES[self.family_name]
+    @classmethod
+    def _upgrade(cls, version: int, fields: dict[str, Any]) -> dict[str, Any]:
+        if version == 2:
+            fields["family"] = as_family(fields.pop("family_name"))
+        return super()._upgrade(version, fields)
 
     @property
     def is_bounded(self) -> bool:

@@ -2,12 +2,14 @@
 
 import itertools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
+from ordjax._backend import Array
 from ordjax._estimators.regression.profile import profile_out
 from ordjax._estimators.regression.rows import DesignRows
-from ordjax._estimators.regression.terms import ShapedTerm
+from ordjax._estimators.regression.terms import Term
 
 # A column of which less than this share is its own follows from the others.
 _DEPENDENT = 3e-7
@@ -89,7 +91,12 @@ def _is_connected(one: _Part, other: _Part) -> bool:
     return csgraph.connected_components(graph, directed=False)[0] == 1
 
 
-def _obeys(term: ShapedTerm, codes: np.ndarray, column: np.ndarray) -> bool:
+def _null_space(matrix: Array) -> np.ndarray:
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors[:, values <= _DEPENDENT**2 * values[-1]]
+
+
+def _obeys(term: Term, codes: np.ndarray, column: np.ndarray) -> bool:
     """Whether a column is a function of the term that has its shape, or the opposite one."""
     values = np.full(len(term.labels), np.nan)
     values[codes] = column
@@ -105,20 +112,28 @@ def _obeys(term: ShapedTerm, codes: np.ndarray, column: np.ndarray) -> bool:
     return not ((slack > 0).any() and (slack < 0).any())
 
 
-def check_terms(
-    matrix: np.ndarray, names: Sequence[str], terms: Sequence[ShapedTerm], codes: Sequence[np.ndarray]
-) -> None:
+def check_terms(matrix: np.ndarray, names: Sequence[str], terms: Sequence[Term], rows: DesignRows) -> None:
     """Require shaped terms that the free columns, and each other, do not repeat.
 
     A term with a row or two at each level would follow from any column if it were free, and only its shape
     sets it apart. Such a term is refused only beside a column of that shape.
     """
+    codes: Any = rows.codes
     called = [term.name if term.is_factor else f"the term in {term.name}" for term in terms]
     varies = np.flatnonzero(np.ptp(matrix, axis=0)).tolist()
     parts: list[_Part] = []
     factors: list[_Part] = []
     for index in np.argsort([len(term.labels) for term in terms], kind="stable"):
         term, own, counts = terms[index], codes[index], np.bincount(codes[index])
+        if rows.shares[index] is not None:
+            # Its columns join the free ones, or with a penalty those of their combinations that escape it.
+            basis, penalty = rows.term_matrix(index), rows.penalties[index]
+            basis = basis[:, 1:] @ (
+                np.eye(len(term.labels) - 1) if penalty is None else _null_space(penalty[1:, 1:])
+            )
+            matrix, names = np.hstack([matrix, basis]), [*names, *[called[index]] * basis.shape[1]]
+            whitening(matrix, names)
+            continue
         if term.is_factor:
             factors.append((called[index], own, len(term.labels)))
             continue
@@ -137,6 +152,7 @@ def check_terms(
             _refuse([one[0], other[0]])
     for a, b in itertools.permutations(range(len(terms)), 2):
         is_chain = terms[b].positions is not None or getattr(terms[b].shape.order, "direction", False)
+        is_chain = is_chain and rows.shares[a] is None and rows.shares[b] is None
         if terms[a].name == terms[b].name or (is_chain and _obeys(terms[a], codes[a], 1.0 * codes[b])):
             _refuse([called[a], called[b]])
 

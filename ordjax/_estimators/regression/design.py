@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from ordjax._backend import Array, route
 from ordjax._core.labels import Labels
 from ordjax._core.records import Record
 from ordjax._core.storage import storable
@@ -17,35 +18,31 @@ from ordjax._estimators.regression.formulas.levels import find
 from ordjax._estimators.regression.formulas.matrix import FormulaColumns
 from ordjax._estimators.regression.formulas.parsing import Parsed
 from ordjax._estimators.regression.formulas.variables import Table, Values, Variable, take_rows
-from ordjax._estimators.regression.rows import DesignRows
-from ordjax._estimators.regression.terms import ShapedTerm, factor_term, read_term
+from ordjax._estimators.regression.rows import Basis, DesignRows
+from ordjax._estimators.regression.terms import Term, factor_term, read_term
 from ordjax._inputs.arrays import namespace
 from ordjax._inputs.columns import Column
 from ordjax._inputs.spelling import check_labels
-from ordjax._inputs.subgroups import split
+from ordjax._inputs.subgroups import Subgroups, split
 
 _MAX_CELLS = 20_000_000
 
 
 class DesignPoints(Record):
-    """Rows at which to predict. Each lies `shares[t]` of the way from its level of term `t` to the next.
-
-    A row with a gap has `is_known` False, and harmless values.
-    """
+    """Rows at which to predict. One with a gap has `is_known` False, and harmless values."""
 
     rows: DesignRows
-    shares: tuple[Any, ...]
-    is_known: Any
+    is_known: Array
+
+    @classmethod
+    def _upgrade(cls, version: int, fields: dict[str, Any]) -> dict[str, Any]:
+        if version == 2:
+            fields["rows"] = replace(fields["rows"], shares=tuple(x[:, None] for x in fields.pop("shares")))
+        return fields
 
     def subset(self, is_kept: np.ndarray) -> "DesignPoints":
         """These rows, without subgroups."""
-        shares, is_known = jax.tree.map(lambda x: x[is_kept], (self.shares, self.is_known))
-        return DesignPoints(rows=subset(self.rows, is_kept), shares=shares, is_known=is_known)
-
-
-def subset(rows: DesignRows, is_kept: np.ndarray) -> DesignRows:
-    """These of some concrete rows, without subgroups."""
-    return DesignRows.of(rows.columns[is_kept], [codes[is_kept] for codes in rows.codes], rows.sizes)
+        return DesignPoints(rows=self.rows.subset(is_kept), is_known=self.is_known[is_kept])
 
 
 def gaps_of(columns: Sequence[Column], size: int) -> np.ndarray:
@@ -69,7 +66,7 @@ class RegressionDesign:
 
     formula: str
     rows: DesignRows
-    terms: tuple[ShapedTerm, ...]
+    terms: tuple[Term, ...]
     free: FormulaColumns
     whitening: np.ndarray
     ranges: np.ndarray
@@ -103,7 +100,7 @@ class RegressionDesign:
         return list(dict.fromkeys(name for variable in variables for name in variable.kinds))
 
     @property
-    def shaped_terms(self) -> tuple[ShapedTerm, ...]:
+    def shaped_terms(self) -> tuple[Term, ...]:
         return self.terms[: len(self.terms) - len(self.factor_places)]
 
     @functools.cached_property
@@ -116,7 +113,7 @@ class RegressionDesign:
             names[place:place] = (f"{term.name}[T.{level}]" for level in term.variable.levels[1:])  # type: ignore[index]
         return tuple(names)
 
-    def as_reported(self, parts: Sequence[Any]) -> Any:
+    def as_reported(self, parts: Sequence[Array]) -> Array:
         """The coefficients and then the shaped effects, on one axis, from the parts of `rows.split`."""
         free, *terms = parts
         count, ends = len(self.shaped_terms), (0, *self.factor_places, None)
@@ -129,27 +126,27 @@ class RegressionDesign:
         """The same design, with a column for each of `coefficient_names`."""
         rows, count = self.rows, len(self.shaped_terms)
         parts = [np.zeros((len(rows.columns), 0))] * count
-        parts += [
-            codes[:, None] == np.arange(size)
-            for codes, size in zip(rows.codes[count:], rows.sizes[count:], strict=True)
-        ]
+        parts += map(rows.term_matrix, range(count, len(self.terms)))
         matrix = self.as_reported([rows.columns @ np.linalg.inv(self.whitening), *parts])
         free = replace(self.free, names=self.coefficient_names)
-        own = _columns(matrix, free.names, rows.codes[:count], rows.sizes[:count])
+        own = _columns(
+            matrix, free.names, [(term, rows.basis(i)) for i, term in enumerate(self.shaped_terms)]
+        )
         return replace(self, **own, terms=self.shaped_terms, free=free, table=None, factor_places=())
 
     @functools.cached_property
     def has_all_levels(self) -> bool:
         """Whether some row is at each level of each term."""
-        pairs = zip(self.rows.codes, self.rows.sizes, strict=True)
-        return all(np.bincount(codes, minlength=size).all() for codes, size in pairs)
+        rows = replace(self.rows, subgroup=None)
+        with route():
+            return all(rows.collect(i + 1, np.ones(len(rows.columns))).all() for i in range(len(self.terms)))
 
     def member(self, subgroup: int) -> "RegressionDesign":
         """The design of one subgroup, with the levels and the columns of all."""
         is_own, table = self.rows.subgroup == subgroup, self.table
         return replace(
             self,
-            rows=subset(self.rows, is_own),
+            rows=self.rows.subset(is_own),
             units=None if self.units is None else self.units[is_own],
             table=None if table is None else table.subset(table.rows.subgroup == subgroup),
             by=(),
@@ -171,8 +168,8 @@ class RegressionDesign:
         """The `size` rows of a table. A new label raises if `is_strict`, and else counts as a gap."""
         is_known = ~gaps_of([table[name] for name in self.needs], size)
         known, count = take_rows(table, is_known), int(is_known.sum())
-        columns, codes = np.zeros((size, len(self.ranges))), np.zeros((len(self.terms), size), np.int32)
-        shares, subgroup = np.zeros(codes.shape), None
+        columns, subgroup = np.zeros((size, len(self.ranges))), None
+        bases = [Basis(np.zeros(0, np.int32), np.zeros((0, 1)))] * len(self.terms)
         if count:
             free = {
                 name: x.coded(x.read(known, count), is_strict=is_strict)
@@ -180,35 +177,54 @@ class RegressionDesign:
             }
             is_gap = np.any([np.zeros(count, bool), *(values.gaps() for values in free.values())], axis=0)
             columns[is_known] = np.where(is_gap[:, None], np.nan, self.free(free, count) @ self.whitening)
-            for index, term in enumerate(self.terms):
-                column = term.variable.read(known, count).column
-                place = term.place(replace(column, values=column.values.ravel()), is_strict=is_strict)
-                codes[index, is_known], shares[index, is_known] = place
+            bases = [
+                term.basis(term.variable.read(known, count).column, is_strict=is_strict)
+                for term in self.terms
+            ]
+        bases = jax.tree.map(functools.partial(_placed, is_known), bases)
         if self.by and all(name in table for name in self.by):
             subgroup = self._subgroups_of(table, is_strict).astype(np.int32)
             is_known = is_known & (subgroup >= 0)
-        is_known = is_known & np.isfinite(columns).all(axis=1) & np.isfinite(shares).all(axis=0)
+        for values in (columns, *(basis.shares for basis in bases)):
+            is_known = is_known & np.isfinite(values).all(axis=1)
         rows = DesignRows(
             columns=np.where(is_known[:, None], columns, 0),
-            codes=tuple(codes),
+            codes=tuple(basis.codes for basis in bases),
+            shares=tuple(np.where(is_known[:, None], basis.shares, 0) for basis in bases),
+            penalties=(None,) * len(bases),
             subgroup=subgroup,
-            matrix=None,
             sizes=self.rows.sizes,
             subgroups=0 if subgroup is None else self.rows.subgroups,
         )
-        return DesignPoints(rows=rows, shares=tuple(np.where(is_known, shares, 0)), is_known=is_known)
+        return DesignPoints(rows=rows, is_known=is_known)
 
 
-def _columns(matrix: np.ndarray, names: Sequence[str], *terms: Any) -> dict[str, Any]:
-    """The fields of a design that follow from its free columns. `terms` are the rest of `DesignRows.of`."""
+def _placed(is_own: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The `values` in the rows that are their own, and zero in the others."""
+    whole = np.zeros((len(is_own), *values.shape[1:]), values.dtype)
+    whole[is_own] = values
+    return whole
+
+
+def _columns(
+    matrix: np.ndarray,
+    names: Sequence[str],
+    terms: Sequence[tuple[Term, Basis]],
+    groups: Subgroups | None = None,
+) -> dict[str, Any]:
+    """The fields of a design that follow from its free columns and its terms."""
     factor, ranges = whitening(matrix, names), np.ptp(matrix, axis=0)
     columns = matrix @ factor
     columns[:, 0] = 1
-    return {
-        "rows": DesignRows.of(columns, *terms),
-        "whitening": factor,
-        "ranges": np.where(ranges > 0, ranges, 1),
-    }
+    rows = DesignRows.of(
+        columns,
+        [basis.codes for _, basis in terms],
+        [len(term.labels) for term, _ in terms],
+        *(() if groups is None else (groups.codes, len(groups.labels))),
+        shares=[basis.shares for _, basis in terms],
+        penalties=[term.penalty() for term, _ in terms],
+    )
+    return {"rows": rows, "whitening": factor, "ranges": np.where(ranges > 0, ranges, 1)}
 
 
 def _whole_table(design: RegressionDesign, table: Table, is_used: np.ndarray) -> DesignPoints:
@@ -226,17 +242,21 @@ def _whole_table(design: RegressionDesign, table: Table, is_used: np.ndarray) ->
             is_new = np.zeros_like(is_used)
             others = design.points(take_rows(table, is_new), 0)
 
-    def merged(old: np.ndarray, new: np.ndarray) -> np.ndarray:
-        whole = np.zeros((len(is_used), *new.shape[1:]), new.dtype)
-        whole[is_used], whole[is_new] = old, new
+    def merged(old: np.ndarray | None, new: np.ndarray) -> np.ndarray:
+        if old is None:  # A row that was fitted has no share of a later level.
+            return _placed(is_new, new)
+        whole = _placed(is_used, old)
+        whole[is_new] = new
         return whole
 
-    shares = (0.0,) * len(design.terms)
     rows = replace(
-        others.rows, columns=design.rows.columns, codes=design.rows.codes, subgroup=design.rows.subgroup
+        others.rows,
+        columns=merged(design.rows.columns, others.rows.columns),
+        codes=tuple(map(merged, design.rows.codes, others.rows.codes)),
+        shares=tuple(map(merged, design.rows.shares, others.rows.shares)),
+        subgroup=merged(design.rows.subgroup, others.rows.subgroup) if design.by else None,
     )
-    own = DesignPoints(rows=rows, shares=shares, is_known=True)
-    return jax.tree.map(merged, own, others)
+    return DesignPoints(rows=rows, is_known=is_used | _placed(is_new, others.is_known))
 
 
 def build_design(
@@ -258,7 +278,7 @@ def build_design(
     free = replace(parsed.free, variables={variable.name: variable for variable, _ in covariates})
     factors = free.large_factors(values)
     read.extend(factor_term(free.variables[name], values[name]) for name in factors)
-    terms, codes = tuple(term for term, _ in read), [codes for _, codes in read]
+    terms = tuple(term for term, _ in read)
     free, matrix, factor_places = free.fit(values, count, factors)
     names, sizes = free.names, [len(term.labels) for term in terms]
     for row, column in np.argwhere(~np.isfinite(matrix))[:1]:
@@ -269,18 +289,17 @@ def build_design(
     for name in by:
         check_labels(used[name])
     groups = split([used[name] for name in by]) if by else None
-    subgroups = () if groups is None else (groups.codes, len(groups.labels))
     if groups is not None and len(groups.labels) * sum(sizes) > _MAX_CELLS:
         raise ValueError(
             f"by makes {len(groups.labels):,} subgroups, each with the table's {sum(sizes):,} levels, and "
             f"the limit is {_MAX_CELLS:,} in all. Round the terms' values, or fit the subgroups in turn."
         )
     try:
-        columns = _columns(matrix, names, codes, sizes, *subgroups)
+        columns = _columns(matrix, names, read, groups)
     except ValueError:
         free.check_cells(values)
         raise
-    check_terms(matrix, names, terms, codes)
+    check_terms(matrix, names, terms, columns["rows"])
     design = RegressionDesign(
         **columns,
         formula=formula,

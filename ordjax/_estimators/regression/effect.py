@@ -1,6 +1,5 @@
 """The function that a regression fitted to one shaped term."""
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -8,12 +7,12 @@ import numpy as np
 
 from ordjax._backend import Array, deliver, in_working_type, public, xp
 from ordjax._core.records import static
+from ordjax._estimators.regression.rows import combine
 from ordjax._estimators.regression.summary import unbounded
-from ordjax._estimators.regression.terms import ShapedTerm
+from ordjax._estimators.regression.terms import Term
 from ordjax._inputs.arrays import is_traced
 from ordjax._inputs.columns import is_labelled
 from ordjax._inputs.groups import as_column
-from ordjax._kernels.segments import segment_take
 from ordjax._results.base import Result
 from ordjax._results.tables import Table
 
@@ -26,7 +25,7 @@ UNBOUNDED = (
 class EffectSummary(NamedTuple):
     """What a picture needs: the term, its `values` and the `counts` of rows, and the name of their scale."""
 
-    term: ShapedTerm
+    term: Term
     values: np.ndarray
     counts: np.ndarray
     scale: str
@@ -43,7 +42,7 @@ class Effect(Result):
     _values: Array
     _escape: Array | None
     _counts: Array
-    _term: ShapedTerm = static()
+    _term: Term = static()
     _description: str = static()
     _scale: str = static()
     _dtype: np.dtype = static()
@@ -61,19 +60,14 @@ class Effect(Result):
             if term.positions is None or self.labels.dtype.kind in "mM":
                 raise ValueError(f"x is traced, but {term.name} is not a number. Pass concrete values.")
             x = xp.asarray(x)
-            shape, place = x.shape, term.place_numbers(x.ravel() - float(self.labels[0]))
+            shape, basis = x.shape, term.basis_at(x.ravel() - float(self.labels[0]))
         else:
             given = x if is_labelled(x) else np.asanyarray(x)
             column = as_column(given if is_labelled(x) else given.ravel())
             shape = column.shape if is_labelled(x) else given.shape
-            place = term.place(replace(column, values=column.values.ravel()))
-        (left, share), values, escape = in_working_type((place, self._values, self._escape), self._dtype)
-
-        def between(values: Array) -> Array:
-            low = segment_take(values, left)
-            return low + share * (segment_take(values, left + 1) - low)
-
-        effect = unbounded(between(values), None if escape is None else between(escape))
+            basis = term.basis(column)
+        basis, values, escape = in_working_type((basis, self._values, self._escape), self._dtype)
+        effect = unbounded(combine(values, basis), None if escape is None else combine(escape, basis))
         return deliver(effect.reshape(values.shape[:-1] + shape), self._dtype, "The effect")
 
     def _batch_shape(self) -> tuple[int, ...]:

@@ -14,13 +14,13 @@ from ordjax._estimators.regression.design import build_design, gaps_of
 from ordjax._estimators.regression.fit import REMEDY, RegressionFit
 from ordjax._estimators.regression.formulas.parsing import callers_names, parse
 from ordjax._estimators.regression.formulas.variables import Table, Values, Variable, fit_variables
-from ordjax._estimators.regression.links import LINKS
 from ordjax._estimators.regression.rows import DesignRows
 from ordjax._estimators.regression.solvers.newton import maximise
 from ordjax._estimators.regression.summary import RegressionSummary
-from ordjax._families import FAMILIES, Family
+from ordjax._estimators.regression.terms import TERMS
+from ordjax._families import Family, as_family
 from ordjax._inputs.arrays import float_type, is_traced, namespace, read
-from ordjax._inputs.checks import Checks, check_option, spoil, warn_unless_converged
+from ordjax._inputs.checks import Checks, spoil, warn_unless_converged
 from ordjax._inputs.columns import Column, as_columns, axes_of, column_name, in_memory, index_names
 from ordjax._inputs.groups import as_column, columns_of, labels_along
 from ordjax._inputs.slips import check_alignment
@@ -136,7 +136,8 @@ def regression(
             sees the caller's variables, so never build one from text that you do not trust.
         data: A table of pandas, Polars or Arrow, or a dict of columns. Rows with a gap in a column that is
             used are left out.
-        family: `"normal"`, `"binomial"` (with the logit link), `"poisson"` or `"gamma"` (log).
+        family: `"normal"`, `"binomial"` (with the logit link), or with the log link `"poisson"`, `"gamma"` or
+            `"geometric"`.
         y: In place of the formula's left side, responses `(..., rows)`, which may be traced.
         weights: How many observations each row averages, or the name of that column. Zero marks a missing
             row.
@@ -163,10 +164,9 @@ def regression(
         log-likelihood: -5.98559; rows: 6; residual sd: 0.927961
         Effects are on gain, from each term's first level.
     """
-    check_option("family", family, LINKS)
-    kind, index, data = FAMILIES[family], index_names(data), in_memory(data)
+    kind, index, data = as_family(family), index_names(data), in_memory(data)
     known = _read_dispersion(dispersion, kind)
-    parsed = parse(formula, [name for name, _ in as_columns(data)], index, callers_names())
+    parsed = parse(formula, TERMS, [name for name, _ in as_columns(data)], index, callers_names())
     if (parsed.response is None) == (y is None):
         raise ValueError('The response must be given once: as in formula="y ~ ...", or as y with "~ ...".')
     by = () if by is None else tuple(by) if isinstance(by, list | tuple) else (by,)
@@ -216,10 +216,10 @@ def regression(
             own_units=None if is_shared else units,
             centre=centre,
             unit=unit,
-            **maximise(rows, means, units, shapes, kind)._asdict(),
+            **maximise(rows, means, units, shapes, kind.likelihood())._asdict(),
             design=design,
             shapes=shapes,
-            family_name=family,
+            likelihood=kind.likelihood(),
             dispersion=known,
             response=column_name(given["y"], "y"),
             dtype=dtype,

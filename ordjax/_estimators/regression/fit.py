@@ -71,7 +71,7 @@ def parameter_labels(names: Any, terms: Any) -> Labels:
 
 def effect_scale(summary: RegressionSummary) -> str:
     """What the effects add to, for titles and axes."""
-    link = summary.family.link
+    link = summary.likelihood.link.name
     return summary.response if link == "identity" else f"the {link} of {summary.response}"
 
 
@@ -219,7 +219,7 @@ class RegressionFit(Result):
         facts = {"log-likelihood": summary.loglik(), "rows": np.asarray(summary.count()).astype(int)}
         if summary.dispersion is None and np.all((df := summary.count() - summary.dimension()) > 0):
             variance = summary.pearson() / df
-            if summary.family.has_free_scale:
+            if summary.likelihood.is_quadratic:
                 facts["residual sd"] = variance**0.5 * summary.unit
             else:
                 facts["dispersion"] = variance

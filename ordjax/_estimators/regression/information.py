@@ -59,7 +59,7 @@ def row_information(fit: RegressionSummary) -> Array:
     """
     if not fit.family.is_discrete:
         return fit.units
-    rows, own = fit.rows, fit.link.information(fit.means())
+    rows, own = fit.rows, fit.likelihood.information(fit.means())
     at_end = rows.total(xp.where(own == 0, fit.units, 0))
     return ops.stop_gradient(fit.units * xp.where(own == 0, rows.spread(0.5 / (at_end + 1)), own))
 

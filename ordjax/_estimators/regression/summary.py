@@ -1,7 +1,6 @@
 """What a regression fit tells the layers above it."""
 
 import dataclasses
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,24 +8,19 @@ import numpy as np
 from ordjax._backend import Array, in_working_type, ops, xp
 from ordjax._core.records import Record, static
 from ordjax._estimators.regression.design import DesignPoints, RegressionDesign
-from ordjax._estimators.regression.links import LINKS, Link
 from ordjax._estimators.regression.rows import DesignRows
 from ordjax._estimators.regression.shapes import FreeShape, Shape
 from ordjax._estimators.regression.solvers.newton import maximise
 from ordjax._estimators.regression.solvers.separation import unbounded
-from ordjax._families import FAMILIES, Family
+from ordjax._families import Family, Likelihood, as_family
 from ordjax._inputs.checks import spoil
 from ordjax._kernels.arithmetic import apply, divide, times
 from ordjax._kernels.segments import segment_take
 
-
-def _digamma_gap(shape: Array) -> Array:
-    """`log(shape) - ψ(shape)`."""
-    small, far = xp.minimum(shape, 8), xp.where(shape < 8, shape + 8, shape)
-    steps = sum(1 / (small + j) for j in range(8)) - xp.log1p(8 / small)
-    return (
-        xp.where(shape < 8, steps, 0) + (0.5 + (1 / 12 - (1 / 120 - 1 / 252 / far**2) / far**2) / far) / far
-    )
+# An eigenvalue within this many roundings of the largest is zero.
+_ROUNDINGS = 100
+# An eigenvector is good to about half the digits, so a share in it above this power of `eps` is no rounding.
+_LOST_POWER = 0.4
 
 
 class Estimates(NamedTuple):
@@ -58,20 +52,22 @@ class RegressionSummary(Record):
     escape: Array | None
     slack: Array
     converged: Array
+    likelihood: Likelihood
     design: RegressionDesign = static()
     shapes: tuple[Shape, ...] = static()
-    family_name: str = static()
     dispersion: float | None = static()
     response: str = static()
     dtype: np.dtype = static()
 
-    @property
-    def family(self) -> Family:
-        return FAMILIES[self.family_name]
+    @classmethod
+    def _upgrade(cls, version: int, fields: dict[str, Any]) -> dict[str, Any]:
+        if version == 2:
+            fields["likelihood"] = as_family(fields.pop("family_name")).likelihood()
+        return super()._upgrade(version, fields)
 
     @property
-    def link(self) -> Link:
-        return LINKS[self.family_name]
+    def family(self) -> Family:
+        return self.likelihood.family
 
     @property
     def is_quasi(self) -> bool:
@@ -111,7 +107,7 @@ class RegressionSummary(Record):
         """The fit of the same data under other shapes."""
         if shapes == self.shapes:
             return self
-        solution = maximise(self.rows, self.y, self.units, shapes, self.family)
+        solution = maximise(self.rows, self.y, self.units, shapes, self.likelihood)
         return dataclasses.replace(self, **solution._asdict(), shapes=shapes)
 
     def unrestricted(self) -> "RegressionSummary":
@@ -123,7 +119,7 @@ class RegressionSummary(Record):
             return self
         design = self.design.with_factors_as_columns()
         shapes = self.shapes[: len(design.terms)]
-        solution = maximise(design.rows, self.y, self.units, shapes, self.family)
+        solution = maximise(design.rows, self.y, self.units, shapes, self.likelihood)
         return dataclasses.replace(self, **solution._asdict(), design=design, shapes=shapes)
 
     def level_counts(self) -> list[Array]:
@@ -133,11 +129,11 @@ class RegressionSummary(Record):
 
     def origins(self) -> list[Array]:
         """For each term, the first level `(..., 1)` with a row whose mean is not an end of its range."""
-        rows, information = self.rows, self.units * self.link.information(self.means())
+        rows, information = self.rows, self.units * self.likelihood.information(self.means())
         levels = (rows.collect(block + 1, information) for block in range(len(self.shapes)))
         return [ops.argmax(own > 0, own.ndim - 1, np.int32)[..., None] for own in levels]
 
-    def anchored(self, parameters: Any, origins: list[Array] | None = None) -> list[Any]:
+    def anchored(self, parameters: Array, origins: list[Array] | None = None) -> list[Array]:
         """The parts of `parameters`, with each term filled in at empty levels, and zero at its origin.
 
         That is its first level, by default.
@@ -152,14 +148,14 @@ class RegressionSummary(Record):
         first = sum(bases, 0 * free[..., :1]) * (np.arange(free.shape[-1]) == 0)
         return [free + first, *(own - base for own, base in zip(values, bases, strict=True))]
 
-    def _aliased(self, combinations: Any) -> Any:
+    def _aliased(self, combinations: Array) -> Array:
         """Whether a problem's own rows leave each of these `(m, p)` combinations of coefficients unknown."""
         gram = self.rows.with_columns(0, (self.units > 0).astype(self.y.dtype))
         values, axes = xp.linalg.eigh(ops.stop_gradient(gram))
         eps = xp.finfo(values.dtype).eps
-        null = axes * (values < 100 * eps * values[..., -1:])[..., None, :]
+        null = axes * (values < _ROUNDINGS * eps * values[..., -1:])[..., None, :]
         lost = xp.abs(times(combinations, null)).max(axis=-1)
-        return lost > eps**0.4 * xp.abs(combinations).max(axis=-1)
+        return lost > eps**_LOST_POWER * xp.abs(combinations).max(axis=-1)
 
     def estimates(self, origins: list[Array] | None = None, *, are_finite: bool = False) -> Estimates:
         """In the data's units. Unless they `are_finite`, one that is unbounded is infinite."""
@@ -184,7 +180,9 @@ class RegressionSummary(Record):
         eta = unbounded(
             rows.linear(self.parameters), None if self.escape is None else rows.linear(self.escape)
         )
-        return self.link.mean(eta if self.own_units is None else xp.where(self.own_units == 0, 0, eta))
+        return self.likelihood.link.inverse(
+            eta if self.own_units is None else xp.where(self.own_units == 0, 0, eta)
+        )
 
     def predict(self, points: DesignPoints | None = None) -> Array:
         """The means in the data's units, at `points` or at the rows that are used."""
@@ -194,17 +192,13 @@ class RegressionSummary(Record):
         def linear(parameters: Array) -> Array:
             if at is None and self.own_units is None:
                 return rows.linear(parameters)
-            free, *effects = self.anchored(parameters)
-            eta = rows.linear(xp.concatenate([free, *effects], axis=-1))
-            for values, codes, share in zip(effects, rows.codes, at.shares if at else (), strict=False):
-                eta = eta + share * rows.at_levels(xp.diff(values, append=values[..., -1:]), codes)
-            return eta
+            return rows.linear(xp.concatenate(self.anchored(parameters), axis=-1))
 
         eta = unbounded(linear(self.parameters), None if self.escape is None else linear(self.escape))
-        if self.family.has_free_scale:
+        if self.likelihood.is_quadratic:
             eta = eta * rows.spread(self.unit) + rows.spread(self.centre)
         if at is None:
-            return self.link.mean(eta)
+            return self.likelihood.link.inverse(eta)
         is_known = at.is_known
         if not self.is_regular:
             is_lost = self._aliased(rows.columns)
@@ -213,7 +207,7 @@ class RegressionSummary(Record):
             is_known = is_known & ~is_lost
             for index in range(len(self.design.shaped_terms), len(self.shapes)):
                 is_known = is_known & (rows.at_levels(self.level_counts()[index], rows.codes[index]) > 0)
-        return xp.where(is_known, self.link.mean(eta), np.nan)
+        return xp.where(is_known, self.likelihood.link.inverse(eta), np.nan)
 
     def count(self) -> Array:
         """The rows with data."""
@@ -242,32 +236,10 @@ class RegressionSummary(Record):
         means = self.means()
         return self.rows.total(divide(self.units * (self.y - means) ** 2, self.family.variance(means)))
 
-    def _best_shape(self) -> Array:
-        """The gamma shape `a` with `Σ n (log(n a) - ψ(n a)) = deviance / 2`, as a fixed point."""
-        rows, units, half = self.rows, self.units, self.deviance() / 2
-
-        def improve(_: Any, shape: Array) -> Array:
-            gaps = _digamma_gap(xp.where(units > 0, units, 1) * rows.spread(shape))
-            return shape * rows.total(units * gaps) / half
-
-        return ops.fori_loop(0, 12, improve, self.count() / 2 / half)
-
     def loglik(self) -> Array:
         """With its constants, and maximised over an unknown variance or shape."""
-        return spoil(self._loglik(), xp.isnan(self.parameters[..., 0]), axes=0)
-
-    def _loglik(self) -> Array:
-        rows, units, family, count = self.rows, self.units, self.family, self.count()
-        if family.has_free_scale:
-            squares, constant = self.deviance(), rows.total(xp.log(xp.where(units > 0, units, 1))) / 2
-            if self.dispersion is None:
-                spread = xp.log(2 * math.pi * squares / count) / 2 + xp.log(self.unit)
-                return constant - count * (spread + 0.5)
-            misfit = squares * (self.unit / self.dispersion**0.5) ** 2
-            return constant - (count * math.log(2 * math.pi * self.dispersion) + misfit) / 2
-        if family.is_discrete or self.dispersion is not None:
-            dispersion = xp.asarray(1 if family.is_discrete else self.dispersion, self.y.dtype)
-            return rows.total(family.log_density(self.y, units, self.means(), dispersion))
-        shape = ops.stop_gradient(self._best_shape())
-        loglik = rows.total(family.log_density(self.y, units, self.means(), rows.spread(1 / shape)))
-        return xp.where(self.deviance() == 0, np.inf, loglik)
+        known: Array | float | None = self.dispersion
+        if known is not None and self.likelihood.is_quadratic:
+            known = (known**0.5 / self.unit) ** 2
+        loglik = self.likelihood.maximum(self.rows, self.y, self.units, self.means(), known)
+        return spoil(loglik - self.count() * xp.log(self.unit), xp.isnan(self.parameters[..., 0]), axes=0)

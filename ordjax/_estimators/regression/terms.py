@@ -1,17 +1,21 @@
-"""A shaped term: its levels, and where new values lie among them."""
+"""A term of a regression that is more than free columns: a basis, a cone and a penalty."""
 
+import functools
+import inspect
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from ordjax._backend import xp
+from ordjax._backend import Array, xp
 from ordjax._core.labels import Labels, show_labels
 from ordjax._core.storage import storable
 from ordjax._estimators.regression.convex import CurvedShape, neighbours
 from ordjax._estimators.regression.formulas.levels import find
-from ordjax._estimators.regression.formulas.parsing import Request
+from ordjax._estimators.regression.formulas.parsing import USAGE, Request
 from ordjax._estimators.regression.formulas.variables import Values, Variable
+from ordjax._estimators.regression.rows import Basis
 from ordjax._estimators.regression.shapes import FreeShape, OrderedShape, Shape
 from ordjax._inputs.arrays import namespace
 from ordjax._inputs.columns import Column, as_column
@@ -24,13 +28,6 @@ from ordjax.orders._grouping import group_rows
 _DIRECTIONS = {None: 0, "increasing": 1, "decreasing": -1}
 
 
-class Place(NamedTuple):
-    """Points that lie a `share` of the way from the level `left` to the next. It is NaN for a gap."""
-
-    left: Any
-    share: Any
-
-
 def _distances(values: np.ndarray, origin: Any) -> np.ndarray:
     """From the origin, taken before rounding, so that dates and large integers keep their digits."""
     if values.dtype.kind in "mM":
@@ -41,13 +38,16 @@ def _distances(values: np.ndarray, origin: Any) -> np.ndarray:
 
 
 @storable
-@dataclass(frozen=True)
-class ShapedTerm:
-    """A function of the variable `labels.name`, with a value at each label.
+@dataclass(frozen=True, eq=False)
+class Term:
+    """A function of the variable `labels.name`, with a parameter for each label, from its first value.
+
+    By default the parameters are its values at the labels, and between numbers or dates it is linear.
 
     Attributes:
-        description: Its shape, in words.
-        positions: The labels as increasing numbers from zero, if the function is linear between them.
+        shape: The cone of its parameters. A free factor's has no constraint.
+        description: That shape, in words.
+        positions: The labels as increasing numbers from zero, or None if nothing lies between them.
         variable: What reads it from a table.
     """
 
@@ -57,21 +57,21 @@ class ShapedTerm:
     positions: Labels | None
     variable: Variable
 
+    def __init_subclass__(cls) -> None:
+        storable(cls)
+
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
-    @classmethod
-    def _upgrade(cls, version: int, fields: dict[str, Any]) -> dict[str, Any]:
-        if version == 2:
-            name, code = fields["labels"].name, fields.pop("code")
-            (fields["variable"],) = code.variables.values() if code else [Variable(name, False, {name: None})]
-        return fields
+    @property
+    def _identity(self) -> tuple[object, ...]:
+        return type(self), *(value for value in self.__getstate__().values() if value is not self.variable)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, ShapedTerm) and (self.labels, self.shape) == (other.labels, other.shape)
+        return isinstance(other, Term) and self._identity == other._identity
 
     def __hash__(self) -> int:
-        return hash((self.labels, self.shape))
+        return hash(self._identity)
 
     @property
     def name(self) -> str:
@@ -82,28 +82,46 @@ class ShapedTerm:
         """Whether it is a free factor of many levels, whose effects users see as coefficients."""
         return self.variable.levels is not None
 
-    def place_numbers(self, distances: Any) -> Place:
-        """For a term with positions, where these distances from the first label lie. They may be traced."""
+    def penalty(self) -> np.ndarray | None:
+        """Its entry of `DesignRows.penalties`."""
+        return None
+
+    def basis_at(self, distances: Array) -> Basis:
+        """For a term with positions, the basis at distances from the first label, which may be traced."""
         arrays = namespace(distances)
         knots = arrays.asarray(self.positions.values, distances.dtype)  # type: ignore[union-attr]
         left = arrays.clip(arrays.searchsorted(knots, distances, side="right") - 1, 0, len(knots) - 2)
         share = (distances - knots[left]) / (knots[left + 1] - knots[left])
-        return Place(left, arrays.where(share < 0, 0, arrays.where(share > 1, 1, share)))
+        return Basis(
+            left.astype(np.int32), arrays.where(share < 0, 0, arrays.where(share > 1, 1, share))[:, None]
+        )
 
-    def place(self, column: Column, *, is_strict: bool = True) -> Place:
-        """Where the entries of a concrete column lie."""
-        labels, column = self.labels.values, replace(column, name=self.name)
+    def basis(self, column: Column, *, is_strict: bool = True) -> Basis:
+        """The basis at the entries of a concrete column. A new label is a gap, unless `is_strict`."""
+        labels, column = self.labels.values, replace(column, name=self.name, values=column.values.ravel())
         if self.positions is None:
             found = find(labels, column, is_strict=is_strict)
-            return Place(np.maximum(found, 0), np.where(found < 0, np.nan, 0))
+            return Basis(np.maximum(found, 0).astype(np.int32), np.where(found < 0, np.nan, 0)[:, None])
         first = as_column(labels[:1])
         column = read_as(column, first.kind, first.zone)
-        return self.place_numbers(np.where(column.gaps(), np.nan, _distances(column.values, first.values[0])))
+        return self.basis_at(np.where(column.gaps(), np.nan, _distances(column.values, first.values[0])))
 
-    def filled(self, values: Any, is_seen: Any) -> Any:
-        """`values`, where a level without data has what a fit without that level would give it."""
-        if self.is_factor:
-            return values
+    def filled(self, values: Array, is_seen: Array) -> Array:
+        """`values`, where a parameter without data has what a fit without that parameter would give it."""
+        return values
+
+
+class ShapedTerm(Term):
+    """A term with a label for each value in the data, whose basis there is that of indicators."""
+
+    @classmethod
+    def _upgrade(cls, version: int, fields: dict[str, Any]) -> dict[str, Any]:
+        if version == 2:
+            name, code = fields["labels"].name, fields.pop("code")
+            (fields["variable"],) = code.variables.values() if code else [Variable(name, False, {name: None})]
+        return fields
+
+    def filled(self, values: Array, is_seen: Array) -> Array:
         is_seen = xp.broadcast_to(is_seen, values.shape)
         if self.positions is None:
             return fill_missing(self.shape.order, values, is_seen)  # type: ignore[arg-type]
@@ -112,7 +130,7 @@ class ShapedTerm:
         return low + divide(x - x[left], x[right] - x[left]) * (high - low)
 
 
-def index_of(terms: tuple[ShapedTerm, ...], name: Any, argument: str) -> int:
+def index_of(terms: tuple[Term, ...], name: Any, argument: str) -> int:
     """The position of the term in the variable `name`."""
     names = [term.name for term in terms if not term.is_factor]
     if name not in names:
@@ -121,49 +139,77 @@ def index_of(terms: tuple[ShapedTerm, ...], name: Any, argument: str) -> int:
     return names.index(name)
 
 
-def factor_term(variable: Variable, found: Values) -> tuple[ShapedTerm, np.ndarray]:
-    """The term with no constraint that stands for a factor's columns, and each row's level."""
+def factor_term(variable: Variable, found: Values) -> tuple[Term, Basis]:
+    """The term with no constraint that stands for a factor's columns."""
     labels = Labels(variable.name, found.column.categories[0])  # type: ignore[index]
-    return ShapedTerm(labels, FreeShape(len(labels)), "free", None, variable), found.column.values.astype(
-        np.int32
-    )
+    term = Term(labels, FreeShape(len(labels)), "free", None, variable)
+    return term, Basis(found.column.values.astype(np.int32))
 
 
-def read_term(request: Request, variable: Variable, found: Values) -> tuple[ShapedTerm, np.ndarray]:
-    """The term, and each row's level, from its fitted variable and the values of that, without gaps."""
-    kind, name, (option, *_) = request.kind, variable.name.replace("`", ""), (*request.arguments, None)
-    is_curved, column = kind in ("convex", "concave"), replace(found.column, name=name)
-    if found.fields is not None:
-        if len(found.fields) > 1:
-            raise ValueError(f"formula: {name} must be one value for each row. Make it a column of data.")
-        column = replace(column, values=column.values[0])
-    if is_curved and not (isinstance(option, str | None) and option in _DIRECTIONS):
-        raise ValueError(f'formula: {kind}({name}, ...) takes "increasing" or "decreasing"; got {option!r}.')
-    try:
-        named = "increasing" if is_curved else option if kind == "ordered" else kind
-        codes, labels, order, description = group_rows(column, named, len(column.values))
-    except ValueError as error:
-        listed = str(error).replace("order=[...]", f"ordered({name}, [...])")
-        raise ValueError(f"formula: in {kind}({name}), {listed}") from None
+def _ordered(variable: Variable, column: Column, order: object) -> tuple[Term, Basis]:
+    codes, labels, order, description = group_rows(column, order, len(column.values))
     values = as_column(labels.values).values if column.decoded().zone else labels.values
     if not order.compares_pairs:
         raise ValueError(
-            f"formula: ordered({name}, ...) needs a partial order, and {order} is not one. For a known peak, "
-            "use oj.orders.umbrella."
+            f"the order must be a partial one, and {order} is not. For a known peak, use oj.orders.umbrella."
         )
     if values.dtype.kind == "f" and not np.isfinite(values).all():
-        raise ValueError(f"formula: {name} must be finite, but is not in every row. Drop those rows.")
+        raise ValueError(f"{column.name} must be finite, but is not in every row. Drop those rows.")
     if not np.ptp(codes):
         raise ValueError(
-            f"formula: {name} has only one level, {show_labels(values[codes[:1]])}, in the rows that are "
-            f"used, so its effect cannot be told from the intercept. Drop {kind}({name})."
+            f"{column.name} has only one level, {show_labels(values[codes[:1]])}, in the rows that are used, "
+            "so its effect cannot be told from the intercept. Drop the term."
         )
     is_scale = values.dtype.kind in "iufmM" and (values[1:] > values[:-1]).all() and order.pools_neighbours
     positions = Labels("", _distances(values, values[0])) if is_scale else None
-    shape: Shape = OrderedShape(len(labels), order)
-    if is_curved:
-        if positions is None:
-            raise ValueError(f"formula: {kind}({name}) needs numbers or dates. For labels, use ordered.")
-        shape = CurvedShape(len(labels), positions, 1 if kind == "convex" else -1, _DIRECTIONS[option])
-        description = kind + (f" and {option}" if option else "")
-    return ShapedTerm(labels, shape, description, positions, variable), codes
+    return ShapedTerm(labels, OrderedShape(len(labels), order), description, positions, variable), Basis(
+        codes
+    )
+
+
+def _monotone(direction: str, variable: Variable, column: Column) -> tuple[Term, Basis]:
+    return _ordered(variable, column, direction)
+
+
+def _curved(kind: str, variable: Variable, column: Column, direction: object = None) -> tuple[Term, Basis]:
+    if not isinstance(direction, str | None) or direction not in _DIRECTIONS:
+        raise ValueError(f'the second argument takes "increasing" or "decreasing"; got {direction!r}.')
+    term, basis = _ordered(variable, column, "increasing")
+    if term.positions is None:
+        raise ValueError(f"a {kind} term needs numbers or dates. For labels, use ordered.")
+    shape = CurvedShape(
+        len(term.labels), term.positions, 1 if kind == "convex" else -1, _DIRECTIONS[direction]
+    )
+    return replace(term, shape=shape, description=kind + f" and {direction}" * bool(direction)), basis
+
+
+# What a formula may call. Each takes a variable, its column and the formula's other arguments, and gives the
+# term and its basis at those rows.
+TERMS: dict[str, Callable[..., tuple[Term, Basis]]] = {
+    **{kind: functools.partial(_monotone, kind) for kind in ("increasing", "decreasing")},
+    "ordered": _ordered,
+    **{kind: functools.partial(_curved, kind) for kind in ("convex", "concave")},
+}
+
+
+def read_term(request: Request, variable: Variable, found: Values) -> tuple[Term, Basis]:
+    """The term and its basis, from its fitted variable and the values of that, which have no gaps."""
+    make, name = TERMS[request.kind], variable.name.replace("`", "") if variable.is_code else variable.name
+    if len(found.fields or ()) > 1:
+        raise ValueError(f"formula: {name} must be one value for each row. Make it a column of data.")
+    column, signature = (
+        replace(found.column, name=name, values=found.column.values.ravel()),
+        inspect.signature(make),
+    )
+    # The second argument of `ordered` or of a curved term may go by any name.
+    named = {key: value for key, value in request.options.items() if key in signature.parameters}
+    others = (value for key, value in request.options.items() if key not in named)
+    try:
+        arguments = signature.bind(variable, column, *request.arguments, *others, **named)
+    except TypeError:
+        raise ValueError(f"formula: {request.kind}({name}, ...) has the wrong arguments. {USAGE}") from None
+    try:
+        return make(*arguments.args, **arguments.kwargs)
+    except ValueError as error:
+        listed = str(error).replace("order=[...]", f"ordered({name}, [...])")
+        raise ValueError(f"formula: in {request.kind}({name}), {listed}") from None

@@ -73,7 +73,7 @@ def _simulate(rows: DesignRows, shapes: tuple[Shape, ...], draws: int, key: Any,
     count, is_seen = sum(shape.count for shape in shapes), rows.split(rows.transpose(weights) > 0)[1:]
 
     def of_noise(noise: Array) -> Array:
-        fit = maximise(rows, noise * xp.sqrt(divide(1, weights)), weights, shapes, NORMAL)
+        fit = maximise(rows, noise * xp.sqrt(divide(1, weights)), weights, shapes, NORMAL.likelihood())
         terms = enumerate(zip(shapes, rows.split(fit.parameters)[1:], is_seen, strict=True))
         slack = sum(shape.seen_slack(fit.slack[..., index], *own) for index, (shape, *own) in terms)
         return xp.where(fit.converged, 1 + slack, 0)

@@ -11,7 +11,7 @@ from ordjax._backend import deliver, in_working_type, public
 from ordjax._core.records import static
 from ordjax._estimators.means.dispersion import overdispersion_alerts
 from ordjax._estimators.regression.fit import MOST_COEFFICIENTS, by_name, level_names, parameter_labels
-from ordjax._estimators.regression.terms import ShapedTerm, index_of
+from ordjax._estimators.regression.terms import Term, index_of
 from ordjax._results.base import Result
 from ordjax._results.tables import Table
 
@@ -19,7 +19,7 @@ from ordjax._results.tables import Table
 class EffectBands(NamedTuple):
     """What a picture needs: for each term, its lower ends, its upper ends and its estimate."""
 
-    terms: tuple[ShapedTerm, ...]
+    terms: tuple[Term, ...]
     columns: list[list[np.ndarray]]
     scale: str
     level: float
@@ -41,7 +41,7 @@ class RegressionInterval(Result, tuple[jax.Array, jax.Array]):
     _level: jax.Array
     _dispersion: Any
     _names: tuple[str, ...] = static()
-    _terms: tuple[ShapedTerm, ...] = static()
+    _terms: tuple[Term, ...] = static()
     _scale: str = static()
     _title: str = static()
     _notes: tuple[str, ...] = static()

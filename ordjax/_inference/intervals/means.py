@@ -12,6 +12,7 @@ from ordjax._estimators.means.summary import MeansSummary
 from ordjax._estimators.multivariate import MultivariateFit
 from ordjax._estimators.multivariate.fit import turn_over
 from ordjax._estimators.regression import RegressionFit
+from ordjax._families import NORMAL
 from ordjax._families.family import Pools
 from ordjax._inference.intervals.band import ConfidenceBand
 from ordjax._inference.intervals.effects import regression_intervals
@@ -103,7 +104,7 @@ def _variables_apart(fit: MultivariateFit) -> MeansSummary:
         converged=xp.asarray(fit.converged)[..., None] & (ones > 0),
         observations=None,  # type: ignore[arg-type]
         is_scale_known=summary.df is None,
-        family_name="normal",
+        family=NORMAL,
         order=summary.order,
         order_name=summary.order_name,
         response="y",

@@ -39,7 +39,7 @@ def _gain(smaller: RegressionSummary, larger: RegressionSummary, eps: float) -> 
     gain = distance
     if not family.has_free_scale:
         gain = rows.total(units * (family.deviance(smaller.y, before) - family.deviance(smaller.y, after)))
-    is_same = distance <= eps**1.4 * rows.total(units * smaller.link.information(before))
+    is_same = distance <= eps**1.4 * rows.total(units * smaller.likelihood.information(before))
     return xp.where(is_same, 0, xp.maximum(gain, 0))
 
 

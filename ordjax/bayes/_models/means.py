@@ -146,7 +146,7 @@ def means_likelihood(summary: MeansSummary) -> MeansLikelihood:
         observations=summary.observations,  # type: ignore[arg-type]
         constant=summary.log_constant,
         is_quasi=summary.is_quasi,
-        family=summary.family_name,
+        family=summary.family.name,
     )
 
 
@@ -207,7 +207,7 @@ class MeansProblem(Problem):
 
     def default_prior(self) -> StepPrior:
         means, errors = self.likelihood.rough_estimate()
-        link, bounds = self.likelihood.kind.link, self.bounds
+        link, bounds = self.likelihood.kind.link.name, self.bounds
         if isinstance(self.order, StarshapedOrder) and link == "identity":  # Such means are not negative.
             link, means = "log", np.maximum(means, errors.min() / 2)
         return step_prior(self.order, link, means, errors, weights=self.likelihood.weights, bounds=bounds)

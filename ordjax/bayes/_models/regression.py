@@ -13,7 +13,6 @@ from ordjax._backend import Array, route, xp
 from ordjax._core.records import static
 from ordjax._estimators.regression import RegressionFit
 from ordjax._estimators.regression.fit import level_names, parameter_labels
-from ordjax._estimators.regression.links import LINKS
 from ordjax._estimators.regression.solvers.newton import maximise
 from ordjax._estimators.regression.summary import RegressionSummary
 from ordjax._families import FAMILIES
@@ -51,7 +50,7 @@ class RegressionLikelihood(Observed):
         if self.is_estimated:
             precision = numpyro.sample("raw_precision", dist.Gamma(SCALE_PRIOR_DF / 2, SCALE_PRIOR_DF / 2))
             dispersion = numpyro.deterministic("scale", jnp.sqrt(dispersion / precision)) ** 2
-        log_density = self.units * (LINKS[self.family].kernel(self.y, eta) - self.peak) / dispersion
+        log_density = self.units * (family.likelihood().kernel(self.y, eta) - self.peak) / dispersion
         if self.is_estimated and (family.is_discrete or family.has_free_scale):
             log_density = log_density + (self.units > 0) * jnp.log(precision) / 2
         elif self.is_estimated:
@@ -60,7 +59,7 @@ class RegressionLikelihood(Observed):
         numpyro.factor("log_likelihood", log_density.sum())
 
     def pointwise(self, draw: dict[str, Array]) -> Array:
-        family, mean = FAMILIES[self.family], LINKS[self.family].mean(self._linear(draw["mean"]))
+        family, mean = FAMILIES[self.family], FAMILIES[self.family].link.inverse(self._linear(draw["mean"]))
         dispersion = xp.asarray(draw["scale"] ** 2 if "scale" in draw else self.dispersion)[..., None]
         return (
             family.log_density(self.y, self.units, mean, dispersion)
@@ -77,9 +76,9 @@ def _rough_fit(fit: RegressionSummary) -> RegressionSummary:
     if not fit.family.is_discrete:
         return fit
     total = fit.units.sum()
-    mean = (fit.units @ fit.y + 0.5) / (total + (fit.family.link == "logit"))
+    mean = (fit.units @ fit.y + 0.5) / (total + (fit.family.support[1] == 1))
     y = fit.y + (mean - fit.y) / (1 + total * fit.family.expected_events(mean, 1))  # type: ignore[arg-type]
-    solution = maximise(fit.rows, y, fit.units, fit.shapes, fit.family)
+    solution = maximise(fit.rows, y, fit.units, fit.shapes, fit.likelihood)
     return dataclasses.replace(fit, **solution._asdict())
 
 
@@ -136,7 +135,7 @@ def regression_problem(result: RegressionFit) -> RegressionProblem:
             peak=peak,
             dispersion=np.asarray(dispersion, float),
             is_estimated=fit.dispersion is None,
-            family=fit.family_name,
+            family=fit.family.name,
         ),
         order=None,
         bounds=None,

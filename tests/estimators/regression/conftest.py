@@ -10,6 +10,4 @@ from ordjax._estimators.regression.solvers import newton
 def solver(request, monkeypatch):
     if request.param == "backfitting":
         monkeypatch.setattr(newton, "suits_dense", lambda *_: False)
-        monkeypatch.setattr(
-            newton, "_compiled", jax.jit(lambda *a: newton._maximise(*a), static_argnums=(3, 4))
-        )
+        monkeypatch.setattr(newton, "_compiled", jax.jit(lambda *a: newton._maximise(*a), static_argnums=3))

@@ -5,7 +5,7 @@ import builtins
 import importlib
 import inspect
 import itertools
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +14,10 @@ from ordjax._estimators.regression.formulas.expressions import names_in, syntax,
 from ordjax._estimators.regression.formulas.matrix import FormulaColumns
 from ordjax._estimators.regression.formulas.variables import Variable
 
-SHAPES = ("increasing", "decreasing", "ordered", "convex", "concave")
+USAGE = (
+    "Write increasing(x), decreasing(x), ordered(x, order), convex(x) or concave(x), or for instance "
+    'concave(x, "increasing").'
+)
 # What to write for R's functions, unless the caller has one of that name.
 _FROM_R = {
     "offset": "For a Poisson offset(log(t)), pass exposure=t. For normal data, subtract the offset from the "
@@ -26,11 +29,12 @@ _FROM_R = {
 
 
 class Request(NamedTuple):
-    """A shaped term as it was written: `kind(variable, *arguments)`."""
+    """A shaped term as it was written: `kind(variable, *arguments, **options)`."""
 
     kind: str
     variable: Variable
-    arguments: tuple[Any, ...]
+    arguments: tuple[object, ...]
+    options: dict[str, object]
 
 
 class Parsed(NamedTuple):
@@ -75,21 +79,20 @@ def _variable(code: str, is_code: bool, available: list[str], context: Mapping[s
 
 def _request(code: str, available: list[str], context: Mapping[str, Any]) -> Request:
     call: Any = syntax(code)
-    options = [*call.args[1:], *(keyword.value for keyword in call.keywords)]
-    allowed = {"ordered": (1,), "convex": (0, 1), "concave": (0, 1)}.get(call.func.id, (0,))
-    if not call.args or len(options) not in allowed:
-        raise ValueError(
-            f"formula: {code} has the wrong arguments. Write increasing(x), decreasing(x), "
-            'ordered(x, order), convex(x) or concave(x), or for instance concave(x, "increasing").'
-        )
+    if not call.args:
+        raise ValueError(f"formula: {code} has the wrong arguments. {USAGE}")
     is_code = not isinstance(call.args[0], ast.Name)
     variable = _variable(text_of(call.args[0], "`" * is_code), is_code, available, context)
     names = {"oj": importlib.import_module("ordjax"), "np": np, **context}
-    try:
-        arguments = tuple(eval(compile(ast.Expression(x), "<formula>", "eval"), names) for x in options)
-    except NameError as error:
-        raise ValueError(f"formula: in {code}, {error}. Define it, or put a label in quotes.") from None
-    return Request(call.func.id, variable, arguments)
+
+    def value_of(node: ast.expr) -> object:
+        try:
+            return eval(compile(ast.Expression(node), "<formula>", "eval"), names)
+        except NameError as error:
+            raise ValueError(f"formula: in {code}, {error}. Define it, or put a label in quotes.") from None
+
+    options = {keyword.arg: value_of(keyword.value) for keyword in call.keywords}
+    return Request(call.func.id, variable, tuple(map(value_of, call.args[1:])), options)
 
 
 def _check_operators(tokens: list[Any]) -> None:
@@ -130,8 +133,13 @@ def _terms(formula: str, for_dot: list[str]) -> tuple[Any, Any]:
     return left, right
 
 
-def parse(formula: str, available: list[str], index: list[str], context: Mapping[str, Any]) -> Parsed:
-    """The parts of `formula`, for a table with the columns `available`, of which some were its `index`."""
+def parse(
+    formula: str, shapes: Collection[str], available: list[str], index: list[str], context: Mapping[str, Any]
+) -> Parsed:
+    """The parts of `formula`, for a table with the columns `available`, of which some were its `index`.
+
+    A call of one of the `shapes` is a shaped term.
+    """
     if not isinstance(formula, str):
         raise ValueError(f'formula must be text, such as "y ~ increasing(x)"; got {type(formula).__name__}.')
 
@@ -139,7 +147,7 @@ def parse(formula: str, available: list[str], index: list[str], context: Mapping
         return _variable(factor.expr, factor.eval_method.value == "python", available, context)
 
     def is_shaped(factor: Any) -> bool:
-        return factor.eval_method.value == "python" and bool(set(names_in(factor.expr)[1]) & set(SHAPES))
+        return factor.eval_method.value == "python" and bool(set(names_in(factor.expr)[1]) & set(shapes))
 
     left, right = _terms(formula, [name for name in available if name not in index])
     response, shaped = None, []
@@ -151,7 +159,7 @@ def parse(formula: str, available: list[str], index: list[str], context: Mapping
         response = variable(term.factors[0])
     for term in (term for term in right if any(map(is_shaped, term.factors))):
         call = syntax(term.factors[0].expr) if len(term.factors) == 1 else None
-        if not isinstance(call, ast.Call) or ast.unparse(call.func) not in SHAPES:
+        if not isinstance(call, ast.Call) or ast.unparse(call.func) not in shapes:
             raise ValueError(
                 f"formula: in {term}, a shaped term is part of another, but it must stand alone. For an "
                 "effect that differs between subgroups, use by."

@@ -118,7 +118,7 @@ def _with_half_events(fit: RegressionSummary, rows: DesignRows, column_rank: Arr
     weights, terms = row_information(fit), range(1, len(rows.sizes) + 1)
     shares = sum(divide(1, rows.expand(term, rows.collect(term, weights))) for term in terms)
     leverage = weights * (shares + rows.spread((column_rank - len(terms)) / rows.total(weights)))
-    units = fit.units + leverage * (fit.family.link == "logit")
+    units = fit.units + leverage * (fit.family.link.name == "logit")
     return xp.where(units > 0, divide(fit.units * fit.y + leverage / 2, units), 0.5), units
 
 
@@ -153,10 +153,12 @@ def _starting_shift(
     rows, is_moved = fit.rows, np.any([own.has_wide_bins for own in binnings], axis=0)
     if fit.family.has_free_scale or not is_moved.any():
         return xp.zeros_like(eta)
-    solution = maximise(rows, y, units, fit.shapes, fit.family) if fit.family.is_discrete else fit
+    solution = maximise(rows, y, units, fit.shapes, fit.likelihood) if fit.family.is_discrete else fit
     shaped = xp.where(units > 0, rows.linear(solution.parameters), 0)
     if fit.family.is_discrete:
-        before, after = (rows.total(units * fit.family.deviance(y, fit.link.mean(x))) for x in (eta, shaped))
+        before, after = (
+            rows.total(units * fit.family.deviance(y, fit.likelihood.link.inverse(x))) for x in (eta, shaped)
+        )
         is_moved = is_moved & (before - after > fit.count())
     return (shaped - eta) * rows.spread(is_moved * xp.ones_like(fit.unit))
 
@@ -180,12 +182,12 @@ def _fit(fit: RegressionSummary, binnings: list[Binning], bins: DesignRows, stra
         width if fit.is_regular else spectrum(bins.with_columns(0, is_seen)).rank, fit.y.dtype
     )
     y, units = _with_half_events(fit, bins, column_rank) if fit.family.is_discrete else (fit.y, fit.units)
-    start = maximise(bins, y, units, tuple(map(FreeShape, bins.sizes)), fit.family)
+    start = maximise(bins, y, units, tuple(map(FreeShape, bins.sizes)), fit.likelihood)
     eta = xp.where(units > 0, bins.linear(start.parameters), 0)
     shift = _starting_shift(fit, binnings, y, units, eta)
-    means = fit.link.mean(eta + shift)
+    means = fit.likelihood.link.inverse(eta + shift)
     # Normal responses of one design share their weights, and so all matrices.
-    information = 1 if fit.family.has_free_scale else fit.link.information(means)
+    information = 1 if fit.family.has_free_scale else fit.likelihood.information(means)
     weights, precision = units * information, divide(1, fit.family.variance(means))
     scores = units * (y - means) * xp.sqrt(information * precision)
     steps, rank = _scoring_step(strata, weights, scores + weights * shift)

@@ -14,6 +14,7 @@ from ordjax._backend import Array, ops, xp
 from ordjax._estimators.regression.rows import DesignRows
 from ordjax._estimators.regression.shapes import Shape, Smoother
 from ordjax._estimators.regression.solvers.dense import RIDGE
+from ordjax._families import Hessian
 from ordjax._kernels.arithmetic import apply, divide
 
 _MAX_FACES, _MAX_HALVINGS, _MAX_ITERATIONS = 50, 30, 1000
@@ -53,11 +54,18 @@ class _Trial(NamedTuple):
 
 
 class _Quadratic:
-    """The quadratic model whose rows have these weights."""
+    """The quadratic model with this Hessian.
 
-    def __init__(self, rows: DesignRows, shapes: tuple[Shape, ...], weights: Array) -> None:
-        self.rows, self.shapes, self.weights = rows, shapes, weights
-        self.levels = [rows.collect(block + 1, weights) for block in range(len(shapes))]
+    A sweep gives each term's parameters the diagonal weights `levels`. They bound the term's own block of the
+    Hessian from above, so a projection in them improves the model; for indicators they are that block.
+    """
+
+    def __init__(self, rows: DesignRows, shapes: tuple[Shape, ...], hessian: Hessian) -> None:
+        self.rows, self.shapes, self.hessian, weights = rows, shapes, hessian, hessian.weights
+        self.levels = [
+            rows.collect(block, weights) + (0 if penalty is None else xp.abs(penalty).sum(axis=-1))
+            for block, penalty in enumerate(rows.penalties, 1)
+        ]
         self.eps = xp.finfo(weights.dtype).eps
         gram = xp.nan_to_num(rows.with_columns(0, weights))
         # A far-out row can make one column much longer than the constant, and must not set the others' ridge.
@@ -74,7 +82,7 @@ class _Quadratic:
         smoothers = [
             shape.smoother(*own) for shape, *own in zip(self.shapes, faces, self.levels, strict=True)
         ]
-        sizes = rows.transpose(self.weights)
+        sizes = rows.transpose(self.hessian.weights)
         sizes = xp.where(np.arange(rows.size) < rows.columns.shape[1], sizes[..., :1], sizes)
 
         def precondition(totals: Array) -> Array:
@@ -83,7 +91,7 @@ class _Quadratic:
 
         def product(direction: Array) -> Array:
             ridge = RIDGE * self.eps * sizes * direction
-            return rows.transpose(self.weights * rows.linear(direction)) + ridge
+            return rows.hessian_product(self.hessian, direction) + ridge
 
         def solve(totals: Array, floor: Any = 0) -> Array:
             # What the binding constraints hold back is large, and its rounding would swamp the rest.
@@ -101,13 +109,14 @@ class _Quadratic:
         for block, old in enumerate(parts):
             totals = rows.collect(block, scores)
             if block:
-                shape, weights = self.shapes[block - 1], self.levels[block - 1]
+                shape, weights, penalty = (x[block - 1] for x in (self.shapes, self.levels, rows.penalties))
+                totals = totals if penalty is None else totals - apply(penalty, old)
                 parts[block], faces[block] = shape.project(
                     old + divide(totals, weights), weights, faces[block]
                 )
             else:
                 parts[block] = old + self.of_columns(totals)
-            scores = scores - self.weights * rows.expand(block, parts[block] - old)
+            scores = scores - self.hessian(rows.expand(block, parts[block] - old))
         return _Trial(xp.concatenate(parts, axis=-1), xp.concatenate(faces, axis=-1), scores)
 
     def _projected(self, trial: _Trial, move: Array) -> tuple[_Trial, Array, Array]:
@@ -121,8 +130,9 @@ class _Quadratic:
             is_inside = is_inside & ~((xp.abs(parts[block] - target) > rounding) & (weights > 0)).any(axis=-1)
         point = xp.concatenate(parts, axis=-1)
         change = rows.linear(point - trial.point)
-        scores = trial.scores - self.weights * change
-        is_better = rows.total(change * (trial.scores + scores)) > 0
+        scores = trial.scores - self.hessian(change)
+        cost = ((point - trial.point) * rows.penalty_gradient(point + trial.point)).sum(axis=-1)
+        is_better = rows.total(change * (trial.scores + scores)) > cost
         return _Trial(point, xp.concatenate(faces, axis=-1), scores), is_inside, is_better
 
     def _either(self, is_first: Array, first: _Trial, second: _Trial) -> _Trial:
@@ -133,7 +143,9 @@ class _Quadratic:
         """Go towards the minimum on the face, and say whether it lay in the cone."""
         floor = (16 * self.eps * self.rows.total(xp.abs(trial.scores))[..., None]) ** 2
         floor = xp.where(is_done[..., None], np.inf, floor)
-        move = self.on_face(trial.face)(self.rows.transpose(trial.scores), floor)
+        move = self.on_face(trial.face)(
+            self.rows.transpose(trial.scores) - self.rows.penalty_gradient(trial.point), floor
+        )
 
         def halve(state: tuple[Any, ...]) -> tuple[Any, ...]:
             best, is_found, is_minimum, count = state
@@ -164,8 +176,8 @@ class BackfittingSolver:
     def slack(self, face: Array) -> list[Array]:
         return [shape.slack(own) for shape, own in zip(self.shapes, self.rows.split(face)[1:], strict=True)]
 
-    def step(self, point: Array, face: Array, scores: Array, weights: Array) -> tuple[Array, Array, Any]:
-        model = _Quadratic(self.rows, self.shapes, weights)
+    def step(self, point: Array, face: Array, scores: Array, hessian: Hessian) -> tuple[Array, Array, Array]:
+        model = _Quadratic(self.rows, self.shapes, hessian)
         start = model.sweep(_Trial(point, face, scores)), xp.zeros_like(point[..., 0], bool), xp.int32(0)
         trial, is_done, _ = ops.while_loop(
             lambda state: ~state[1].all() & (state[2] < _MAX_FACES),
@@ -174,5 +186,5 @@ class BackfittingSolver:
         )
         return trial.point, trial.face, is_done
 
-    def on_face(self, face: Array, weights: Array) -> Callable[[Array], Array]:
-        return _Quadratic(self.rows, self.shapes, weights).on_face(face)
+    def on_face(self, face: Array, hessian: Hessian) -> Callable[[Array], Array]:
+        return _Quadratic(self.rows, self.shapes, hessian).on_face(face)

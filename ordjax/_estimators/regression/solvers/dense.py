@@ -15,6 +15,7 @@ import numpy as np
 from ordjax._backend import Array, ops, xp
 from ordjax._estimators.regression.rows import DesignRows
 from ordjax._estimators.regression.shapes import Shape
+from ordjax._families import Hessian
 from ordjax._kernels.arithmetic import apply, times
 from ordjax._solvers.active_set import nonnegative
 
@@ -102,23 +103,28 @@ class DenseSolver:
         ends = np.cumsum([0, *self.counts])
         return [face[..., a:b].sum(axis=-1, dtype=np.int32) for a, b in itertools.pairwise(ends)]
 
-    def _hessian(self, weights: Array) -> tuple[Array, Array]:
-        """With a unit diagonal, and the factor that gives each coordinate that."""
-        hessian = times(self.basis.T, times(self.rows.gram(weights), self.basis))
-        diagonal, info = xp.diagonal(hessian, axis1=-2, axis2=-1), xp.finfo(weights.dtype)
+    def _scaled(self, of_rows: Hessian) -> tuple[Array, Array]:
+        """The Hessian in the coordinates, scaled to a unit diagonal, and each coordinate's factor."""
+        hessian = times(self.basis.T, times(self.rows.gram(of_rows) + self.rows.penalty_matrix(), self.basis))
+        diagonal, info = xp.diagonal(hessian, axis1=-2, axis2=-1), xp.finfo(hessian.dtype)
         scale = ops.rsqrt(xp.where(diagonal > info.tiny**0.5, diagonal, 1))
         is_own = np.eye(self.size, dtype=bool)
         return xp.where(is_own, 1 + RIDGE * info.eps, hessian * scale[..., None] * scale[..., None, :]), scale
 
-    def step(self, point: Array, face: Array, scores: Array, weights: Array) -> tuple[Array, Array, Any]:
-        (hessian, scale), at = self._hessian(weights), self.first_bounded
-        gradient = times(self.rows.transpose(scores), self.basis) * scale
-        change = _solve(hessian[..., :at, :at], gradient[..., :at])
+    def step(
+        self, point: Array, face: Array, scores: Array, hessian: Hessian
+    ) -> tuple[Array, Array, Array | bool]:
+        (matrix, scale), at = self._scaled(hessian), self.first_bounded
+        totals = self.rows.transpose(scores)
+        if self.rows.is_penalised:
+            totals = totals - self.rows.penalty_gradient(self.parameters(point))
+        gradient = times(totals, self.basis) * scale
+        change = _solve(matrix[..., :at, :at], gradient[..., :at])
         if at == self.size:
             return point + change * scale, face, True
-        coupling = xp.linalg.solve(hessian[..., :at, :at], hessian[..., :at, at:])
-        reduced = hessian[..., at:, at:] - times(hessian[..., at:, :at], coupling)
-        pull = gradient[..., at:] - apply(hessian[..., at:, :at], change)
+        coupling = xp.linalg.solve(matrix[..., :at, :at], matrix[..., :at, at:])
+        reduced = matrix[..., at:, at:] - times(matrix[..., at:, :at], coupling)
+        pull = gradient[..., at:] - apply(matrix[..., at:, :at], change)
         start, on_face = point[..., at:] / scale[..., at:], _face_solver(reduced, math.prod(face.shape[:-1]))
 
         def solve(free: Array) -> tuple[Array, Array]:
@@ -132,8 +138,8 @@ class DenseSolver:
         moved = xp.concatenate([point[..., :at] + change, found.point * scale[..., at:]], axis=-1)
         return moved, found.free, found.is_done
 
-    def on_face(self, face: Array, weights: Array) -> Callable[[Array], Array]:
-        hessian, scale = self._hessian(weights)
+    def on_face(self, face: Array, hessian: Hessian) -> Callable[[Array], Array]:
+        matrix, scale = self._scaled(hessian)
         free = xp.concatenate([xp.ones((*face.shape[:-1], self.first_bounded), bool), face], axis=-1)
-        hessian, scale = _restricted(hessian, free), scale * free
-        return lambda totals: times(_solve(hessian, times(totals, self.basis) * scale) * scale, self.basis.T)
+        matrix, scale = _restricted(matrix, free), scale * free
+        return lambda totals: times(_solve(matrix, times(totals, self.basis) * scale) * scale, self.basis.T)

@@ -6,7 +6,8 @@ goes to the `β` in the cones that minimises
 
     Σ w (η + u / w - Z β)².
 
-This is iteratively reweighted least squares (McCullagh and Nelder 1989, section 2.5) with constraints. The
+This is iteratively reweighted least squares (McCullagh and Nelder 1989, section 2.5) with constraints. A
+`Hessian` that couples the rows stands in place of `w`, and the terms' penalties add to the sum. The
 step is zero exactly where the optimality conditions hold, so its size is the residual behind `converged`.
 In place of a line search, it is shortened by how fast the weights can grow along it (Bach 2010).
 
@@ -16,6 +17,7 @@ moves by about 1 a step until the likelihood stops changing, which takes about 3
 the maximum is then at infinity is decided in `separation`.
 """
 
+import dataclasses
 import functools
 import math
 from typing import Any, NamedTuple
@@ -24,22 +26,19 @@ import jax
 import numpy as np
 
 from ordjax._backend import Array, custom_jvp, on_host, ops, xp
-from ordjax._estimators.regression.links import LINKS
 from ordjax._estimators.regression.rows import DesignRows
 from ordjax._estimators.regression.shapes import Shape
 from ordjax._estimators.regression.solvers.backfitting import BackfittingSolver
 from ordjax._estimators.regression.solvers.dense import DenseSolver, suits_dense
 from ordjax._estimators.regression.solvers.separation import direction_of_recession, rounding_of, unbounded
 from ordjax._estimators.regression.solvers.solver import Solver
-from ordjax._families import Family
+from ordjax._families import Hessian, Likelihood
 from ordjax._kernels.arithmetic import apply
 
 # A step during which no weight grows by more than the exponential of this raises the likelihood.
 _SAFE_GROWTH = 1.5
 # Steps towards an end of the range are about 1 long, while those towards a maximum shrink to nothing.
 _STEADY_STEP = 0.1
-# A start must be a probability that float32 can tell from 1.
-_LEAST_FAILURE = 1e-6
 
 # The rest are powers of the type's `eps`.
 # Convergence is quadratic, so a step this short in every `η` leaves an error of about `eps`.
@@ -78,20 +77,26 @@ class _State(NamedTuple):
     steps: Array
 
 
-def _solver(rows: DesignRows, shapes: tuple[Shape, ...], family: Family, y: Any, units: Any) -> Solver:
-    problems = math.prod((units if family.has_free_scale else y).shape[:-1]) * max(rows.subgroups, 1)
+def _solver(
+    rows: DesignRows, shapes: tuple[Shape, ...], likelihood: Likelihood, y: Array, units: Array
+) -> Solver:
+    is_shared = likelihood.is_quadratic and not rows.is_penalised
+    problems = math.prod((units if is_shared else y).shape[:-1]) * max(rows.subgroups, 1)
     return (DenseSolver if suits_dense(rows, shapes, problems) else BackfittingSolver)(rows, shapes)
 
 
-def _null_fit(rows: DesignRows, family: Family, y: Array, units: Array) -> tuple[Any, Any]:
-    """Return the linear predictor of a common mean, and for each row its problem's information there."""
-    link, total = LINKS[family.name], rows.total(units)
-    mean = rows.total(units * y) / total
-    if family.is_discrete:
-        (low, high), half_event = family.support, 0.5 / (total + 1)
-        highest = 1 - xp.maximum(half_event, _LEAST_FAILURE)
-        mean = xp.where(mean <= low, half_event, xp.where(mean >= high, highest, mean))
-    return link(mean), rows.spread(total * link.information(mean))
+def _normalised(
+    rows: DesignRows, likelihood: Likelihood, y: Array, units: Array
+) -> tuple[DesignRows, Array, Array]:
+    """Return the rows and the units with which a common mean has information 1, and its linear predictor."""
+    mean = likelihood.null_mean(rows, y, units)
+    information = ops.stop_gradient(rows.total(units) * likelihood.information(mean))
+    penalties = jax.tree.map(lambda matrix: matrix / information[..., None, None], rows.penalties)
+    return (
+        dataclasses.replace(rows, penalties=penalties),
+        units / rows.spread(information),
+        likelihood.link(mean),
+    )
 
 
 def _remoteness(rows: DesignRows, shapes: tuple[Shape, ...]) -> Array:
@@ -101,33 +106,30 @@ def _remoteness(rows: DesignRows, shapes: tuple[Shape, ...]) -> Array:
     return functools.reduce(xp.maximum, terms, own)
 
 
-def _scores_and_weights(
-    family: Family, y: Array, units: Array, eta: Array, remoteness: Array
-) -> tuple[Array, Array]:
-    if family.has_free_scale:
-        return units * (y - eta), units
-    score, curvature = LINKS[family.name].slopes(y, xp.where(units > 0, eta, 0))
+def _expand(
+    rows: DesignRows, likelihood: Likelihood, y: Array, units: Array, eta: Array, remoteness: Array
+) -> tuple[Array, Hessian]:
+    scores, hessian = likelihood.expand(rows, y, units, eta)
+    if likelihood.is_quadratic:
+        return scores, hessian
     floor = xp.finfo(y.dtype).eps ** _LEAST_WEIGHT_POWER / remoteness**2
-    return units * score, xp.where(units > 0, units * curvature + floor, 0)
+    return scores, hessian._replace(weights=hessian.weights + xp.where(units > 0, floor, 0))
 
 
 def _newton(
-    shapes: tuple[Shape, ...], family: Family, rows: DesignRows, y: Any, units: Any
+    shapes: tuple[Shape, ...], rows: DesignRows, likelihood: Likelihood, y: Array, units: Array
 ) -> tuple[Solution, Array]:
     """Return the solution, and the face on which it lies."""
-    solver, eps = _solver(rows, shapes, family, y, units), float(xp.finfo(y.dtype).eps)
-    intercept, information = _null_fit(rows, family, y, units)
-    units, null_eta = units / information, rows.spread(intercept)
-    remoteness = xp.ones((), y.dtype) if family.has_free_scale else _remoteness(rows, shapes)
-    is_seen, is_bad, link = units > 0, xp.isnan(intercept), LINKS[family.name]
-    # The direction in which a row's likelihood rises for ever, if there is one.
-    (low, high), extreme_eta = family.support, -math.log(eps) * _EXTREME_POWER
-    signs = (y >= high).astype(y.dtype) - (y <= low) if family.is_discrete else None
+    rows, units, intercept = _normalised(rows, likelihood, y, units)
+    solver, eps = _solver(rows, shapes, likelihood, y, units), float(xp.finfo(y.dtype).eps)
+    remoteness = xp.ones((), y.dtype) if likelihood.is_quadratic else _remoteness(rows, shapes)
+    is_seen, is_bad, null_eta = units > 0, xp.isnan(intercept), rows.spread(intercept)
+    signs, extreme_eta = likelihood.outward_signs(y), -math.log(eps) * _EXTREME_POWER
 
     def step(state: _State) -> _State:
         eta, was = solver.linear(state.point), state.is_settled
-        scores, weights = _scores_and_weights(family, y, units, eta, remoteness)
-        point, face, is_solved = solver.step(state.point, state.face, scores, weights)
+        scores, hessian = _expand(rows, likelihood, y, units, eta, remoteness)
+        point, face, is_solved = solver.step(state.point, state.face, scores, hessian)
         move = solver.linear(point - state.point) * is_seen
         residual, is_extreme = xp.abs(move), state.is_extreme
         if signs is not None:
@@ -135,11 +137,11 @@ def _newton(
             is_extreme = is_seen & (is_leaving | (signs * (eta - null_eta) > extreme_eta))
             residual = xp.where(is_extreme, 0, residual)
             # A remote row holds the others back until its weight is smaller by its remoteness squared.
-            gain = rows.total(weights * (move * xp.where(is_leaving, remoteness, 1)) ** 2)
+            gain = rows.total(hessian.weights * (move * xp.where(is_leaving, remoteness, 1)) ** 2)
             is_solved = is_solved & (gain <= eps**_GAIN_POWER)
             is_extreme = xp.where(rows.spread(was), state.is_extreme, is_extreme)
-        if not family.has_free_scale:
-            growth = rows.largest(link.weight_growth(eta, move, null_eta))[..., None]
+        if not likelihood.is_quadratic:
+            growth = rows.largest(likelihood.weight_growth(eta, move, null_eta))[..., None]
             length = xp.maximum(xp.log1p(growth), _SAFE_GROWTH) / xp.maximum(growth, _SAFE_GROWTH)
             point = xp.where(length < 1, state.point + length * (point - state.point), point)
         return _State(
@@ -162,7 +164,7 @@ def _newton(
         candidates = xp.where(end.is_extreme, signs, 0)
         direction, is_decided = direction_of_recession(solver, fitted, end.face, candidates, scales, is_seen)
         # Separated rows have no score in the limit, so what is left of it biases the finite parameters.
-        scores = _scores_and_weights(family, y, units, solver.linear(end.point), remoteness)[0]
+        scores = _expand(rows, likelihood, y, units, solver.linear(end.point), remoteness)[0]
         is_separated = xp.isinf(unbounded(scores, solver.linear(direction)))
         bias = rows.total(xp.where(is_separated, xp.abs(scores) * remoteness, 0))
         escape, converged = solver.parameters(direction), converged & is_decided & (bias <= eps**_KEPT_POWER)
@@ -171,33 +173,35 @@ def _newton(
     return Solution(solver.parameters(end.point), escape, slack, converged), end.face
 
 
-_optimum = custom_jvp(_newton, nondiff_argnums=(0, 1))
+_optimum = custom_jvp(_newton, nondiff_argnums=(0,))
 
 
 @_optimum.defjvp
-def _optimum_jvp(shapes: tuple[Shape, ...], family: Family, primals: Any, tangents: Any) -> tuple[Any, Any]:
+def _optimum_jvp(shapes: tuple[Shape, ...], primals: Any, tangents: Any) -> tuple[Any, Any]:
     """The score stays orthogonal to the face, so the parameters move by the inverse Hessian on that."""
-    rows, y, units = primals
-    solution, face = _optimum(shapes, family, rows, y, units)
-    eta, information = (
-        rows.linear(solution.parameters),
-        ops.stop_gradient(_null_fit(rows, family, y, units)[1]),
-    )
+    rows, likelihood, y, units = primals
+    solution, face = _optimum(shapes, *primals)
+    eta, remoteness = rows.linear(solution.parameters), _remoteness(rows, shapes)
 
-    def scores(y: Array, units: Array) -> tuple[Array, Array]:
-        return _scores_and_weights(family, y, units / information, eta, _remoteness(rows, shapes))
+    def expansion(
+        penalties: tuple[Array | None, ...], likelihood: Likelihood, y: Array, units: Array
+    ) -> tuple[Array, DesignRows, Hessian]:
+        own, units, _ = _normalised(dataclasses.replace(rows, penalties=penalties), likelihood, y, units)
+        scores, hessian = _expand(own, likelihood, y, units, eta, remoteness)
+        return own.transpose(scores) - own.penalty_gradient(solution.parameters), own, hessian
 
-    _, score_change, weights = jax.jvp(scores, primals[1:], tangents[1:], has_aux=True)
-    inverse = _solver(rows, shapes, family, y, units).on_face(face, ops.stop_gradient(weights))
+    inputs, changes = ((x[0].penalties, *x[1:]) for x in (primals, tangents))
+    score_change = jax.jvp(lambda *x: expansion(*x)[0], inputs, changes)[1]
+    _, scaled, hessian = expansion(*inputs)
+    product = functools.partial(scaled.hessian_product, hessian)
+    solver = _solver(ops.stop_gradient(scaled), shapes, likelihood, y, units)
+    inverse = solver.on_face(face, hessian._replace(weights=ops.stop_gradient(hessian.weights)))
 
-    def hessian(parameters: Array) -> Array:
-        return rows.transpose(weights * rows.linear(parameters))
-
-    def solve(_: Any, totals: Array) -> Array:
+    def solve(_: object, totals: Array) -> Array:
         # The second round takes out the solver's ridge.
-        return ops.fori_loop(0, 2, lambda _, x: x + inverse(totals - hessian(x)), 0 * totals)
+        return ops.fori_loop(0, 2, lambda _, x: x + inverse(totals - product(x)), 0 * totals)
 
-    tangent = jax.lax.custom_linear_solve(hessian, rows.transpose(score_change), solve, symmetric=True)
+    tangent = jax.lax.custom_linear_solve(product, score_change, solve, symmetric=True)
     still, same_face = jax.tree.map(
         lambda x: xp.zeros_like(x, dtype=x.dtype if x.dtype == y.dtype else jax.dtypes.float0),
         (solution, face),
@@ -205,10 +209,14 @@ def _optimum_jvp(shapes: tuple[Shape, ...], family: Family, primals: Any, tangen
     return (solution, face), (still._replace(parameters=tangent), same_face)
 
 
-def _maximise(rows: DesignRows, y: Any, units: Any, shapes: tuple[Shape, ...], family: Family) -> Solution:
+def _maximise(
+    rows: DesignRows, y: Array, units: Array, shapes: tuple[Shape, ...], likelihood: Likelihood
+) -> Solution:
     if rows.recentred is None:
-        return _optimum(shapes, family, rows, y, units)[0]
-    found = _optimum(shapes, family, rows.recentred, y, units)[0]
+        return _optimum(shapes, rows, likelihood, y, units)[0]
+    found = _optimum(
+        shapes, dataclasses.replace(rows.recentred, penalties=rows.penalties), likelihood, y, units
+    )[0]
 
     def restored(parameters: Array) -> Array:
         free, *terms = rows.split(parameters)
@@ -225,12 +233,14 @@ def _maximise(rows: DesignRows, y: Any, units: Any, shapes: tuple[Shape, ...], f
     return Solution(parameters, escape, found.slack, found.converged & is_kept)
 
 
-_compiled = jax.jit(_maximise, static_argnums=(3, 4))
+_compiled = jax.jit(_maximise, static_argnums=3)
 
 
-def maximise(rows: DesignRows, y: Any, units: Any, shapes: tuple[Shape, ...], family: Family) -> Solution:
+def maximise(
+    rows: DesignRows, y: Array, units: Array, shapes: tuple[Shape, ...], likelihood: Likelihood
+) -> Solution:
     """The MLE from means `y` `(..., n)` of `units`, which are `(n,)` or alike. NaN spoils its own problem.
 
     Normal data must be in units near their spread. A plain call never compiles: its steps are few.
     """
-    return (_maximise if on_host() else _compiled)(rows, y, units, shapes, family)
+    return (_maximise if on_host() else _compiled)(rows, y, units, shapes, likelihood)

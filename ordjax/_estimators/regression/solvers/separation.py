@@ -21,6 +21,7 @@ import numpy as np
 
 from ordjax._backend import Array, ops, xp
 from ordjax._estimators.regression.solvers.solver import Solver
+from ordjax._families import Hessian
 
 # A direction is scaled to move each separated row by at least this, and what it moves by less than
 # `_UNMOVED` stays finite. The gap leaves room for rounding below, and for points between levels above.
@@ -95,7 +96,9 @@ def direction_of_recession(
         is_short = is_candidate & (signs * before < 1)
         weights = shares * xp.where(is_candidate, xp.where(is_short, penalty, damping * seen), 1)
         residuals = xp.where(is_candidate, is_short * (signs - before), -before)
-        direction, face, is_solved = solver.step(search.direction, search.face, weights * residuals, weights)
+        direction, face, is_solved = solver.step(
+            search.direction, search.face, weights * residuals, Hessian(weights)
+        )
 
         after, is_other = solver.linear(direction), is_seen & ~is_candidate
         margins, change = signs * after, xp.abs(after - before)

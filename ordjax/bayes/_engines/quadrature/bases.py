@@ -56,7 +56,7 @@ def matched_base(likelihood: MeansLikelihood) -> Conjugate:
 
     Every further level pays for the width of the base, so a much wider one would hide small steps.
     """
-    means, link = likelihood.rough_estimate()[0], likelihood.kind.link
+    means, link = likelihood.rough_estimate()[0], likelihood.kind.link.name
     low, high = means.min(), means.max()
     centre, units = (
         (low + high) / 2,
@@ -82,7 +82,7 @@ def matched_base(likelihood: MeansLikelihood) -> Conjugate:
 
 def unit_base(likelihood: MeansLikelihood, units: float) -> Conjugate:
     """A base about as wide as an observation of so many `units`, as a Bayes factor needs."""
-    means, weights, link = likelihood.means, likelihood.weights, likelihood.kind.link
+    means, weights, link = likelihood.means, likelihood.weights, likelihood.kind.link.name
     centre = np.average(means, weights=weights)
     if link == "identity":
         variance = np.average((means - centre) ** 2, weights=weights) + likelihood.dispersion / units

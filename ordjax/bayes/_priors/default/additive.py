@@ -98,7 +98,7 @@ def additive_prior(fit: RegressionSummary, dispersion: Any) -> AdditivePrior:
     """The default prior around a finite estimate, within a plain call."""
     rows, terms, is_normal = fit.rows, fit.design.terms, fit.family.has_free_scale
     width, seen = rows.columns.shape[1], (fit.units > 0) / np.count_nonzero(fit.units)
-    weights = fit.units * fit.link.information(fit.means()) / dispersion
+    weights = fit.units * fit.likelihood.information(fit.means()) / dispersion
     estimate = np.concatenate(fit.anchored(fit.parameters)) * fit.unit
     unit = max(np.sqrt(seen @ fit.y**2) * fit.unit, np.sqrt(dispersion) / 100) if is_normal else 1.0
     shaped = [index for index, shape in enumerate(fit.shapes) if shape.count]

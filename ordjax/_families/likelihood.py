@@ -1,0 +1,128 @@
+"""A family and a link: the log-likelihood of rows as a function of their linear predictors `eta`.
+
+A row is a mean `y` of `units` units, and its log-likelihood is `units * kernel(y, eta)` at dispersion 1. It
+must be concave in `eta`. The formulas here follow from the family's variance function `V` and the link
+(McCullagh and Nelder 1989, section 2.5). With `μ'` and `μ''` the derivatives of the mean in `eta`, one unit
+has
+
+    score = (y - μ) μ' / V,    information = μ'² / V,    -Hessian = information - (y - μ) (μ'' - information
+    V') / V.
+
+A family's file may hold a subclass with forms that keep their digits where a mean nears an end of its range.
+"""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, Protocol
+
+import numpy as np
+
+from ordjax._backend import Array, xp
+from ordjax._core.records import Record, static
+from ordjax._families.links import Link
+from ordjax._kernels.arithmetic import divide
+
+if TYPE_CHECKING:
+    from ordjax._families.family import Family
+
+# A row whose curvature is below `exp(-NEGLIGIBLE)` of the null fit's counts for nothing.
+NEGLIGIBLE = 40
+# A start must be a probability that float32 can tell from 1.
+_LEAST_FAILURE = 1e-6
+
+
+class Problems(Protocol):
+    """How rows `(..., n)` make up the problems of a batch."""
+
+    def total(self, values: Array) -> Array:
+        """The sum over each problem's rows."""
+
+    def spread(self, values: Array) -> Array:
+        """A value for each problem, so that it broadcasts against the rows."""
+
+
+class Hessian(NamedTuple):
+    """Minus the Hessian in the rows' linear predictors: `diag(weights)`, less a `coupling` between rows.
+
+    The coupling is a positive semi-definite map, as risk sets or profiled parameters give, or None.
+    """
+
+    weights: Array
+    coupling: Callable[[Array], Array] | None = None
+
+    def __call__(self, change: Array) -> Array:
+        """Its product with a change `(..., n)` of the linear predictors."""
+        diagonal = self.weights * change
+        return diagonal if self.coupling is None else diagonal - self.coupling(change)
+
+
+class Likelihood(Record):
+    """That of a generalised linear model. A subclass may add arrays of its own, and couple the rows.
+
+    Attributes:
+        is_quadratic: Whether the Hessian depends on neither `y` nor `eta`. Responses with the same units then
+            share their matrices, and tests and intervals are exact.
+    """
+
+    family: "Family" = static()
+    link: Link = static()
+
+    is_quadratic: ClassVar[bool] = False
+
+    def kernel(self, y: Array, eta: Array) -> Array:
+        """The part of one unit's log density that depends on `eta`."""
+        return self.family.log_kernel(y, self.link.inverse(eta))
+
+    def information(self, mean: Array) -> Array:
+        """One unit's expected information about `eta`. It is zero at an end of the mean's range."""
+        slope = self.link.mean_slope(mean)
+        return slope * divide(slope, self.family.variance(mean))
+
+    def derivatives(self, y: Array, eta: Array) -> tuple[Array, Array]:
+        """One unit's score, and minus its second derivative."""
+        mean = self.link.inverse(eta)
+        information, residual = self.information(mean), divide(y - mean, self.family.variance(mean))
+        bend = self.link.mean_curvature(mean) - information * self.family.variance_slope(mean)
+        return residual * self.link.mean_slope(mean), information - residual * bend
+
+    def expand(self, rows: Problems, y: Array, units: Array, eta: Array) -> tuple[Array, Hessian]:
+        """The rows' scores and their Hessian. A row with no units has zeros."""
+        score, curvature = self.derivatives(y, xp.where(units > 0, eta, 0))
+        return units * score, Hessian(xp.where(units > 0, units * curvature, 0))
+
+    def weight_growth(self, eta: Array, move: Array, null_eta: Array) -> Array:
+        """Bound how much the log of a row's curvature grows, as far as it matters, during a `move`."""
+        return xp.abs(move)
+
+    def null_mean(self, rows: Problems, y: Array, units: Array) -> Array:
+        """Each problem's common mean, moved half an event inside its range if it is at an end."""
+        (low, high), total = self.family.support, rows.total(units)
+        mean, half_event = rows.total(units * y) / total, 0.5 / (total + 1)
+        highest = high - xp.maximum(half_event, _LEAST_FAILURE)
+        return xp.where(mean <= low, low + half_event, xp.where(mean >= high, highest, mean))
+
+    def outward_signs(self, y: Array) -> Array | None:
+        """For each row, 1 or -1 if its likelihood rises for ever as `eta` goes that way, and otherwise 0.
+
+        It is None if no row's can.
+        """
+        low, high = self.family.support
+        return (y >= high).astype(y.dtype) - (y <= low) if self.family.is_discrete else None
+
+    def with_half_events(self, y: Array, units: Array, shares: Array) -> tuple[Array, Array]:
+        """The means and units after each row gains `shares` of half an event, and of half a failure."""
+        more = units + shares * (self.family.support[1] < np.inf)
+        return xp.where(more > 0, divide(units * y + shares / 2, more), 0.5), more
+
+    def maximum(
+        self, rows: Problems, y: Array, units: Array, means: Array, dispersion: Array | float | None
+    ) -> Array:
+        """The log-likelihood at `means` with its constants, maximised over a dispersion that is None.
+
+        Counts have none in their likelihood, whatever is known or estimated.
+        """
+        known = xp.asarray(1 if self.family.is_discrete or dispersion is None else dispersion, y.dtype)
+        return rows.total(self.family.log_density(y, units, means, known))
+
+    def sample(self, random: np.random.Generator, units: Array, eta: Array, dispersion: Array) -> np.ndarray:
+        """Draw a new `y` for each row, within a plain call."""
+        return self.family.sample(random, self.link.inverse(eta), units, dispersion)
