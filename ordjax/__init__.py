@@ -20,7 +20,7 @@ from ordjax._estimators.multivariate.mle import multivariate_mle
 from ordjax._estimators.regression import regression
 from ordjax._inference.controls.control_test import control_test
 from ordjax._inference.goric import goric
-from ordjax._inference.intervals.means import confidence_interval
+from ordjax._inference.intervals.confidence_interval import confidence_interval
 from ordjax._inference.order_tests.order_test import order_test
 from ordjax._projections.chain import pava
 from ordjax._projections.dispatch import project

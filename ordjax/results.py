@@ -21,8 +21,7 @@ from ordjax._estimators.regression import Effect, RegressionFit
 from ordjax._inference.controls.result import ControlTest
 from ordjax._inference.goric import Goric
 from ordjax._inference.intervals.band import ConfidenceBand
-from ordjax._inference.intervals.effects_result import RegressionInterval
-from ordjax._inference.intervals.result import Interval
+from ordjax._inference.intervals.result import Interval, RegressionInterval
 from ordjax._inference.order_tests.result import OrderTest
 from ordjax._results.base import Result
 from ordjax._results.uneven import UnevenBatch

@@ -4,7 +4,8 @@ import inspect
 import warnings
 
 # JAX is among them because ordjax passes it callbacks, as to `jax.tree.map`.
-_INSIDE = ("ordjax", "jax")
+# `functools` dispatches between our functions.
+_INSIDE = ("ordjax", "jax", "functools")
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:

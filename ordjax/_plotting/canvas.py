@@ -18,10 +18,12 @@ from ordjax._inputs.columns import as_column
 # The palette of Okabe and Ito, whose colours stay distinct in each kind of colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 GREY = "#808080"
+SIZE = (6.4, 4)
+LETTERS_PER_INCH = 12
 _ALERT = "#B3261E"
 _ESTIMATE = "ordjax-estimate"
-_MAX_POINTS = 20_000
-_MAX_TICKS = 30
+# More dots only slow the drawing, and more named ticks overlap.
+_MAX_POINTS, _MAX_TICKS = 20_000, 30
 
 
 def plain(text: Any) -> str:
@@ -82,7 +84,7 @@ def last_colour(ax: Axes) -> Any:
     return next(line.get_color() for line in reversed(ax.lines) if line.get_gid() == _ESTIMATE)
 
 
-def new_axes(rows: int = 1, cols: int = 1, size: tuple[float, float] = (6.4, 4), **options: Any) -> Any:
+def new_axes(rows: int = 1, cols: int = 1, size: tuple[float, float] = SIZE, **options: Any) -> Any:
     """The axes of a new figure that pyplot manages, so that notebooks show it."""
     from matplotlib import pyplot
 
@@ -148,7 +150,7 @@ def along_groups(ax: Axes, labels: Labels, *, is_scale: bool = True) -> np.ndarr
     positions = np.arange(len(values))
     ticks = positions[:: -(-len(values) // _MAX_TICKS)]
     names = tick_names(values[ticks])
-    is_crowded = max(map(len, names)) * len(names) > 12 * ax.bbox.width / ax.figure.dpi
+    is_crowded = max(map(len, names)) * len(names) > LETTERS_PER_INCH * ax.bbox.width / ax.figure.dpi
     ax.set_xticks(ticks, names, rotation=45 * is_crowded, ha="right" if is_crowded else "center")
     ax.set(xlabel=plain(labels.name), xlim=(-0.5, len(values) - 0.5))
     return positions
@@ -159,7 +161,7 @@ def finish(
 ) -> None:
     """Add the title unless there is one, the legend at `place`, and the first sentence of each alert."""
     ax.spines[["top", "right"]].set_visible(False)
-    width = max(int(12 * ax.bbox.width / ax.figure.dpi), 20)
+    width = max(int(LETTERS_PER_INCH * ax.bbox.width / ax.figure.dpi), 20)
     if not (ax.get_title("left") or ax.get_title()):
         ax.set_title(plain(textwrap.fill(title, width)), loc="left", fontsize="medium")
     entries = {label: handle for handle, label in zip(*ax.get_legend_handles_labels(), strict=True)}

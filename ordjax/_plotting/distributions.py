@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from ordjax._estimators.distributions.conditional import ConditionalDistribution
-from ordjax._estimators.distributions.interval_censored import IntervalCensored
+from ordjax._estimators.distributions import ConditionalDistribution, IntervalCensored
 from ordjax._plotting.canvas import Pen, along, plain
+from ordjax._plotting.layouts import draw
 from ordjax._results.base import summary_of
 
 _GRID = 600
@@ -15,7 +15,8 @@ _GRID = 600
 _BANDS = (("50%", (0.25, 0.75), 0.3), ("80%", (0.1, 0.9), 0.15))
 
 
-def draw_interval_censored(ax: Axes, cdf: IntervalCensored, pen: Pen) -> None:
+@draw.register
+def _draw_interval_censored(cdf: IntervalCensored, ax: Axes, pen: Pen) -> None:
     """The steps, and a box over each innermost interval, where any rising path is as likely."""
     fit = summary_of(cdf)
     jumps = np.flatnonzero(np.diff(fit.values, prepend=0) > 0)
@@ -45,7 +46,8 @@ def draw_interval_censored(ax: Axes, cdf: IntervalCensored, pen: Pen) -> None:
     ax.set(ylabel="distribution function", ylim=(-0.03, 1.03))
 
 
-def draw_conditional(ax: Axes, result: ConditionalDistribution, pen: Pen) -> None:
+@draw.register
+def _draw_conditional(result: ConditionalDistribution, ax: Axes, pen: Pen) -> None:
     """The median and the central prediction intervals, over the data."""
     fit = summary_of(result)
     if np.isnan(fit.y).any():

@@ -1,5 +1,6 @@
 """Pictures of a regression: a panel for each shaped term, with its partial residuals or its intervals."""
 
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -9,30 +10,13 @@ from ordjax._backend import route
 from ordjax._estimators.regression import Effect, RegressionFit
 from ordjax._estimators.regression.fit import effect_scale
 from ordjax._estimators.regression.terms import Term
-from ordjax._inference.intervals.effects_result import RegressionInterval
-from ordjax._plotting.canvas import Pen, along_groups, last_colour, plain
-from ordjax._plotting.means import Band, draw_band
-from ordjax._results.base import summary_of, table_of
+from ordjax._inference.intervals.result import RegressionInterval
+from ordjax._plotting.canvas import LETTERS_PER_INCH, Pen, along_groups, plain
+from ordjax._plotting.layouts import Request, draw, layout, on_panels, panels_for
+from ordjax._plotting.means import Band, draw_band, draw_limits
+from ordjax._results.base import summary_of
 
 _MAX_MARKED, _MAX_POOLS = 15, 40
-
-
-def _fit_of(result: Any) -> Any:
-    # The class goes by name, so that a picture of an MLE does not load NumPyro.
-    return summary_of(result).fit if type(result).__name__ == "Comparison" else result
-
-
-def has_terms(result: Any) -> bool:
-    """Whether it is a regression, its intervals or its posterior."""
-    return isinstance(_fit_of(result), RegressionFit | RegressionInterval)
-
-
-def count_terms(result: Any) -> int:
-    summary = summary_of(_fit_of(result))
-    count = len(summary.terms if isinstance(result, RegressionInterval) else summary.design.shaped_terms)
-    if not count:
-        raise ValueError("plot draws the shaped terms of a regression, and this has none. Print it instead.")
-    return count
 
 
 def _is_joined(term: Term) -> bool:
@@ -56,13 +40,15 @@ def _draw_term(ax: Axes, term: Term, values: np.ndarray, has_data: Any, pen: Pen
     return x
 
 
-def draw_effect(ax: Axes, effect: Effect, pen: Pen) -> None:
+@draw.register
+def _draw_effect(effect: Effect, ax: Axes, pen: Pen) -> None:
     term, values, counts, scale = summary_of(effect)
     _draw_term(ax, term, values, counts > 0, pen)
     ax.set_ylabel(plain(f"effect on {scale}"))
 
 
-def _draw_fit(panels: np.ndarray, result: RegressionFit, pen: Pen, band: Band | None = None) -> None:
+@draw.register
+def _draw_fit(result: RegressionFit, panels: np.ndarray, pen: Pen, band: Band | None = None) -> None:
     """A partial residual is the effect plus the row's residual on the link scale.
 
     An effect is drawn from its first level that is not unbounded, where it meets the posterior mean.
@@ -103,29 +89,35 @@ def _draw_fit(panels: np.ndarray, result: RegressionFit, pen: Pen, band: Band | 
         ax.set_ylabel(plain(f"effect on {effect_scale(fit)}"))
 
 
-def _draw_intervals(panels: np.ndarray, result: RegressionInterval, pen: Pen) -> None:
-    """An infinite end runs to the edge."""
+@draw.register
+def _draw_intervals(result: RegressionInterval, panels: np.ndarray, pen: Pen) -> None:
     summary = summary_of(result)
-    for ax, term, columns in zip(panels, summary.terms, summary.columns, strict=False):
-        x, finite = _draw_term(ax, term, columns[2], True, pen), np.extract(np.isfinite(columns), columns)
-        ax.set_ylabel(plain(f"effect on {summary.scale}"))
-        if pen.is_faint or not finite.size:
-            continue
-        reach = finite.min() - np.ptp(finite) / 10, finite.max() + np.ptp(finite) / 10
-        label = f"{100 * summary.level:.6g}% interval" if pen.is_alone else None
-        ends, colour = np.clip(columns[:2], *reach), last_colour(ax)
-        if len(x) > _MAX_MARKED and _is_joined(term):
-            ax.fill_between(x, *ends, color=colour, alpha=0.2, linewidth=0, label=label)
-        else:
-            ax.vlines(x, *ends, color=colour, alpha=0.35, linewidth=4, label=label)
+    for ax, (term, own) in zip(panels, summary.terms, strict=False):
+        columns = np.array(summary.columns)[:, own]
+        x = _draw_term(ax, term, columns[2], True, pen)
+        draw_limits(ax, x, columns, summary.level, pen, is_joined=len(x) > _MAX_MARKED and _is_joined(term))
+        ax.set_ylabel(plain(f"effect on {summary.quantity}"))
 
 
-def draw_terms(panels: np.ndarray, result: Any, pen: Pen) -> None:
-    """Of a single result that `has_terms`."""
-    if isinstance(result, RegressionInterval):
-        _draw_intervals(panels, result, pen)
-    elif isinstance(result, RegressionFit):
-        _draw_fit(panels, result, pen)
-    else:
-        columns = table_of(result).columns
-        _draw_fit(panels, _fit_of(result), pen, Band(*(np.asarray(columns[name]) for name in Band._fields)))
+def _on_terms(request: Request, count: int) -> Axes | np.ndarray:
+    """A panel for each of `count` shaped terms; or one axes, if there is one term."""
+    if not count:
+        raise ValueError("plot draws the shaped terms of a regression, and this has none. Print it instead.")
+    panels = panels_for(count, request.ax, "shaped terms", width=4)
+    title, figure = request.table.title + request.omitted, panels[0].figure
+    if request.ax is None and len(panels) > 1:
+        wrapped = textwrap.fill(title, int(LETTERS_PER_INCH * figure.get_figwidth()))
+        figure.suptitle(plain(wrapped), x=0.01, ha="left", fontsize="medium")
+        title = ""
+    on_panels(request, panels, title)
+    return panels if len(panels) > 1 else panels[0]
+
+
+@layout.register
+def _layout_fit(fit: RegressionFit, request: Request) -> Axes | np.ndarray:
+    return _on_terms(request, len(summary_of(fit).design.shaped_terms))
+
+
+@layout.register
+def _layout_intervals(intervals: RegressionInterval, request: Request) -> Axes | np.ndarray:
+    return _on_terms(request, len(summary_of(intervals).terms))

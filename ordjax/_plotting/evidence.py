@@ -1,7 +1,7 @@
-"""Pictures of the evidence for an order: tests and Bayes factors."""
+"""Pictures of the evidence for an order: tests and information criteria."""
 
 import textwrap
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,17 +9,17 @@ from matplotlib.axes import Axes
 from ordjax._inference.controls.result import ControlTest
 from ordjax._inference.goric import Goric
 from ordjax._inference.order_tests.result import OrderTest
-from ordjax._plotting.canvas import COLOURS, GREY, Pen, along_groups, plain, tick_names
-from ordjax._results.base import batch_of, summary_of
+from ordjax._plotting.canvas import COLOURS, GREY, Pen, along_groups, finish, plain, tick_names
+from ordjax._plotting.layouts import Request, draw, layout, on_one_axes
+from ordjax._results.base import summary_of
 
-if TYPE_CHECKING:
-    from ordjax.bayes._bayes_factor import BayesFactor
-
+# With more tests their labels overlap, and with more groups their p-values.
 _MAX_LISTED, _MAX_ANNOTATED = 30, 8
 _KEY = "ordjax-key"
 
 
-def draw_test(ax: Axes, test: OrderTest, pen: Pen) -> None:
+@draw.register
+def _draw_test(test: OrderTest, ax: Axes, pen: Pen) -> None:
     """The null distribution's tail, with the observed statistic on it."""
     statistic, pvalue = float(test.statistic), float(test.pvalue)
     dtype, null = test.statistic.dtype, summary_of(test)
@@ -34,21 +34,27 @@ def draw_test(ax: Axes, test: OrderTest, pen: Pen) -> None:
     ax.set(xlabel=null.statistic_name, ylabel="probability of a value at least as large", yscale="log")
 
 
-def draw_pvalues(ax: Axes, test: OrderTest) -> None:
-    """Each p-value beside its label, or a histogram if they have none or are many."""
-    pvalues, axes = np.ravel(test.pvalue), batch_of(test)
+@layout.register
+def _layout_tests(test: OrderTest, request: Request) -> Axes:
+    """A batch shows each p-value beside its label, or a histogram if they have none or are many."""
+    if not (axes := request.table.batch):
+        return on_one_axes(request)
+    ax, pvalues = request.one_axes(), np.ravel(test.pvalue)
     if len(axes) == 1 and not axes[0].are_positions and len(pvalues) <= _MAX_LISTED:
         evidence = -np.asarray(test.log_pvalue) / np.log(10)
         ax.barh(tick_names(axes[0].values), evidence, 0.6, color=COLOURS[0])
         ax.axvline(-np.log10(0.05), color=GREY, linestyle="--", linewidth=1)
         ax.set(xlabel="-log₁₀ of the p-value; the dashed line is p = 0.05", ylabel=plain(axes[0].name))
         ax.invert_yaxis()
-        return
-    ax.hist(pvalues[~np.isnan(pvalues)], 20, range=(0, 1), color=COLOURS[0], rwidth=0.94)
-    ax.set(xlabel="p-value", ylabel="tests")
+    else:
+        ax.hist(pvalues[~np.isnan(pvalues)], 20, range=(0, 1), color=COLOURS[0], rwidth=0.94)
+        ax.set(xlabel="p-value", ylabel="tests")
+    finish(ax, request.table.title, request.table.alerts)
+    return ax
 
 
-def draw_control_test(ax: Axes, test: ControlTest, pen: Pen) -> None:
+@draw.register
+def _draw_control_test(test: ControlTest, ax: Axes, pen: Pen) -> None:
     """Each group's difference from the control, as a dot that is filled if it is significant."""
     labels, control, quantity = summary_of(test)
     difference = np.insert(np.asarray(test.difference, float), control, 0)
@@ -78,7 +84,8 @@ def draw_control_test(ax: Axes, test: ControlTest, pen: Pen) -> None:
         ax.margins(y=0.12)
 
 
-def draw_goric(ax: Axes, criterion: Goric, pen: Pen) -> None:
+@draw.register
+def _draw_goric(criterion: Goric, ax: Axes, pen: Pen) -> None:
     """Each model's weight, as a dot."""
     names = criterion.to_frame().index
     rows = np.arange(len(names))
@@ -87,24 +94,3 @@ def draw_goric(ax: Axes, criterion: Goric, pen: Pen) -> None:
         ax.hlines(rows, 0, np.asarray(criterion.weight), color=ax.lines[-1].get_color())
     ax.set_yticks(rows, [plain(textwrap.fill(name, 40)) for name in names])
     ax.set(xlabel="GORIC weight", xlim=(0, 1), ylim=(len(names) - 0.5, -0.5))
-
-
-def draw_bayes_factor(ax: Axes, factor: "BayesFactor", pen: Pen) -> None:
-    """The factor on a logarithmic scale, where the bars of several factors stack."""
-    value, error = float(factor.log_value) / np.log(10), float(factor.error) / np.log(10)
-    row = len(ax.containers)
-    style = pen.line(ax, "Bayes factor")
-    ax.plot([0, value], [row, row], **{**style, "linewidth": 10, "solid_capstyle": "butt"})
-    ax.errorbar(value, row, xerr=2 * error, color="black", capsize=4)
-    text = f"{10**value:.3g}" if abs(value) < 300 else f"10^{value:.0f}"
-    ax.annotate(text, (np.nan_to_num(value), row), (0, 10), textcoords="offset points", ha="center")
-    if (ceiling := summary_of(factor)) is not None:
-        end = ceiling / np.log(10)
-        ax.annotate(
-            "near its ceiling", (end, row), (8, 0), textcoords="offset points", va="center", color=GREY
-        )
-    ax.axvline(0, color=GREY, linewidth=1)
-    reach = max(2, 1.7 * np.nanmax(np.abs([0, *ax.dataLim.intervalx])))
-    ax.set(xlim=(-reach, reach), ylim=(-1, row + 1), yticks=[])
-    ax.set_xlabel("log₁₀ of the Bayes factor; positive values favour the order")
-    ax.spines["left"].set_visible(False)

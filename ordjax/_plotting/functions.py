@@ -5,20 +5,18 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from ordjax._estimators.curves.calibration import Calibration
-from ordjax._estimators.curves.curve import Curve
-from ordjax._estimators.distributions.dominated import DominatedCDF
-from ordjax._estimators.distributions.hazard_average_cdf import HazardAverageCDF
-from ordjax._estimators.distributions.rates import Density, StepRate
-from ordjax._estimators.functions.function import FunctionSummary, StepCDF
+from ordjax._estimators.curves import Calibration, Curve
+from ordjax._estimators.distributions import Density, DominatedCDF, HazardAverageCDF, StepRate
+from ordjax._estimators.functions import FunctionSummary, StepCDF
 from ordjax._inference.intervals.band import ConfidenceBand
 from ordjax._plotting.canvas import GREY, Pen, along, last_colour, plain
+from ordjax._plotting.layouts import Request, draw, layout, on_one_axes
 from ordjax._plotting.means import Band, draw_band
 from ordjax._results.base import summary_of
 
 _PROBABILITY = {"ylabel": "distribution function", "ylim": (-0.03, 1.03)}
-_GRID = 500
-_MAX_RUG = 500
+# A grid has about a point for each pixel, and a rug with more marks than that would be a solid bar.
+_GRID = _MAX_RUG = 500
 
 
 def _at_edges(ax: Axes, x: np.ndarray, *, is_marked: bool = True) -> np.ndarray:
@@ -75,7 +73,8 @@ def _shares(ax: Axes, x: np.ndarray, fit: FunctionSummary, pen: Pen, band: Band 
         draw_band(ax, times, band, pen)
 
 
-def draw_cdf(ax: Axes, cdf: StepCDF, pen: Pen, band: Band | None = None) -> None:
+@draw.register
+def _draw_cdf(cdf: StepCDF, ax: Axes, pen: Pen, band: Band | None = None) -> None:
     fit = summary_of(cdf)
     x = _at_edges(ax, along(ax, fit.name, fit.knots, fit.zone))
     _steps(ax, x, fit.values, before=0, **pen.line(ax, "MLE"))
@@ -84,7 +83,8 @@ def draw_cdf(ax: Axes, cdf: StepCDF, pen: Pen, band: Band | None = None) -> None
     ax.set(**_PROBABILITY)
 
 
-def draw_hazard_average(ax: Axes, cdf: HazardAverageCDF, pen: Pen, band: Band | None = None) -> None:
+@draw.register
+def _draw_hazard_average(cdf: HazardAverageCDF, ax: Axes, pen: Pen, band: Band | None = None) -> None:
     fit = summary_of(cdf)
     ages, x = fit.ages, along(ax, fit.name, fit.knots)
     grid = np.sort(np.append(np.linspace(0, 1.04 * ages[-1], _GRID), ages[:_GRID]))
@@ -93,7 +93,8 @@ def draw_hazard_average(ax: Axes, cdf: HazardAverageCDF, pen: Pen, band: Band | 
     ax.set(**_PROBABILITY)
 
 
-def draw_dominated(ax: Axes, cdf: DominatedCDF, pen: Pen) -> None:
+@draw.register
+def _draw_dominated(cdf: DominatedCDF, ax: Axes, pen: Pen) -> None:
     fit = summary_of(cdf)
     knots = along(ax, fit.name, fit.knots, fit.zone)
     margin = (knots[-1] - knots[0]) / 6 or abs(knots[0]) / 2 or 1
@@ -106,7 +107,8 @@ def draw_dominated(ax: Axes, cdf: DominatedCDF, pen: Pen) -> None:
     ax.set(**_PROBABILITY)
 
 
-def draw_rate(ax: Axes, function: StepRate, pen: Pen) -> None:
+@draw.register
+def _draw_rate(function: StepRate, ax: Axes, pen: Pen) -> None:
     fit = summary_of(function)
     x, rates, style = along(ax, fit.name, fit.knots), fit.values, pen.line(ax, "MLE")
     _steps(ax, x, np.where(np.isinf(rates), np.nan, rates), **style)
@@ -132,7 +134,8 @@ def _curve_line(ax: Axes, curve: FunctionSummary, **style: Any) -> np.ndarray:
     return x
 
 
-def draw_curve(ax: Axes, result: Curve, pen: Pen) -> None:
+@draw.register
+def _draw_curve(result: Curve, ax: Axes, pen: Pen) -> None:
     curve = summary_of(result)
     x = _curve_line(ax, curve, **pen.line(ax, "fit"))
     y = curve.y if curve.weights is None else np.where(curve.weights > 0, curve.y, np.nan)
@@ -140,7 +143,8 @@ def draw_curve(ax: Axes, result: Curve, pen: Pen) -> None:
     ax.set_ylabel(plain(curve.response))
 
 
-def draw_reliability(ax: Axes, result: Calibration, pen: Pen) -> None:
+@draw.register
+def _draw_reliability(result: Calibration, ax: Axes, pen: Pen) -> None:
     curve, name = summary_of(result.curve), summary_of(result).score_name
     style = pen.line(ax, "reliability")
     if "label" in style:
@@ -155,11 +159,11 @@ def draw_reliability(ax: Axes, result: Calibration, pen: Pen) -> None:
     ax.set(ylabel="frequency of the event", xlim=(-0.02, 1.02), ylim=(-0.02, 1.02))
 
 
-def draw_confidence_band(ax: Axes, result: ConfidenceBand, pen: Pen) -> None:
+@draw.register
+def _draw_confidence_band(result: ConfidenceBand, ax: Axes, pen: Pen) -> None:
     """The fit's own picture, in a band that keeps the wider of its values between two observations."""
     band = summary_of(result)
-    draw: Any = {Calibration: draw_reliability, Curve: draw_curve}.get(type(band.fit), draw_cdf)
-    draw(ax, band.fit, pen)
+    draw(band.fit, ax, pen)
     if pen.is_faint or np.isnan(band.lower).any():
         return
     x = _at_edges(ax, along(ax, band.argument, result.x), is_marked=False)
@@ -174,3 +178,20 @@ def draw_confidence_band(ax: Axes, result: ConfidenceBand, pen: Pen) -> None:
     ax.fill_between(x[1:-1], *ends, color=last_colour(ax), alpha=0.2, linewidth=0, zorder=1.6, label=label)
     if np.isinf([lower, upper]).any():
         ax.set_ylim(finite.min(), finite.max())
+
+
+@layout.register
+def _layout_dominated(_: DominatedCDF, request: Request) -> Axes:
+    return on_one_axes(request, "Distribution function beside its reference")
+
+
+@layout.register
+def _layout_reliability(_: Calibration, request: Request) -> Axes:
+    return on_one_axes(request, "Reliability diagram")
+
+
+@layout.register
+def _layout_band(band: ConfidenceBand, request: Request) -> Axes:
+    # A calibration's band is wide, and Matplotlib takes its inside for free space.
+    is_wide = not request.table.batch and isinstance(summary_of(band).fit, Calibration)
+    return on_one_axes(request, place="upper left" if is_wide else "best")

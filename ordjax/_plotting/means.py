@@ -6,19 +6,23 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from ordjax._backend import Array
 from ordjax._core.labels import Labels
-from ordjax._estimators.binary.mle import BinaryFit
+from ordjax._estimators.binary import BinaryFit
 from ordjax._estimators.means import MeansFit
 from ordjax._estimators.means.summary import MeansSummary
+from ordjax._estimators.multivariate import MultivariateFit
 from ordjax._inference.intervals.result import Interval
-from ordjax._plotting.canvas import GREY, Pen, along_groups, plain, tick_names
+from ordjax._plotting.canvas import GREY, Pen, along_groups, finish, last_colour, plain, tick_names
+from ordjax._plotting.layouts import Request, draw, layout, on_one_axes, on_panels, panels_for
 from ordjax._projections.chain import pava
-from ordjax._results.base import summary_of
+from ordjax._results.base import member_of, summary_of
 from ordjax.orders._base import Order
 
+# A table with more rows or columns has no room for numbers in its cells.
 _MAX_ANNOTATED = 12
-_MAX_OBSERVATIONS = 12  # In the average group.
-_MAX_MARKS = 5000
+# More observations, in the average group or in all, would hide the means and stretch the axis.
+_MAX_OBSERVATIONS, _MAX_MARKS = 12, 5000
 
 
 class Band(NamedTuple):
@@ -45,20 +49,36 @@ def draw_band(ax: Axes, x: np.ndarray, band: Band, pen: Pen, *, is_joined: bool 
             ax.vlines(x, band.lower, band.upper, alpha=0.35, linewidth=5, **shade)
 
 
-def draw_row(
+def draw_limits(
+    ax: Axes, x: np.ndarray, columns: np.ndarray, level: float, pen: Pen, *, is_joined: bool = False
+) -> None:
+    """Bars or a band around the last estimate, from `(lower, upper, estimate)`. An infinite end runs off."""
+    finite = columns[np.isfinite(columns)]
+    if pen.is_faint or not finite.size:
+        return
+    ends = np.clip(columns[:2], finite.min() - np.ptp(finite) / 10, finite.max() + np.ptp(finite) / 10)
+    label = f"{100 * level:.6g}% interval" if pen.is_alone else None
+    if is_joined:
+        ax.fill_between(x, *ends, color=last_colour(ax), alpha=0.2, linewidth=0, label=label)
+    else:
+        ax.vlines(x, *ends, color=last_colour(ax), alpha=0.35, linewidth=4, label=label)
+
+
+def _draw_row(
     ax: Axes,
     labels: Labels,
-    order: Order,
-    data: Any,
-    mle: Any,
+    order: Order | None,
+    data: Array | None,
+    mle: Array,
     band: Band | None,
     pen: Pen,
-    weights: Any = None,
+    weights: Array | None = None,
 ) -> np.ndarray:
     """One vector of means, and the groups' positions. Lines join neighbours only if the order does."""
-    is_joined = order.pools_neighbours or not order.compares_pairs
+    is_joined = order is not None and (order.pools_neighbours or not order.compares_pairs)
     x = along_groups(ax, labels, is_scale=is_joined)
-    pen.points(ax, x, np.asarray(data), weights=weights)
+    if data is not None:
+        pen.points(ax, x, np.asarray(data), weights=weights)
     has_data = np.full(len(x), True) if weights is None else np.asarray(weights) != 0
     at, mle = x[has_data], np.asarray(mle)[has_data]
     style = pen.line(ax, "MLE")
@@ -88,7 +108,7 @@ def _name_cells(ax: Axes, labels: Labels, shape: tuple[int, int]) -> None:
         axis.set_ticks(ticks, tick_names([cell[index] for cell in line[ticks]]))
 
 
-def draw_table(ax: Axes, fit: MeansSummary, band: Band | None = None, limits: Any = None) -> Any:
+def _draw_table(ax: Axes, fit: MeansSummary, band: Band | None = None, limits: Any = None) -> Any:
     """The cells of a two-way table as a heat map. With `limits` for its colours, it leaves out the key."""
     shape: Any = fit.order.table_shape
     mle, weights = (np.reshape(x, shape) for x in (fit.estimate, fit.weights))
@@ -119,39 +139,16 @@ def draw_table(ax: Axes, fit: MeansSummary, band: Band | None = None, limits: An
     return image
 
 
-def draw_interval(ax: Any, interval: Interval, pen: Pen) -> None:
-    """The MLE with a bar for each interval. An infinite end runs to the edge."""
-    summary = summary_of(interval)
-    rows: Any = enumerate(ax) if len(summary.axes) > 1 else [((), ax)]
-    for row, panel in rows:
-        lower, upper, estimate, means, weights = (np.asarray(values)[row] for values in summary[:5])
-        x = draw_row(panel, summary.axes[-1], summary.order, means, estimate, None, pen, weights)
-        finite = np.concatenate([values[np.isfinite(values)] for values in (lower, upper, estimate)])
-        if not pen.is_faint and finite.size:
-            reach = finite.min() - np.ptp(finite) / 10, finite.max() + np.ptp(finite) / 10
-            ends = (np.clip(end, *reach)[weights != 0] for end in (lower, upper))
-            label = f"{100 * summary.level:.6g}% interval" if pen.is_alone else None
-            panel.vlines(
-                x[weights != 0],
-                *ends,
-                color=panel.lines[-1].get_color(),
-                alpha=0.35,
-                linewidth=4,
-                label=label,
-            )
-        panel.set_ylabel(plain(summary.axes[0].text(row) if len(summary.axes) > 1 else summary.quantity))
-
-
-def draw_means(ax: Axes, result: MeansFit, pen: Pen, band: Band | None = None) -> None:
+@draw.register
+def _draw_means(result: MeansFit, ax: Axes, pen: Pen, band: Band | None = None) -> None:
     fit = summary_of(result)
     if fit.order.table_shape and pen.is_alone:
-        draw_table(ax, fit, band)
+        _draw_table(ax, fit, band)
         return
-    x = draw_row(ax, fit.labels, fit.order, fit.means, fit.estimate, band, pen, fit.weights)
+    x = _draw_row(ax, fit.labels, fit.order, fit.means, fit.estimate, band, pen, fit.weights)
     observations = fit.observations
     if pen.is_alone and getattr(observations, "group", None) is not None and fit.family.support[1] == np.inf:
         seen, groups = np.flatnonzero(observations.units), int(np.count_nonzero(fit.weights))
-        # Many observations would hide the means, and stretch the axis until their differences vanish.
         if groups < len(seen) <= min(_MAX_OBSERVATIONS * groups, _MAX_MARKS):
             group, y = np.asarray(observations.group)[seen], np.asarray(observations.y)[seen]
             ax.plot(x[group], y, "_", color=GREY, alpha=0.5, markersize=5, zorder=1, label="observations")
@@ -160,9 +157,66 @@ def draw_means(ax: Axes, result: MeansFit, pen: Pen, band: Band | None = None) -
     ax.set_ylabel(plain(fit.quantity))
 
 
-def draw_binary(ax: Axes, result: BinaryFit, pen: Pen, band: Band | None = None) -> None:
+@layout.register
+def _layout_means(fit: MeansFit, request: Request) -> Axes | np.ndarray:
+    """A batch of two-way tables has a heat map for each member, on one scale."""
+    summary, axes = summary_of(fit), request.table.batch
+    if not (axes and request.result is fit and len(summary.labels.levels) == 2):
+        return on_one_axes(request)
+    panels, alerts = panels_for(request.count, request.ax, "subgroups", width=4.2), request.table.alerts
+    shown = np.asarray(summary.estimate)[np.asarray(summary.weights) > 0]
+    for panel, index in zip(panels, np.ndindex(*map(len, axes)), strict=False):
+        image = _draw_table(panel, summary_of(member_of(fit, index)), limits=(shown.min(), shown.max()))
+        finish(panel, ", ".join(axis.text(i) for axis, i in zip(axes, index, strict=True)), alerts)
+        alerts = ()
+    panels[0].figure.colorbar(image, ax=list(panels), label=plain(summary.quantity))
+    return panels
+
+
+@draw.register
+def _draw_variables(result: MultivariateFit, panels: np.ndarray, pen: Pen, band: Band | None = None) -> None:
     fit = summary_of(result)
-    x = draw_row(ax, fit.labels, fit.order, fit.means, fit.estimate, band, pen)
+    names = fit.variables.values
+    for row, ax in enumerate(panels):
+        part = None if band is None else Band(*(values[row] for values in band))
+        _draw_row(ax, fit.labels, fit.order, fit.means[row], fit.estimate[row], part, pen)
+        ax.set_ylabel(
+            plain(names[row] if isinstance(names[row], str) else f"{fit.variables.name} {names[row]}")
+        )
+
+
+@draw.register
+def _draw_interval(interval: Interval, ax: Any, pen: Pen) -> None:
+    summary = summary_of(interval)
+    is_several = len(summary.axes) > 1
+    for row, panel in enumerate(ax if is_several else [ax]):
+        columns = np.array([np.atleast_2d(column)[row] for column in summary.columns])
+        means, weights = columns[3:] if len(columns) > 3 else (None, np.ones(columns.shape[-1]))
+        x = _draw_row(panel, summary.axes[-1], summary.order, means, columns[2], None, pen, weights)
+        draw_limits(panel, x[weights != 0], columns[:3, weights != 0], summary.level, pen)
+        panel.set_ylabel(plain(summary.axes[0].text(row) if is_several else summary.quantity))
+
+
+@layout.register
+def _layout_variables(_: MultivariateFit | Interval, request: Request) -> Axes | np.ndarray:
+    """A panel for each variable, if the table has an axis of them before that of the groups."""
+    *variables, _groups = request.table.index.values()
+    if not variables:
+        return on_one_axes(request)
+    panels = panels_for(len(variables[0]), request.ax, "variables")
+    title = request.table.title.removeprefix("Maximum likelihood: ").replace(
+        "multivariate normal", "Multivariate"
+    )
+    rest = len(variables[0]) - len(panels)
+    return on_panels(
+        request, panels, title + request.omitted + f"; {rest} more variables not shown" * bool(rest)
+    )
+
+
+@draw.register
+def _draw_binary(result: BinaryFit, ax: Axes, pen: Pen, band: Band | None = None) -> None:
+    fit = summary_of(result)
+    x = _draw_row(ax, fit.labels, fit.order, fit.means, fit.estimate, band, pen)
     least, greatest = np.asarray(fit.estimate_range)
     if pen.is_alone and (greatest > least).any():
         colour = ax.lines[-1 if band is None else -2].get_color()
@@ -174,7 +228,7 @@ def draw_binary(ax: Axes, result: BinaryFit, pen: Pen, band: Band | None = None)
     ax.set_ylabel("probability")
 
 
-def draw_cumulative_sums(ax: Axes, result: MeansFit, pen: Pen) -> None:
+def _draw_cumulative_sums(result: MeansFit, ax: Axes, pen: Pen) -> None:
     """The diagram whose convex minorant, or concave majorant, has the fit without bounds as its slopes."""
     fit = summary_of(result)
     increasing = fit.order.direction > 0
@@ -186,3 +240,13 @@ def draw_cumulative_sums(ax: Axes, result: MeansFit, pen: Pen) -> None:
         ax.plot(x, sums, color=GREY, linewidth=1, marker=marker, markersize=4, label="cumulative sums")
     ax.plot(x, hull, **pen.line(ax, "convex minorant" if increasing else "concave majorant"))
     ax.set(xlabel="cumulative weight", ylabel=plain(f"cumulative sum of {fit.response}"))
+
+
+def plot_cumulative_sums(request: Request) -> Axes:
+    """The picture of `kind="cumulative_sum"`."""
+    fit = request.result
+    if not (isinstance(fit, MeansFit) and summary_of(fit).order.direction):
+        raise ValueError('kind="cumulative_sum" needs a result of mle with increasing or decreasing means.')
+    if summary_of(fit).covariance is not None:
+        raise ValueError('kind="cumulative_sum" needs independent groups, but the fit has a covariance.')
+    return on_one_axes(request, "Cumulative sum diagram", painter=_draw_cumulative_sums)

@@ -1,39 +1,61 @@
-"""Pictures of an exact posterior: the means, and below them where they step and which exceed a target."""
+"""Pictures of the Bayesian results. Importing this loads NumPyro."""
 
-from typing import TYPE_CHECKING, Any
+import dataclasses
+import functools
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
-from ordjax._plotting.canvas import GREY, Pen, along_groups, finish, new_axes, plain
+from ordjax._plotting.canvas import GREY, SIZE, Pen, along_groups, finish, new_axes, plain
+from ordjax._plotting.layouts import Request, draw, layout, on_one_axes
 from ordjax._plotting.means import Band, draw_band
-from ordjax._results.base import summary_of
+from ordjax._results.base import summary_of, table_of
+from ordjax.bayes import BayesFactor, Comparison, Posterior
 
-if TYPE_CHECKING:
-    from ordjax.bayes._posterior import Posterior
+
+@draw.register
+def _draw_comparison(comparison: Comparison, ax: Any, pen: Pen) -> None:
+    """The picture of its fit, with the posterior's band."""
+    columns = table_of(comparison).columns
+    draw(summary_of(comparison).fit, ax, pen, Band(*(np.asarray(columns[name]) for name in Band._fields)))
+
+
+@layout.register
+def _layout_comparison(comparison: Comparison, request: Request) -> Axes | np.ndarray:
+    return layout(summary_of(comparison).fit, request)
 
 
 def read_target(result: Any, target: Any) -> float:
     """`target` as a number, for a result whose picture can show it."""
-    if (name := type(result).__name__) != "Posterior":
-        raise ValueError(f"target needs a result of bayes.posterior; got {name}. Leave it out.")
+    if not isinstance(result, Posterior):
+        raise ValueError(
+            f"target needs a result of bayes.posterior; got {type(result).__name__}. Leave it out."
+        )
     if np.ndim(target) or np.asarray(target).dtype.kind not in "iuf" or not np.isfinite(target):
         raise ValueError(f"target must be one finite number, in the units of the means; got {target!r}.")
     return float(target)
 
 
-def axes_for(posterior: "Posterior", ax: Any, has_target: bool) -> tuple[Any, Axes | None, Axes | None]:
-    """The axes of the means, of the steps and of the target. None stands for a panel that is left out."""
+@layout.register
+def _layout_posterior(posterior: Posterior, request: Request) -> Axes:
+    """The means, and below them panels for where they step and for which exceed the target."""
+    ax, has_target, steps, chances = request.ax, request.target is not None, None, None
     has_steps = summary_of(posterior).has_ties and posterior.step_probability.shape[-1] > 0
     if ax is None and (extra := has_steps + has_target):
-        ax = new_axes(1 + extra, size=(6.4, 3.8 + 1.2 * extra), sharex=True, height_ratios=[3] + [1] * extra)
+        ax = new_axes(
+            1 + extra, size=(SIZE[0], 3.8 + 1.2 * extra), sharex=True, height_ratios=[3] + [1] * extra
+        )
     if np.shape(ax) == (2,):
-        return (ax[0], None, ax[1]) if has_target else (ax[0], ax[1], None)
-    return tuple(ax) if has_target and np.shape(ax) == (3,) else (ax, None, None)
+        ax, steps, chances = (ax[0], None, ax[1]) if has_target else (ax[0], ax[1], None)
+    elif has_target and np.shape(ax) == (3,):
+        ax, steps, chances = ax
+    painter = functools.partial(_draw_posterior, steps=steps, chances=chances, target=request.target)
+    return on_one_axes(dataclasses.replace(request, ax=ax), painter=painter)
 
 
-def draw_posterior(
-    ax: Axes, posterior: "Posterior", pen: Pen, steps: Axes | None, chances: Axes | None, target: float | None
+def _draw_posterior(
+    posterior: Posterior, ax: Axes, pen: Pen, steps: Axes | None, chances: Axes | None, target: float | None
 ) -> None:
     """The posterior mean in its bands, over the data and the MLE unless `ax` shows something already."""
     summary, is_first = summary_of(posterior), not ax.lines
@@ -71,7 +93,7 @@ def _draw_dots(ax: Axes, x: np.ndarray, y: np.ndarray, pen: Pen, colour: Any) ->
     )
 
 
-def _draw_steps(below: Axes, x: np.ndarray, posterior: "Posterior", pen: Pen, colour: Any) -> None:
+def _draw_steps(below: Axes, x: np.ndarray, posterior: Posterior, pen: Pen, colour: Any) -> None:
     steps, firsts = np.asarray(posterior.step_probability), np.asarray(posterior.first_step_probability)
     if pen.is_alone:
         width = min(10, 120 / len(x) + 0.5)
@@ -90,3 +112,30 @@ def _draw_steps(below: Axes, x: np.ndarray, posterior: "Posterior", pen: Pen, co
     else:
         _draw_dots(below, x[1:], steps, pen, colour)
     below.set_ylabel("probability" if pen.is_alone else "probability\nof a step")
+
+
+@draw.register
+def _draw_bayes_factor(factor: BayesFactor, ax: Axes, pen: Pen) -> None:
+    """The factor on a logarithmic scale, where the bars of several factors stack."""
+    value, error = float(factor.log_value) / np.log(10), float(factor.error) / np.log(10)
+    row = len(ax.containers)
+    style = pen.line(ax, "Bayes factor")
+    ax.plot([0, value], [row, row], **{**style, "linewidth": 10, "solid_capstyle": "butt"})
+    ax.errorbar(value, row, xerr=2 * error, color="black", capsize=4)
+    text = f"{10**value:.3g}" if abs(value) < 300 else f"10^{value:.0f}"
+    ax.annotate(text, (np.nan_to_num(value), row), (0, 10), textcoords="offset points", ha="center")
+    if (ceiling := summary_of(factor)) is not None:
+        end = ceiling / np.log(10)
+        ax.annotate(
+            "near its ceiling", (end, row), (8, 0), textcoords="offset points", va="center", color=GREY
+        )
+    ax.axvline(0, color=GREY, linewidth=1)
+    reach = max(2, 1.7 * np.nanmax(np.abs([0, *ax.dataLim.intervalx])))
+    ax.set(xlim=(-reach, reach), ylim=(-1, row + 1), yticks=[])
+    ax.set_xlabel("log₁₀ of the Bayes factor; positive values favour the order")
+    ax.spines["left"].set_visible(False)
+
+
+@layout.register
+def _layout_bayes_factor(_: BayesFactor, request: Request) -> Axes:
+    return on_one_axes(request, size=(SIZE[0], min(1.6 + 0.4 * request.count, 8)))

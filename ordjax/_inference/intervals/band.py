@@ -7,8 +7,8 @@ import numpy as np
 
 from ordjax._backend import Array, ops, public, xp
 from ordjax._core.records import static
-from ordjax._estimators.curves.calibration import Calibration
-from ordjax._estimators.functions.function import Function
+from ordjax._estimators.curves import Calibration
+from ordjax._estimators.functions import Function
 from ordjax._inputs.arrays import as_floats, is_traced
 from ordjax._inputs.coordinates import Coordinates
 from ordjax._kernels.search import count_before, take

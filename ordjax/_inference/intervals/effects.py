@@ -17,20 +17,21 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from jax.typing import ArrayLike
 
-from ordjax._backend import Array, deliver, in_working_type, ops, xp
+from ordjax._backend import Array, in_working_type, ops, xp
 from ordjax._estimators.regression import RegressionFit
 from ordjax._estimators.regression.fit import effect_scale, overdispersion
 from ordjax._estimators.regression.free_factors.bins import Binning, bin_terms
 from ordjax._estimators.regression.free_factors.fit import Estimates, FreeFit, factor_rows, free_fit
 from ordjax._estimators.regression.summary import RegressionSummary
-from ordjax._inference.intervals.effects_result import RegressionInterval
 from ordjax._inference.intervals.level import read_level
 from ordjax._inference.intervals.pools import implied_bound
+from ordjax._inference.intervals.result import RegressionInterval, scope_note
 from ordjax._inference.requirements import require_some
 from ordjax._inputs.checks import Checks, spoil
 from ordjax._kernels.arithmetic import divide
-from ordjax._results.base import labelled_like, summary_of
+from ordjax._results.base import summary_of
 from ordjax._solvers.log_f import log_quantile
 from ordjax.orders._base import Order
 from ordjax.orders._distances import steps_between
@@ -151,14 +152,15 @@ def _notes(fit: RegressionSummary, binnings: list[Binning], simultaneous: bool) 
         for term, _, own in terms
         if own.has_wide_bins.any()
     ]
-    scope = "All intervals of a fit hold together" if simultaneous else "Each interval holds by itself"
     return (
-        f"{scope}, if the model is true, with {'at least' if is_exact else 'about'} this probability.",
+        scope_note(simultaneous, "the model", is_exact=is_exact),
         *[f"Those of effects come from merging the values of {', and of '.join(merged)}."] * bool(merged),
     )
 
 
-def regression_intervals(result: RegressionFit, level: Any, simultaneous: bool) -> RegressionInterval:
+def regression_intervals(
+    result: RegressionFit, level: ArrayLike, simultaneous: bool | None
+) -> RegressionInterval:
     """`confidence_interval` for a result of `regression`."""
     fit, checks = ops.stop_gradient(summary_of(result).for_computing()), Checks()
     miss, binnings = xp.asarray(read_level(checks, level, fit.y.dtype)), bin_terms(fit)
@@ -194,16 +196,16 @@ def regression_intervals(result: RegressionFit, level: Any, simultaneous: bool) 
             side.append(limit * unit)
     lower, upper = (spoil(fit.design.as_reported(side), bad) for side in sides)
 
-    shown = deliver({"lower": lower, "upper": upper}, fit.dtype, "An end of the intervals")
-    intervals = RegressionInterval(
-        **shown,
-        _columns=(lower, upper, fit.design.as_reported([coefficients, *effects])),
+    return RegressionInterval._of(
+        result,
+        (lower, upper, fit.design.as_reported([coefficients, *effects])),
+        fit.dtype,
         _level=xp.zeros_like(fit.unit) + (1 - 2 * miss),
         _dispersion=overdispersion(fit),
         _names=fit.design.coefficient_names,
         _terms=fit.design.shaped_terms,
-        _scale=effect_scale(fit),
-        _title=f"{'simultaneous ' * simultaneous}confidence intervals: {fit.subject}",
-        _notes=_notes(fit, binnings, simultaneous),
+        _quantity=effect_scale(fit),
+        _subject=fit.subject,
+        _is_simultaneous=bool(simultaneous),
+        _notes=_notes(fit, binnings, bool(simultaneous)),
     )
-    return labelled_like(intervals, result)

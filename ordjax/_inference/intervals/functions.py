@@ -1,22 +1,24 @@
 """Confidence bands for a curve, a calibration and a current-status fit, valid in finite samples."""
 
+import functools
 import math
 from typing import Any
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from ordjax._backend import Array, compiled, deliver, on_host, ops, xp
 from ordjax._backend.warn import warn
-from ordjax._estimators.curves.calibration import Calibration
-from ordjax._estimators.curves.curve import Curve
-from ordjax._estimators.distributions.current_status import CurrentStatus
-from ordjax._estimators.functions.pairs import Pairs, pairs_of
+from ordjax._estimators.curves import Calibration, Curve
+from ordjax._estimators.distributions import CurrentStatus
+from ordjax._estimators.functions import Pairs, pairs_of
 from ordjax._inference.intervals.band import NOT_MONOTONE, ConfidenceBand
 from ordjax._inference.intervals.level import read_level
 from ordjax._inference.intervals.stretches import Cells, pointwise_limits, simultaneous_limits
 from ordjax._inputs.checks import Checks, spoil
 from ordjax._kernels.segments import power_of_two, segment_sum, segment_take
+from ordjax._kernels.shortcuts import is_known_true
 from ordjax._results.base import labelled_like
 
 HAS_BAND = Calibration | Curve | CurrentStatus
@@ -24,11 +26,12 @@ HAS_BAND = Calibration | Curve | CurrentStatus
 MAX_CELLS = 500
 # A plain call takes a batch in pieces of about this many stretches.
 _PIECE = 1 << 20
+# The relative error of a count that comes from a proportion stored in float32.
+_ROUNDING = 3e-7
 
 
 def _is_whole(values: Array) -> Array:
-    """To within the rounding of a proportion that was stored in float32."""
-    return abs(values - xp.round(values)) <= 3e-7 * values
+    return abs(values - xp.round(values)) <= _ROUNDING * values
 
 
 def _signed_limits(cells: Cells, miss: Array, simultaneous: bool) -> tuple[Array, Array]:
@@ -68,11 +71,12 @@ def _band(
     *,
     simultaneous: bool,
     may_be_normal: bool,
+    room: int | None = None,
 ) -> dict[str, Any]:
-    """The array fields of the band."""
+    """The array fields of the band, with `room` for so many cells, or for as many as the data need."""
     y, weights, fitted, rises = pairs.y, pairs.weights, pairs.fitted, pairs.increasing
     cell, is_first, is_last, width = _cells(pairs, is_binomial)
-    size = int(cell.max()) + 1 if on_host() else min(y.shape[-1], MAX_CELLS)
+    size = room or int(cell.max()) + 1
 
     def binomial() -> tuple[Array, Array]:
         counts = (xp.where(is_binomial[..., None], xp.round(part), 1) for part in (weights * y, weights))
@@ -91,9 +95,9 @@ def _band(
         limits, cross = _signed_limits(cells, miss, simultaneous)
         return limits / unit + xp.where(xp.stack([rises, ~rises])[..., None], centre, -centre), cross
 
-    if not may_be_normal or (on_host() and is_binomial.all()):
+    if not may_be_normal or is_known_true(is_binomial.all()):
         limits, cross = binomial()
-    elif on_host() and not is_binomial.any():
+    elif is_known_true(~is_binomial.any()):
         limits, cross = normal()
     else:
         both = binomial(), normal()
@@ -121,11 +125,12 @@ def _band(
     }
 
 
-_compiled_band = compiled(_band, static_argnames=("simultaneous", "may_be_normal"))
+_compiled_band = compiled(_band, static_argnames=("simultaneous", "may_be_normal", "room"))
 
 
-def confidence_band(fit: HAS_BAND, level: Any, simultaneous: bool) -> ConfidenceBand:
-    """`confidence_interval` of a function, within that call's route."""
+def confidence_band(fit: HAS_BAND, level: ArrayLike, simultaneous: bool | None) -> ConfidenceBand:
+    """`confidence_interval` for a function."""
+    simultaneous = simultaneous is None or bool(simultaneous)
     pairs, fields = pairs_of(fit.curve if isinstance(fit, Calibration) else fit)
     if not pairs.is_mean:
         raise ValueError(
@@ -146,7 +151,8 @@ def confidence_band(fit: HAS_BAND, level: Any, simultaneous: bool) -> Confidence
     )
     rises = pairs.increasing | xp.zeros_like(is_bad)
     # A plain call has as many cells as its data need, which it could not compile for.
-    band = (_band if on_host() else _compiled_band)(
+    run = _band if on_host() else functools.partial(_compiled_band, room=min(y.shape[-1], MAX_CELLS))
+    band = run(
         pairs._replace(increasing=rises),
         is_binomial,
         miss,
@@ -154,7 +160,7 @@ def confidence_band(fit: HAS_BAND, level: Any, simultaneous: bool) -> Confidence
         simultaneous=simultaneous,
         may_be_normal=is_curve,
     )
-    if on_host() and band["_is_contradicted"].any():
+    if is_known_true(band["_is_contradicted"].any()):
         warn(f"confidence_interval: {NOT_MONOTONE}", RuntimeWarning)
     lower, upper = deliver((band["_lower"], band["_upper"]), fields["_dtype"], "An end of the band")
     result = ConfidenceBand(

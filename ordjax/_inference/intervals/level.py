@@ -1,15 +1,15 @@
 """The confidence level that a user asks for."""
 
-from typing import Any
-
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
+from ordjax._backend import Array
 from ordjax._inputs.arrays import as_floats
 from ordjax._inputs.checks import Checks
 
 
-def read_level(checks: Checks, level: Any, dtype: np.dtype) -> Any:
+def read_level(checks: Checks, level: ArrayLike, dtype: np.dtype) -> Array:
     """The probability that one end misses. A concrete level is complemented before it is rounded."""
     level = as_floats(level, "level", dtype if isinstance(level, jax.Array) else np.dtype(np.float64))
     if level.ndim:

@@ -1,36 +1,30 @@
 """Confidence intervals for ordered means, valid in finite samples."""
 
-from typing import Any, overload
-
 import numpy as np
+from jax.typing import ArrayLike
 
-from ordjax._backend import Array, compiled, deliver, in_working_type, on_host, public, xp
+from ordjax._backend import Array, compiled, in_working_type, xp
 from ordjax._backend.warn import warn
-from ordjax._estimators.binary.mle import BinaryFit
 from ordjax._estimators.means import MeansFit
 from ordjax._estimators.means.summary import MeansSummary
-from ordjax._estimators.multivariate import MultivariateFit
-from ordjax._estimators.multivariate.fit import turn_over
-from ordjax._estimators.regression import RegressionFit
+from ordjax._estimators.multivariate import MultivariateFit, turn_over
 from ordjax._families import NORMAL
 from ordjax._families.family import Pools
-from ordjax._inference.intervals.band import ConfidenceBand
-from ordjax._inference.intervals.effects import regression_intervals
-from ordjax._inference.intervals.effects_result import RegressionInterval
-from ordjax._inference.intervals.functions import HAS_BAND, confidence_band
 from ordjax._inference.intervals.level import read_level
 from ordjax._inference.intervals.pools import MAX_PARTIAL_ORDER, implied_bound, pool_sums, share_index
-from ordjax._inference.intervals.result import Interval
+from ordjax._inference.intervals.result import Interval, scope_note
 from ordjax._inference.misfit import CONTRADICTED, contradicts_order
 from ordjax._inference.requirements import require_replicates
-from ordjax._inputs.checks import Checks, check_option, spoil
-from ordjax._results.base import labelled_like, summary_of
-from ordjax._results.uneven import UnevenBatch, map_parts
+from ordjax._inputs.checks import Checks, spoil
+from ordjax._kernels.shortcuts import is_known_true
+from ordjax._results.base import summary_of
 from ordjax._solvers.log_f import log_quantile, log_tail
 from ordjax.orders._base import Order
 
 # Replicates that agree exactly would otherwise leave no interval at all.
 _LEAST_DISPERSION = 1e-6
+# A smaller error rate would underflow in float32 once it is shared.
+_LEAST_MISS = 1e-30
 
 
 def _pools(
@@ -52,7 +46,7 @@ def _pools(
 
     # Data that contradict the order would shrink the interval to nothing. So it always holds the one that
     # the group would have if all the units were its own, which is worked out as one more pool.
-    def with_last(pools: Array, last: Any) -> Array:
+    def with_last(pools: Array, last: Array | int) -> Array:
         return xp.append(pools, xp.broadcast_to(last, pools[:, :1].shape).astype(pools.dtype), axis=1)
 
     all_units = weights.sum(axis=-1, keepdims=True)
@@ -85,9 +79,7 @@ def _tightest(
 
 
 def _variables_apart(fit: MultivariateFit) -> MeansSummary:
-    """Taken alone, and turned over where its order is reversed, each variable has independent normal
-    means.
-    """
+    """Each variable alone has independent normal means. Those whose order is reversed are negated."""
     summary = summary_of(fit)
     y, covariance, estimate = in_working_type(summary[:3], fit.estimate.dtype)
     covariance, y, estimate = turn_over(summary.signs, covariance, y, estimate)
@@ -111,7 +103,7 @@ def _variables_apart(fit: MultivariateFit) -> MeansSummary:
     )
 
 
-def _turned_back(signs: np.ndarray, lower: Any, upper: Any, *means: Any) -> tuple[Any, ...]:
+def _turned_back(signs: np.ndarray, lower: Array, upper: Array, *means: Array) -> tuple[Array, ...]:
     """The ends and the means of each variable in its own direction."""
     is_turned = (signs < 0)[:, None][(None,) * (lower.ndim - 2)]
     pairs = (lower, upper), (upper, lower), *((x, x) for x in means)
@@ -122,7 +114,7 @@ def _allow_for_dispersion(miss: Array, df: Array) -> Array:
     """The error rate at which a normal limit is as wide as the t limit on `df` degrees of freedom."""
     half, half_df = xp.full_like(miss, 0.5), xp.maximum(df, 1).astype(miss.dtype) / 2 + xp.zeros_like(miss)
     log_miss = log_tail(xp.exp(log_quantile(2 * miss, half, half_df)), half, half + np.inf)
-    return xp.maximum(xp.exp(log_miss) / 2, 1e-30)
+    return xp.maximum(xp.exp(log_miss) / 2, _LEAST_MISS)
 
 
 def _allow_for_covariance(pools: Pools, is_new: Array, fit: MeansSummary) -> Pools:
@@ -159,79 +151,11 @@ def _limits(fit: MeansSummary, miss: Array, bad: Array, *, simultaneous: bool) -
     return lower, xp.maximum(implied_bound(order, upper, is_upper=True), fit.estimate)
 
 
-@overload
-def confidence_interval(
-    fit: MeansFit | MultivariateFit, level: Any = ..., simultaneous: bool | None = ...
-) -> Interval: ...
-@overload
-def confidence_interval(
-    fit: RegressionFit, level: Any = ..., simultaneous: bool | None = ...
-) -> RegressionInterval: ...
-@overload
-def confidence_interval(
-    fit: HAS_BAND, level: Any = ..., simultaneous: bool | None = ...
-) -> ConfidenceBand: ...
-@public
-def confidence_interval(fit: Any, level: Any = 0.95, simultaneous: bool | None = None) -> Any:
-    """Intervals for ordered means, or a band for a monotone function, which hold at any sample size.
-
-    If the order is true, each interval covers its own mean with probability at least `level`, and each end
-    misses with probability at most `(1 - level) / 2`. With `simultaneous`, all cover at once with
-    probability at least `level`, by Bonferroni's inequality over the groups that have data.
-
-    The groups above a group have means at least as large, so an exact upper limit for their pooled data
-    also bounds its mean. The upper end is the least of those limits for the first 1, 2, 4, ... groups from
-    its own on, with half of the error rate spent on the group alone and half shared by the others. The lower
-    end mirrors it.
-
-    A function gets the simultaneous band of Dimitriadis et al. (2022), from the limits for all stretches of
-    neighbouring positions. Binary outcomes, and proportions with their trials as weights, have binomial
-    limits. Other responses have t limits, which assume normal errors of variance `sigma**2 / weights`.
-
-    A regression gets an interval for each coefficient and for each effect at each level, from t or Wald
-    limits with its terms left free, pooled in the same way. They are approximate unless the data are normal.
-
-    Args:
-        fit: From `mle`, with any family, order and bounds, or from `multivariate_mle`. A normal fit needs
-            `scale` or replicates. A partial order other than a chain may have at most 2,048 groups.
-            Or from `regression`, `isotonic_curve` (for the mean), `calibration` or `current_status`.
-        level: The probability of covering, between 0 and 1.
-        simultaneous: Whether `level` is for all groups or positions of a fit together. By default it is
-            for a function, and is not for means.
-
-    Returns:
-        A result that shows, plots, and unpacks as `(lower, upper)`, each shaped like `fit.estimate`, which
-        lies between them. Where no data bound a mean, the end is that of its range, which may be infinite.
-        A band has its ends at the sorted observations. `band(x)` gives them anywhere, and
-        `band.inverse(target)` an interval for the position at which the function reaches a target.
-
-    Examples:
-        >>> fit = oj.mle([2, 1, 3, 2, 12, 11], family="binomial", trials=20)
-        >>> lower, upper = oj.confidence_interval(fit)
-        >>> print(np.round([lower, upper], 2))
-        [[0.01 0.01 0.03 0.03 0.33 0.36]
-         [0.22 0.28 0.31 0.35 0.75 0.77]]
-    """
-    check_option("simultaneous", simultaneous, (True, False, None))
-    if isinstance(fit, UnevenBatch):
-        return map_parts(lambda part: confidence_interval(part, level, simultaneous), fit)
-    if isinstance(fit, HAS_BAND):
-        return confidence_band(fit, level, simultaneous is None or bool(simultaneous))
-    if isinstance(fit, RegressionFit):
-        return regression_intervals(fit, level, bool(simultaneous))
-    if isinstance(fit, BinaryFit):
-        raise ValueError(
-            "fit is of correlated outcomes, whose pooled counts are not binomial, so the order gives no "
-            'interval. For an exact one without it, pass each outcome alone to mle with family="binomial".'
-        )
-    if not isinstance(fit, MeansFit | MultivariateFit):
-        raise ValueError(
-            "fit must be the result of mle or multivariate_mle, or of regression, isotonic_curve, "
-            f"calibration or current_status; got {type(fit).__name__}."
-        )
-    checks = Checks()
-    summary = _variables_apart(fit) if isinstance(fit, MultivariateFit) else summary_of(fit)
-    order, size, dtype = summary.order, fit.estimate.shape[-1], fit.estimate.dtype
+def _ends(
+    summary: MeansSummary, dtype: np.dtype, level: ArrayLike, simultaneous: bool, axes: tuple[int, ...]
+) -> tuple[tuple[Array, ...], dict[str, object]]:
+    """The columns of an `Interval`, and its other fields. The groups of one problem lie along `axes`."""
+    checks, order, size = Checks(), summary.order, summary.estimate.shape[-1]
     if order.compares_pairs and not order.direction and size > MAX_PARTIAL_ORDER:
         raise ValueError(
             f"Intervals under a partial order take quadratic time, so their limit is {MAX_PARTIAL_ORDER:,} "
@@ -239,36 +163,37 @@ def confidence_interval(fit: Any, level: Any = 0.95, simultaneous: bool | None =
         )
     if not summary.is_scale_known:
         require_replicates(checks, summary, "an interval")
-    is_several, bare = isinstance(fit, MultivariateFit), summary.for_computing(dtype)
-    miss = xp.asarray(read_level(checks, level, bare.means.dtype))
-    problems = xp.zeros_like(bare.scale[..., 0] if is_several else bare.scale)
-    shared = miss
+    fit = summary.for_computing(dtype)
+    miss = shared = xp.asarray(read_level(checks, level, fit.means.dtype))
     if simultaneous:
-        groups = (bare.weights > 0).sum(axis=(-2, -1) if is_several else -1, keepdims=True)[..., 0]
+        groups = (fit.weights > 0).sum(axis=axes, keepdims=True)[..., 0]
         shared = miss / xp.maximum(groups, 1).astype(miss.dtype)
-    is_contradicted = contradicts_order(bare)
-    if on_host() and is_contradicted.any():
+    is_contradicted = contradicts_order(fit)[..., None].any(axis=axes)
+    if is_known_true(is_contradicted.any()):
         warn(f"confidence_interval: {CONTRADICTED}", RuntimeWarning)
-    ends = _limits(bare, shared, checks.bad | ~bare.converged, simultaneous=bool(simultaneous))
-    columns = *ends, bare.estimate, bare.means
-    columns = _turned_back(summary_of(fit).signs, *columns) if is_several else columns
-    lower, upper = deliver(columns[:2], dtype, "An end of the intervals")
-    scope = "All intervals of a fit hold together" if simultaneous else "Each interval holds by itself"
-    result = Interval(
-        lower=lower,
-        upper=upper,
-        _columns=(*columns, bare.weights),
-        _level=problems + (1 - 2 * miss),
-        _is_contradicted=is_contradicted.any(axis=-1) if is_several else is_contradicted,
-        _dispersion=summary.dispersion,
-        _axes=(summary_of(fit).variables, summary_of(fit).labels) if is_several else (summary.labels,),
-        _order=order,
-        _subject=summary.subject,
-        _is_simultaneous=bool(simultaneous),
-        _quantity=summary.quantity,
-        _notes=(
-            f"{scope}, if the order is true, with {'about' if summary.is_quasi else 'at least'} this "
-            "probability.",
-        ),
-    )
-    return labelled_like(result, fit)
+    ends = _limits(fit, shared, checks.bad | ~fit.converged, simultaneous=simultaneous)
+    return (*ends, fit.estimate, fit.means, fit.weights), {
+        "_level": xp.zeros_like(is_contradicted, fit.scale.dtype) + (1 - 2 * miss),
+        "_is_contradicted": is_contradicted,
+        "_dispersion": summary.dispersion,
+        "_order": order,
+        "_subject": summary.subject,
+        "_is_simultaneous": simultaneous,
+        "_quantity": summary.quantity,
+        "_notes": (scope_note(simultaneous, "the order", is_exact=not summary.is_quasi),),
+    }
+
+
+def means_intervals(fit: MeansFit, level: ArrayLike, simultaneous: bool | None) -> Interval:
+    """`confidence_interval` for a result of `mle`."""
+    summary, dtype = summary_of(fit), fit.estimate.dtype
+    columns, fields = _ends(summary, dtype, level, bool(simultaneous), (-1,))
+    return Interval._of(fit, columns, dtype, _axes=(summary.labels,), **fields)
+
+
+def multivariate_intervals(fit: MultivariateFit, level: ArrayLike, simultaneous: bool | None) -> Interval:
+    """`confidence_interval` for a result of `multivariate_mle`."""
+    summary, dtype = summary_of(fit), fit.estimate.dtype
+    (*columns, weights), fields = _ends(_variables_apart(fit), dtype, level, bool(simultaneous), (-2, -1))
+    turned = *_turned_back(summary.signs, *columns), weights
+    return Interval._of(fit, turned, dtype, _axes=(summary.variables, summary.labels), **fields)

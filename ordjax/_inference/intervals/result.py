@@ -1,31 +1,40 @@
-"""The result of `confidence_interval`."""
+"""The result of `confidence_interval` for finitely many quantities, such as means or coefficients."""
 
-from typing import Any, NamedTuple
+import dataclasses
+import itertools
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
 
+from ordjax._backend import Array, deliver, in_working_type, public
 from ordjax._core.labels import Labels
 from ordjax._core.records import static
-from ordjax._estimators.means.dispersion import overdispersion_alerts
+from ordjax._estimators.means.dispersion import Dispersion, overdispersion_alerts
+from ordjax._estimators.regression.fit import MOST_COEFFICIENTS, by_name, level_names, parameter_labels
+from ordjax._estimators.regression.terms import Term, index_of
 from ordjax._inference.misfit import CONTRADICTED
-from ordjax._results.base import Result
+from ordjax._results.base import Result, labelled_like
 from ordjax._results.tables import Table
 from ordjax.orders._base import Order
 
 
-class IntervalSummary(NamedTuple):
-    """What a picture needs. Arrays are shaped like the ends, and `axes` labels all axes after the batch's."""
+def scope_note(simultaneous: bool, assumption: str, *, is_exact: bool) -> str:
+    """The sentence that says what the level promises, if the `assumption` is true."""
+    scope = "All intervals of a fit hold together" if simultaneous else "Each interval holds by itself"
+    return f"{scope}, if {assumption} is true, with {'at least' if is_exact else 'about'} this probability."
 
-    lower: Any
-    upper: Any
-    estimate: Any
-    means: Any
-    weights: Any
+
+class IntervalSummary(NamedTuple):
+    """What a picture needs: the fields of `Interval`, and where a regression's terms lie in the columns."""
+
+    columns: tuple[Array, ...]
     axes: tuple[Labels, ...]
-    order: Order
+    order: Order | None
     quantity: str
     level: float
+    terms: tuple[tuple[Term, slice], ...] = ()
 
 
 class Interval(Result, tuple[jax.Array, jax.Array]):
@@ -39,37 +48,99 @@ class Interval(Result, tuple[jax.Array, jax.Array]):
     lower: jax.Array
     upper: jax.Array
 
-    # The ends with all their digits, the estimate, and the groups' own means and weights.
-    _columns: tuple[jax.Array, ...]
+    # The ends with all their digits, and the estimate. Then, if it is of groups, their means and weights.
+    _columns: tuple[Array, ...]
     # These have the batch's shape.
-    _level: jax.Array
-    _is_contradicted: jax.Array
-    _dispersion: Any
-    _axes: tuple[Labels, ...] = static()
-    _order: Order = static()
+    _level: Array
+    _is_contradicted: Array | None = None
+    _dispersion: Dispersion | None = None
+    # The labels of the axes after the batch's, and the order along the last.
+    _axes: tuple[Labels, ...] = static(default=())
+    _order: Order | None = static(default=None)
     _subject: str = static()
     _is_simultaneous: bool = static(default=False)
     _quantity: str = static()
     _notes: tuple[str, ...] = static()
 
-    def __new__(cls, *, lower: Any, upper: Any, **_: Any) -> "Interval":
+    def __new__(cls, *, lower: jax.Array, upper: jax.Array, **_: object) -> Self:
         return tuple.__new__(cls, (lower, upper))
 
+    @classmethod
+    def _of(cls, fit: Result, columns: tuple[Array, ...], dtype: np.dtype, **fields: Any) -> Self:
+        """With public ends rounded to `dtype`, and the labels of the batch of `fit`."""
+        lower, upper = deliver(columns[:2], dtype, "An end of the intervals")
+        return labelled_like(cls(lower=lower, upper=upper, _columns=columns, **fields), fit)
+
     def _summarise(self) -> IntervalSummary:
-        lower, upper, estimate, means, weights = self._columns
         level = float(np.max(self._level))
-        return IntervalSummary(
-            lower, upper, estimate, means, weights, self._axes, self._order, self._quantity, level
-        )
+        return IntervalSummary(self._columns, self._axes, self._order, self._quantity, level)
 
     def _table(self) -> Table:
-        summary, scope = self._summarise(), "simultaneous " * self._is_simultaneous
+        (lower, upper, estimate, *data), scope = self._columns, "simultaneous " * self._is_simultaneous
         return Table(
-            title=f"{100 * summary.level:.6g}% {scope}confidence intervals: {self._subject}",
+            title=f"{100 * float(np.max(self._level)):.6g}% {scope}confidence intervals: {self._subject}",
             index={axis.key: axis.values for axis in self._axes},
-            columns={"estimate": summary.estimate, "lower": summary.lower, "upper": summary.upper},
-            estimated=np.asarray(summary.weights) != 0,
+            columns={"estimate": estimate, "lower": lower, "upper": upper},
+            estimated=np.asarray(data[1]) != 0 if data else None,
             notes=self._notes,
-            alerts=[CONTRADICTED] * bool(np.any(self._is_contradicted))
+            alerts=[CONTRADICTED] * bool(self._is_contradicted is not None and self._is_contradicted.any())
             + overdispersion_alerts(self._dispersion),
+        )
+
+
+class RegressionInterval(Interval):
+    """The result of `confidence_interval` for a regression. It is also the pair `(lower, upper)`.
+
+    Attributes:
+        lower: On a last axis, the lower end for each coefficient, and then for each level of each term.
+        upper: The upper ends.
+    """
+
+    # These stand in for `_axes`, since a table of 100,000 labels should wait until it is shown.
+    _names: tuple[str, ...] = static()
+    _terms: tuple[Term, ...] = static()
+
+    @classmethod
+    def _upgrade(cls, version: int, fields: dict[str, Any]) -> dict[str, Any]:
+        if version == 2:
+            scope, _, subject = fields.pop("_title").partition("confidence intervals: ")
+            fields |= {
+                "_subject": subject,
+                "_is_simultaneous": bool(scope),
+                "_quantity": fields.pop("_scale"),
+            }
+        return super()._upgrade(version, fields)
+
+    def _slices(self) -> list[slice]:
+        ends = itertools.accumulate([len(self._names), *(len(term.labels) for term in self._terms)])
+        return list(itertools.starmap(slice, itertools.pairwise(ends)))
+
+    @public
+    def _pair(self, where: int | slice) -> tuple[jax.Array, jax.Array]:
+        lower, upper = in_working_type(self._columns[:2], self.lower.dtype)
+        return deliver((lower[..., where], upper[..., where]), self.lower.dtype)
+
+    @property
+    def coef(self) -> Mapping[str, tuple[jax.Array, jax.Array]]:
+        """The pair `(lower, upper)` for each name in `fit.coef`."""
+        return by_name(self._names, self._pair)
+
+    def effect(self, name: str) -> tuple[jax.Array, jax.Array]:
+        """The pair `(lower, upper)` for the effect of `name`, at each of `fit.effect(name).labels`."""
+        return self._pair(self._slices()[index_of(self._terms, name, "name")])
+
+    def _summarise(self) -> IntervalSummary:
+        return super()._summarise()._replace(terms=tuple(zip(self._terms, self._slices(), strict=True)))
+
+    def _table(self) -> Table:
+        levels = [(term.name, level_names(term.labels.values)) for term in self._terms]
+        table, labels = super()._table(), parameter_labels(self._names, levels)
+        anchor = f"Effects are on {self._quantity}, from each term's first level."
+        problem = "An interval is NaN where the data were bad or too few, or a solver did not converge."
+        return dataclasses.replace(
+            table,
+            index={labels.key: labels.values},
+            extra_rows=min(len(self._names), MOST_COEFFICIENTS),
+            notes=[*[anchor] * bool(levels), *table.notes],
+            alerts=[*[problem] * bool(np.isnan(self._columns[0]).any()), *table.alerts],
         )

@@ -6,7 +6,7 @@ at each cell, and those that end there. They are *signed*: an upper limit as it 
 that less is always tighter.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +21,9 @@ from ordjax.orders._kinds import as_order
 _CANDIDATES, _ROUNDS = 4, 2
 # For more limits than this, SciPy's beta quantile repays its import, and spares a plain call the compiler.
 _MANY = 2000
+# r* divides by the root of a deviance, which needs a floor. A count that is no surprise ranks below any
+# other.
+_LEAST_DEVIANCE, _NO_SURPRISE = 1e-4, -99
 
 
 class Cells(NamedTuple):
@@ -37,11 +40,11 @@ class Cells(NamedTuple):
     total: Array
     units: Array
     increasing: Array
-    scale: Any = None
-    df: Any = None
+    scale: Array | None = None
+    df: Array | None = None
 
 
-def _requests(cells: Cells, total: Array, units: Array, misses: Array, which: Any) -> Pools:
+def _requests(cells: Cells, total: Array, units: Array, misses: Array, which: Array) -> Pools:
     """For stretches `(2, ..., cells, stretches)`. One without units stands for none."""
     is_upper = xp.stack([cells.increasing, ~cells.increasing])[..., None, None]
     return Pools(total, units, is_upper, misses[..., None, :], which)
@@ -62,7 +65,7 @@ def _tightest(cells: Cells, pools: Pools) -> Array:
     """The least signed limit of each cell's stretches."""
     has_data = pools.units > 0
     pools = pools._replace(total=xp.where(has_data, pools.total, 0), units=xp.where(has_data, pools.units, 1))
-    if cells.scale is None:
+    if cells.scale is None or cells.df is None:
         limits = _clopper_pearson(pools)
     else:
         limits = Normal().limits(
@@ -88,13 +91,13 @@ def _search_binomial(cells: Cells, pools: Pools) -> Array:
     wilson = (a + z**2 / 2 + z * xp.sqrt(a * rest + z**2 / 4)) / (a + b + z**2)
     is_upper, nearly_one = pools.is_upper[..., 0], 1 - xp.finfo(a.dtype).eps
 
-    def improve(_: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def improve(_: object, state: tuple[Array, Array]) -> tuple[Array, Array]:
         limit, best = state
         excess = xp.minimum(limit, nearly_one)[..., None] - mean
         deviance = -2 * (a * xp.log1p(excess / mean) + b * xp.log1p(xp.maximum(-excess / rest, -nearly_one)))
-        root = xp.sqrt(xp.maximum(deviance, 1e-4))
+        root = xp.sqrt(xp.maximum(deviance, _LEAST_DEVIANCE))
         surprise = xp.where(
-            excess > 0, root + xp.log(abs(excess) / (spread * root)) / xp.maximum(root, 1), -99
+            excess > 0, root + xp.log(abs(excess) / (spread * root)) / xp.maximum(root, 1), _NO_SURPRISE
         )
         chosen = ops.top_k(xp.where(is_useful, surprise, -np.inf).astype(np.float32), _CANDIDATES)[1]
         total, units = (xp.take_along_axis(part, chosen, axis=-1) for part in pools[:2])
