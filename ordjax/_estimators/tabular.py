@@ -12,7 +12,7 @@ import numpy as np
 from ordjax._core.labels import Labels
 from ordjax._inputs.arrays import is_traced
 from ordjax._inputs.columns import Column, as_column, axes_of, in_memory, is_frame
-from ordjax._inputs.groups import columns_of, labels_along
+from ordjax._inputs.groups import columns_of, gaps_of, labels_along
 from ordjax._inputs.slips import check_alignment
 from ordjax._inputs.spelling import check_labels
 from ordjax._inputs.subgroups import Subgroups, split
@@ -57,7 +57,7 @@ def _padded_batches(subgroups: Subgroups) -> list[tuple[np.ndarray, np.ndarray, 
     return batches
 
 
-def _batch_of(arguments: list[Any], core_axes: int) -> tuple[Labels, ...]:
+def batch_labels(arguments: list[Any], core_axes: int) -> tuple[Labels, ...]:
     """The labels that a wide DataFrame or an xarray gives to the batch's axes."""
     widest: Any = max(arguments, key=lambda value: len(axes_of(value)), default=None)
     leading = range(len(axes_of(widest)) - core_axes)
@@ -91,10 +91,8 @@ def _without_table(given: dict[str, Any]) -> tuple[dict[str, Any], int]:
     return {"by": columns}, columns[0].values.size
 
 
-def _read_table(
-    data: Any, given: dict[str, Any], gaps_allowed: tuple[str, ...], matrix: str | None
-) -> tuple[dict[str, Any], int]:
-    """The arguments that have a value for each row, without the rows with gaps, and how many those were.
+def read_columns(data: Any, given: dict[str, Any], matrix: str | None = None) -> tuple[dict[str, Any], int]:
+    """The arguments that have a value for each row, as columns unless traced; and the number of rows.
 
     The argument `matrix` has its rows before its last axis.
     """
@@ -116,18 +114,27 @@ def _read_table(
             )
     if isinstance(columns.get("by"), Column):
         columns["by"] = [columns["by"]]
+    return columns, rows
 
+
+def find_gaps(columns: object, rows: int) -> np.ndarray:
+    """The rows in which any of a pytree of columns has a gap. Some row must have none."""
+    is_gap = gaps_of(
+        [x for x in jax.tree.leaves(columns) if isinstance(x, Column) and x.values.ndim == 1], rows
+    )
+    if is_gap.all():
+        raise ValueError("data has no row without a gap in the columns that are used. Fill or drop some.")
+    return is_gap
+
+
+def _without_gaps(
+    columns: dict[str, Any], rows: int, gaps_allowed: tuple[str, ...]
+) -> tuple[dict[str, Any], int]:
+    """The columns without the rows that have gaps, and how many those were."""
     for name in gaps_allowed:
         if isinstance(column := columns.get(name), Column):
             columns[name] = replace(column, mask=np.broadcast_to(column.gaps(), column.shape))
-    is_gap = np.zeros(rows, bool)
-    for column in jax.tree.leaves([value for name, value in columns.items() if name not in gaps_allowed]):
-        if isinstance(column, Column) and column.values.ndim == 1:
-            is_gap |= column.gaps()
-    if is_gap.all():
-        raise ValueError(
-            "data has no row without a gap in the columns that are used, so there is nothing to fit."
-        )
+    is_gap = find_gaps([value for name, value in columns.items() if name not in gaps_allowed], rows)
     if is_gap.any():
         take = functools.partial(_take, rows=np.flatnonzero(~is_gap))
         columns = {name: jax.tree.map(take, value) for name, value in columns.items()}
@@ -155,12 +162,13 @@ def tabular(
             arguments = signature.bind(*args, **kwargs).arguments
             data, by = arguments.pop("data", None), arguments.pop("by", None)
             given = {name: arguments[name] for name in per_row if name in arguments}
-            batch = _batch_of(list(given.values()), core_axes)
+            batch = batch_labels(list(given.values()), core_axes)
             if data is None and by is None and not any(isinstance(value, str) for value in given.values()):
                 return _with_labels(estimator(*args, **kwargs), batch, 0)
             if by is not None:
                 given["by"] = by
-            columns, left_out = _read_table(data, given, gaps_allowed, per_row[0] if core_axes == 2 else None)
+            columns, rows = read_columns(data, given, per_row[0] if core_axes == 2 else None)
+            columns, left_out = _without_gaps(columns, rows, gaps_allowed)
             for column in columns.get("by", ()):
                 check_labels(replace(column, name=column.name or "by"))
             subgroups = None if by is None else split(columns.pop("by"))

@@ -1,5 +1,7 @@
 """Group labels as codes, in their own order."""
 
+import functools
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -152,3 +154,8 @@ def labels_along(value: Any, axis: int, default: str, size: int) -> Labels:
 def columns_of(table: Any, names: list[str] | None = None, argument: str = "") -> list[Column]:
     """All columns of a table, or those with the `names` that `argument` gave."""
     return [replace(as_column(column), name=name) for name, column in as_columns(table, names, argument)]
+
+
+def gaps_of(columns: Sequence[Column], size: int) -> np.ndarray:
+    """Which of `size` rows have a gap in any of the columns."""
+    return functools.reduce(np.logical_or, (column.gaps() for column in columns), np.zeros(size, bool))

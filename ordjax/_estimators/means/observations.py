@@ -19,6 +19,7 @@ from ordjax._inputs.arrays import (
     namespace,
 )
 from ordjax._inputs.checks import Checks, is_finite
+from ordjax._inputs.columns import Column
 from ordjax._kernels.rowwise import align
 from ordjax._kernels.segments import proportion, segment_take
 
@@ -105,6 +106,14 @@ def read_observations(
 ) -> tuple[Array, Array | None, Array | None, Any]:
     """Checked `y` and weights, the family's own size argument, and which entries are missing."""
     name, size = _size_argument(family, arguments)
+    if family.support == (0, 1) and isinstance(y, Column) and y.decoded().kind == "label":
+        labels = set(map(str, y.decoded().values[~np.broadcast_to(y.gaps(), y.shape)]))
+        if len(labels) <= 2:
+            raise ValueError(
+                f"{y.name or 'y'} holds labels, but a {family} response counts events. Say which is the "
+                f"event: in a formula, as I({y.name or 'y'} == {max(labels)!r}), and otherwise by a column "
+                "of that comparison."
+            )
     y, weights = as_weighted(y, weights)
     mask = None
     if size is not None:

@@ -22,6 +22,7 @@ from ordjax._estimators.regression.rows import Basis, DesignRows
 from ordjax._estimators.regression.terms import Term, factor_term, read_term
 from ordjax._inputs.arrays import namespace
 from ordjax._inputs.columns import Column
+from ordjax._inputs.groups import gaps_of
 from ordjax._inputs.spelling import check_labels
 from ordjax._inputs.subgroups import Subgroups, split
 
@@ -43,10 +44,6 @@ class DesignPoints(Record):
     def subset(self, is_kept: np.ndarray) -> "DesignPoints":
         """These rows, without subgroups."""
         return DesignPoints(rows=self.rows.subset(is_kept), is_known=self.is_known[is_kept])
-
-
-def gaps_of(columns: Sequence[Column], size: int) -> np.ndarray:
-    return functools.reduce(np.logical_or, (column.gaps() for column in columns), np.zeros(size, bool))
 
 
 @storable
@@ -297,7 +294,7 @@ def build_design(
     try:
         columns = _columns(matrix, names, read, groups)
     except ValueError:
-        free.check_cells(values)
+        free.explain_collinearity(values)
         raise
     check_terms(matrix, names, terms, columns["rows"])
     design = RegressionDesign(

@@ -235,3 +235,40 @@ def test_a_contrast_may_name_a_bin():
     fit = fit_with("C(pd.cut(age, [0, 70, 200]), Treatment(pd.Interval(70, 200)))", study())
     assert list(fit.coef)[1].endswith("[T.(0, 70]]")
     assert_allclose(fit.predict(study()[:1]), fit.fitted[:1], rtol=1e-6)
+
+
+def test_a_dot_leaves_out_by_and_an_index_that_arrow_stored():
+    table = study()[["y", "dose", "age", "sex"]].query("age > 25")
+    for stored in (pa.Table.from_pandas(x) for x in (table, table.rename_axis("animal"))):
+        assert list(oj.regression("y ~ increasing(dose) + .", stored, by="sex").coef) == ["Intercept", "age"]
+
+
+def test_a_fit_keeps_the_callers_values_as_they_were():
+    table, scores = study(), {"f": 0, "m": 1}
+    own = table.mass.to_numpy()  # noqa: F841
+    fit = oj.regression("y ~ increasing(dose) + I(sex.map(scores)) + center(own)", table)
+    scores["m"] = 5
+    assert_allclose(fit.predict(table), fit.fitted, rtol=1e-6)
+    with pytest.raises(ValueError, match="cannot predict"):
+        fit.predict(table[::-1])
+
+
+def test_names_from_r():
+    table = study().rename(columns={"dose": "dose.mg", "age": "age.yr", "site": "class"})
+    fit = oj.regression('y ~ increasing(dose.mg) + np.log(age.yr) + age.yr + C(Q("class"))', table)
+    assert_allclose(fit.fitted, fit_with("np.log(age) + age + C(site)", study()).fitted, rtol=1e-6)
+    with pytest.raises(ValueError, match=r'Q\("class"\)'):
+        oj.regression("y ~ C(class)", table)
+
+
+@pytest.mark.parametrize(
+    ("formula", "message", "mended"),
+    [
+        ("sex ~ age", r"I\(sex == 'm'\)", "I(sex == 'm') ~ age"),
+        ("smokes ~ cr(age, df=3)", 'constraints="center"', 'smokes ~ cr(age, df=3, constraints="center")'),
+    ],
+)
+def test_labels_as_events_and_a_spline_with_a_constant(formula, message, mended):
+    with pytest.raises(ValueError, match=message):
+        oj.regression(formula, study(), family="binomial")
+    assert oj.regression(mended, study(), family="binomial").converged

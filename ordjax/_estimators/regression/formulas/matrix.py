@@ -99,9 +99,10 @@ class FormulaColumns:
         widths = {term: math.prod(sizes.get(name, 1) for name in term) for term in own.terms}
         if sum(widths.values()) > MAX_COLUMNS:
             raise ValueError(
-                f"formula: {':'.join(max(widths, key=widths.__getitem__))} makes about "
-                f"{max(widths.values()):,} columns, and the limit is {MAX_COLUMNS:,}. A factor of any size "
-                "may stand alone, as C(name), beside an intercept. For a slope in each of its levels, use by."
+                f"formula: its terms make about {sum(widths.values()):,} columns, most of all "
+                f"{':'.join(max(widths, key=widths.__getitem__))}, and the limit is {MAX_COLUMNS:,}. A "
+                "factor of any size may stand alone, as C(name), beside an intercept. For a slope in each of "
+                "its levels, use by."
             )
         matrix = own._matrix(values, rows)
         counts = dict(zip(own.terms, map(len, matrix.model_spec.term_indices.values()), strict=True))
@@ -113,8 +114,13 @@ class FormulaColumns:
         """The columns `(rows, names)`, from the coded values of new rows."""
         return np.asarray(self._matrix(values, rows), float)
 
-    def check_cells(self, values: Mapping[str, Values]) -> None:
-        """Raise if an interaction of factors has a cell without rows."""
+    def explain_collinearity(self, values: Mapping[str, Values]) -> None:
+        """Raise if a spline holds the constant, or an interaction of factors has a cell without rows."""
+        for name in self.variables:
+            if name.startswith(("cr(", "cc(", "cs(")) and "constraints" not in name:
+                raise ValueError(
+                    f'formula: {name} is collinear with the intercept. Give it constraints="center".'
+                ) from None
         for term in self.terms:
             factors = {name: x.levels for name, x in self.variables.items() if name in term and x.levels}
             if len(factors) < 2:

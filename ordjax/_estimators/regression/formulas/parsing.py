@@ -2,10 +2,14 @@
 
 import ast
 import builtins
+import copy
 import importlib
 import inspect
 import itertools
+import keyword
+import re
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -73,7 +77,8 @@ def _variable(code: str, is_code: bool, available: list[str], context: Mapping[s
         if name in read and (name in available or not is_known):
             needs.append(name)
         elif name in context and (name not in TRANSFORMS or (name in called and callable(context[name]))):
-            own[name] = context[name]
+            value = context[name]  # The caller may go on to change a list or an array.
+            own[name] = copy.deepcopy(value) if isinstance(value, list | dict | set | np.ndarray) else value
     return Variable(code, True, dict.fromkeys(needs), own)
 
 
@@ -113,7 +118,8 @@ def _check_operators(tokens: list[Any]) -> None:
         if "|" in token.token:
             raise ValueError(
                 f"formula: ({before} {token} {after}) is a random effect, which regression does not fit. For "
-                f"a fixed effect of each {after}, write C({after})."
+                f"a fixed effect of each {after}, write C({after}); for binary data that needs many rows in "
+                "each."
             )
 
 
@@ -126,7 +132,9 @@ def _terms(formula: str, for_dot: list[str]) -> tuple[Any, Any]:
         _check_operators(list(tokenize(formula)))
         parsed: Any = Formula(formula, _context={"__formulaic_variables_available__": for_dot})
     except (errors.FormulaicError, SyntaxError) as error:
-        raise ValueError(f"formula could not be read. {error}") from None
+        words = [word for word in re.findall(r"[\w.]+", formula) if keyword.iskeyword(word.partition(".")[0])]
+        advice = f' Write C(x) for a factor, and Q("{words[0]}") for a column of that name.' if words else ""
+        raise ValueError(f"formula could not be read: {str(error).rstrip('.')}.{advice}") from None
     left, right = getattr(parsed, "lhs", []), getattr(parsed, "rhs", parsed)
     if not isinstance(right, SimpleFormula) or len(left) > 1 or isinstance(left, tuple):
         raise ValueError("formula must have one response and one right side. Pass several responses as y.")
@@ -134,14 +142,24 @@ def _terms(formula: str, for_dot: list[str]) -> tuple[Any, Any]:
 
 
 def parse(
-    formula: str, shapes: Collection[str], available: list[str], index: list[str], context: Mapping[str, Any]
+    formula: str,
+    shapes: Collection[str],
+    available: list[str],
+    not_for_dot: list[str],
+    context: Mapping[str, Any],
 ) -> Parsed:
-    """The parts of `formula`, for a table with the columns `available`, of which some were its `index`.
+    """The parts of `formula`, for a table with the columns `available`, some of which are `not_for_dot`.
 
     A call of one of the `shapes` is a shaped term.
     """
     if not isinstance(formula, str):
         raise ValueError(f'formula must be text, such as "y ~ increasing(x)"; got {type(formula).__name__}.')
+
+    for name in (name for name in available if "." in name and name.partition(".")[0] not in available):
+        # To Python, a column such as Sepal.Length is an attribute.
+        pattern = rf"""("[^"]*"|'[^']*'|`[^`]*`)|(?<![\w.]){re.escape(name)}(?![\w.(])"""
+        if name.replace(".", "_").isidentifier():
+            formula = re.sub(pattern, lambda found: found[1] or f"`{found[0]}`", formula)
 
     def variable(factor: Any) -> Variable:
         return _variable(factor.expr, factor.eval_method.value == "python", available, context)
@@ -149,7 +167,7 @@ def parse(
     def is_shaped(factor: Any) -> bool:
         return factor.eval_method.value == "python" and bool(set(names_in(factor.expr)[1]) & set(shapes))
 
-    left, right = _terms(formula, [name for name in available if name not in index])
+    left, right = _terms(formula, [name for name in available if name not in not_for_dot])
     response, shaped = None, []
     for term in left:
         if len(term.factors) > 1:
@@ -166,9 +184,18 @@ def parse(
             )
         shaped.append(_request(term.factors[0].expr, available, context))
     if "." in formula:  # A dot means the other columns, so not those that have a shape.
-        taken = {*index, *itertools.chain(*(request.variable.kinds for request in shaped))}
+        taken = {*not_for_dot, *itertools.chain(*(request.variable.kinds for request in shaped))}
         right = _terms(formula, [name for name in available if name not in taken])[1]
     free = [term.factors for term in right if not any(map(is_shaped, term.factors))]
     variables = {x.expr: variable(x) for x in itertools.chain(*free) if x.eval_method.value != "literal"}
+    needs = {name: None for x in (*variables.values(), *(own.variable for own in shaped)) for name in x.kinds}
+
+    def with_needs(x: Variable) -> Variable:
+        """Only the other columns can show whether new rows are those of a caller's array."""
+        has_array = any(getattr(own, "shape", ()) and not inspect.ismodule(own) for own in x.context.values())
+        return replace(x, kinds=x.kinds | needs) if has_array else x
+
+    variables = {name: with_needs(x) for name, x in variables.items()}
+    shaped = [request._replace(variable=with_needs(request.variable)) for request in shaped]
     terms = tuple(tuple(factor.expr for factor in factors) for factors in free)
     return Parsed(response, shaped, FormulaColumns(terms, variables))

@@ -183,6 +183,8 @@ class Variable:
             if _is_pandas(value) and len(value) == len(is_used) and f".map({name})" not in self.name:
                 check_alignment(**{name: value.iloc[:, 0] if is_frame(value) else value, "data": index})
                 context[name] = value[is_used].reset_index(drop=True)
+            elif _is_pandas(value):
+                context[name] = value.copy()
         fitted = replace(self, kinds=kinds, context=context, state={})
         values, evaluation = fitted._evaluate(used, rows)
         if evaluation.is_invalid and 0 < values.gaps().sum() < rows:
