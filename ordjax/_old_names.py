@@ -31,7 +31,7 @@ OLD_NAMES: dict[str, str] = {
     "_orders.Tree": "orders._kinds.Tree",
     "_orders.Umbrella": "orders._kinds.Umbrella",
     "_orders.Unimodal": "orders._kinds.Unimodal",
-    "_results.functions.StepCDF": "_estimators.functions.function.StepCDF",
+    "_results.functions.StepCDF": "_estimators.functions.distribution.StepCDF",
     "_results.hazard_average.HazardAverageCDF": (
         "_estimators.distributions.hazard_average_cdf.HazardAverageCDF"
     ),

@@ -14,7 +14,7 @@ from ordjax._estimators.distributions.dominated import DominatedCDF
 from ordjax._estimators.distributions.hazard_average_cdf import HazardAverageCDF
 from ordjax._estimators.distributions.interval_censored import IntervalCensored
 from ordjax._estimators.distributions.rates import Density, Hazard
-from ordjax._estimators.functions.function import Distribution, StepCDF
+from ordjax._estimators.functions import Distribution, StepCDF
 from ordjax._estimators.means import MeansFit
 from ordjax._estimators.multivariate import MultivariateFit
 from ordjax._estimators.regression import Effect, RegressionFit

@@ -2,12 +2,13 @@
 
 import datetime
 import decimal
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
 
 from ordjax._core.storage import storable
+from ordjax._core.types import Label
 
 
 @storable
@@ -21,7 +22,7 @@ class Labels:
         self.name, self.levels = name, levels
         self._values = values if isinstance(values, range) else np.array(values)
         if isinstance(self._values, range):
-            self._key: Any = self._values
+            self._key: Hashable = self._values
         elif self._values.dtype == object:
             self._key = tuple(self._values)
         else:
@@ -43,9 +44,9 @@ class Labels:
 
     def text(self, position: int) -> str:
         """One label with its name, such as `dose = 10`."""
-        label: Any = self._values[position]
-        pairs = zip(self.levels, label, strict=True) if self.levels else [(self.name, label)]
-        texts = [(name, _label_text(plain_label(x))) for name, x in pairs]
+        columns = zip(*self.values, strict=True) if self.levels else [self.values]
+        cells = (np.fromiter(map(plain_label, column), object) for column in columns)
+        texts = zip(self.levels or [self.name], (label_texts(own)[position] for own in cells), strict=True)
         return ", ".join(f"{name} = {text}" if name else text for name, text in texts)
 
     def __len__(self) -> int:
@@ -61,9 +62,25 @@ class Labels:
         return f"Labels({self.name!r}, {len(self)} values)"
 
 
-def _label_text(label: Any) -> str:
-    """A whole number has no decimal point, as in a table."""
-    return str(label).removesuffix(".0") if isinstance(label, float) else str(label)
+def label_texts(labels: np.ndarray) -> list[str]:
+    """Labels as short texts that stay distinct, the same in tables, names and pictures."""
+    if labels.dtype == object and all(isinstance(label, float) for label in labels):
+        labels = labels.astype(float)
+    if labels.dtype.kind == "M":
+        dates = np.datetime_as_string(labels, unit="auto")
+        return [text if text == "NaT" else text.replace("T", " ") for text in dates]
+    if labels.dtype.kind == "m" and np.datetime_data(labels.dtype)[0] not in ("Y", "M", "W"):
+        coarse = (labels.astype(f"m8[{unit}]") for unit in ("D", "h", "m", "s", "ms", "us"))
+        labels = next((own for own in coarse if ((own == labels) | np.isnat(labels)).all()), labels)
+    if labels.dtype.kind != "f":
+        return [str(label) for label in labels]
+    # The fewest digits, from six on, that keep the labels apart and whole numbers whole.
+    largest = np.abs(labels[np.isfinite(labels)]).max(initial=1)
+    for digits in range(max(6, len(f"{largest:.0f}") if largest < 1e15 else 0), 18):
+        texts = [f"{label:.{digits}g}" for label in labels]
+        if len(set(texts)) >= len(np.unique(labels)):
+            break
+    return texts
 
 
 def plain_label(label: Any) -> Any:
@@ -90,7 +107,7 @@ def show_labels(labels: Any) -> str:
     return ", ".join(repr(plain_label(label)) for label in labels[:8]) + ", ..." * (len(labels) > 8)
 
 
-def tuples(labels: Iterable[tuple[Any, ...]]) -> np.ndarray:
+def tuples(labels: Iterable[tuple[Label, ...]]) -> np.ndarray:
     """An array with one axis, whose entries are tuples."""
     return np.fromiter(
         (

@@ -1,13 +1,14 @@
 """Frozen dataclasses that are pytrees, and that pickle in a form which later releases open."""
 
 import dataclasses
-from typing import Any, dataclass_transform
+from typing import Any, TypeGuard, dataclass_transform
 
 import jax
 import numpy as np
 
 from ordjax._backend import is_host_data, to_jax
 from ordjax._core.storage import restore, storable
+from ordjax._core.types import Fields
 
 
 def static(**options: Any) -> Any:
@@ -25,25 +26,25 @@ class Record:
         storable(cls)
 
     @classmethod
-    def _from_format_1(cls, fields: dict[str, Any]) -> dict[str, Any]:
+    def _from_format_1(cls, fields: Fields) -> Fields:
         """Today's fields, from those that commit 8fefd3d stored."""
         return fields
 
     @classmethod
-    def _upgrade(cls, version: int, fields: dict[str, Any]) -> dict[str, Any]:
+    def _upgrade(cls, version: int, fields: Fields) -> Fields:
         return _as_host_data(cls._from_format_1(fields) if version == 1 else fields)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> Fields:
         # A JAX array would be cut to float32 on its way into a process without float64.
         kept = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}  # type: ignore[arg-type]
         return {name: np.asarray(x) if is_jax_array(x) else x for name, x in kept.items()}
 
-    def __setstate__(self, fields: dict[str, Any]) -> None:
+    def __setstate__(self, fields: Fields) -> None:
         """Only pickles of format 1 come this way."""
         restore(self, 1, fields)
 
 
-def is_jax_array(value: Any) -> bool:
+def is_jax_array(value: object) -> TypeGuard[jax.Array]:
     return isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer)
 
 

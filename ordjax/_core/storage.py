@@ -8,6 +8,8 @@ step in its `_upgrade`. Format 1 is Python's default pickle, whose modules `_old
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+from ordjax._core.types import Fields
+
 FORMAT = 3
 _KINDS: dict[str, type] = {}
 # Each imports a part of the package that is not loaded at first, and so registers its classes.
@@ -20,7 +22,7 @@ class Stored:
 
     __module__ = "ordjax.results"
 
-    def __new__(cls, version: int, kind: str, fields: dict[str, Any]) -> Any:
+    def __new__(cls, version: int, kind: str, fields: Fields) -> Any:
         if version > FORMAT:
             raise ValueError(
                 f"This pickle has format {version}, but ordjax reads up to {FORMAT}. Upgrade ordjax."
@@ -36,18 +38,18 @@ class Stored:
         )
 
 
-def _built(kind: Any, version: int, fields: dict[str, Any]) -> Any:
+def _built(kind: Any, version: int, fields: Fields) -> Any:
     stored = kind.__new__(kind, **fields) if issubclass(kind, tuple) else object.__new__(kind)
     restore(stored, version, fields)
     return stored
 
 
-def restore(stored: Any, version: int, fields: dict[str, Any]) -> None:
+def restore(stored: Any, version: int, fields: Fields) -> None:
     """Give a blank object the fields that format `version` kept."""
     vars(stored).update(stored._upgrade(version, fields) if hasattr(stored, "_upgrade") else fields)
 
 
-def _reduce(stored: Any, protocol: Any) -> Any:
+def _reduce(stored: Any, protocol: int) -> Any:
     kind = type(stored)
     if _KINDS.get(kind.__name__) is not kind:  # A user's own subclass.
         return object.__reduce_ex__(stored, protocol)

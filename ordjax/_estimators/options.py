@@ -7,6 +7,7 @@ import numpy as np
 
 from ordjax._backend import deliver
 from ordjax._core.labels import Labels
+from ordjax._core.types import Fields
 from ordjax._inputs.arrays import as_floats, is_traced, read
 from ordjax._inputs.checks import check_integer
 from ordjax._inputs.columns import Axis, Column, axes_of, is_frame
@@ -27,7 +28,7 @@ def as_partial_order(order: str | Order, size: int, function: str) -> PartialOrd
     return resolved
 
 
-def stopping_rule(tol: Any, max_iter: Any) -> tuple[Any, Any]:
+def stopping_rule(tol: float | None, max_iter: int | None) -> tuple[float | None, int | None]:
     """Checked `tol` and `max_iter`. None stands for the default."""
     if tol is not None and not is_traced(tol):
         number = np.asarray(tol)[()]
@@ -39,7 +40,7 @@ def stopping_rule(tol: Any, max_iter: Any) -> tuple[Any, Any]:
     return tol, max_iter
 
 
-def axis_of(table: Any, axis: int) -> Axis | None:
+def axis_of(table: object, axis: int) -> Axis | None:
     """A pandas or xarray object's axis, counted from the end, if it has labels."""
     axes = axes_of(table)
     return axes[axis] if len(axes) >= -axis and axes[axis].labels is not None else None
@@ -88,7 +89,7 @@ def arrange(order: Any, labels: Labels, function: str) -> tuple[np.ndarray | Non
     return np.argsort(grouping.codes), grouping
 
 
-def deliver_fields(fields: dict[str, Any], dtype: np.dtype, precise: tuple[str, ...]) -> dict[str, Any]:
+def deliver_fields(fields: Fields, dtype: np.dtype, precise: tuple[str, ...]) -> Fields:
     """The public fields in the result's type. The `precise` ones also stay unrounded, in private."""
     shown = {
         name: deliver(value, dtype, "The estimate" if name == "estimate" else None)

@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from ordjax._backend import Array, on_host, working_type
-from ordjax._inputs.columns import axes_of, column_name, is_labelled, read_labelled
+from ordjax._inputs.columns import Readable, axes_of, column_name, is_labelled, read_labelled
 from ordjax._inputs.slips import check_alignment, check_not_a_column, check_text_order
 from ordjax._inputs.spelling import first_odd_cell
 
 
-def is_traced(*values: Any) -> bool:
+def is_traced(*values: object) -> bool:
     """Whether any leaf of `values` is under a JAX transform."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
@@ -51,7 +51,7 @@ def read(value: Any, name: str) -> tuple[Array, np.ndarray | None]:
     return array, mask if mask is not None and mask.any() else None
 
 
-def float_type(value: Any) -> np.dtype:
+def float_type(value: Readable) -> np.dtype:
     """The type of a result from these data: float32 or float64 if they have one, else JAX's default float."""
     dtype = getattr(value, "dtype", None)
     if not isinstance(dtype, np.dtype):
@@ -61,12 +61,12 @@ def float_type(value: Any) -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
 
 
-def _lists_arrays(value: Any) -> bool:
+def _lists_arrays(value: object) -> bool:
     """Whether `value` is a list that starts with an array, and so has a type of its own."""
     return isinstance(value, list | tuple) and len(value) > 0 and hasattr(value[0], "dtype")
 
 
-def named(name: str, value: Any) -> str:
+def named(name: str, value: object) -> str:
     """An argument's name for an error, with that of its column if it has another."""
     column = column_name(value, name)
     return name if column == name else f"{name} (the column {column!r})"
@@ -87,7 +87,7 @@ def _refuse_cells(array: np.ndarray, name: str, subject: str) -> None:
         )
 
 
-def _cast(array: Array, name: str, dtype: np.dtype, given: Any) -> Array:
+def _cast(array: Array, name: str, dtype: np.dtype, given: Readable) -> Array:
     if array.dtype == dtype:
         return array
     if array.dtype.kind in "cmMS":
@@ -108,7 +108,7 @@ def _cast(array: Array, name: str, dtype: np.dtype, given: Any) -> Array:
         ) from None
 
 
-def as_masked(value: Any, name: str, dtype: np.dtype) -> tuple[Array, np.ndarray | None]:
+def as_masked(value: Readable, name: str, dtype: np.dtype) -> tuple[Array, np.ndarray | None]:
     """`value` in the working type for `dtype`, with zero at its masked entries, and that mask or None."""
     array, mask = read(value, name)
     if mask is not None and array.dtype.kind in "biufO":
@@ -116,13 +116,13 @@ def as_masked(value: Any, name: str, dtype: np.dtype) -> tuple[Array, np.ndarray
     return _cast(array, name, dtype if dtype == np.float64 else working_type(dtype), value), mask
 
 
-def as_floats(value: Any, name: str, dtype: np.dtype, *, masked: float = np.nan) -> Array:
+def as_floats(value: Readable, name: str, dtype: np.dtype, *, masked: float = np.nan) -> Array:
     """`value` as floats of `dtype`, with `masked` in place of each masked or null entry."""
     array, mask = as_masked(value, name, dtype)
     return array if mask is None else np.where(mask, array.dtype.type(masked), array)
 
 
-def as_weights(weights: Any, name: str, dtype: np.dtype) -> Array:
+def as_weights(weights: Readable, name: str, dtype: np.dtype) -> Array:
     """Weights as floats. A masked weight is zero, and no other weight silently becomes zero."""
     converted = as_floats(weights, name, dtype, masked=0)
     dtype = converted.dtype
@@ -180,14 +180,14 @@ def as_weighted(
     return y, namespace(weights).where(mask, 0, weights)
 
 
-def check_sequence(y: Any, axis: int = -1, *, is_in_order: bool = True, **others: Any) -> None:
+def check_sequence(y: Readable, axis: int = -1, *, is_in_order: bool = True, **others: Readable) -> None:
     """Look for slips in data whose positions along `axis` are their order, and in what goes with them."""
     check_alignment(y=y, **(others if axis == -1 else {}))
     if is_in_order and -len(axes := axes_of(y)) <= axis < len(axes):
         check_text_order(axes[axis].labels, "The index of y")
 
 
-def as_bounds(lower: Any, upper: Any, dtype: np.dtype) -> tuple[Array | None, Array | None]:
+def as_bounds(lower: Readable, upper: Readable, dtype: np.dtype) -> tuple[Array | None, Array | None]:
     """Optional bounds as floats. A masked bound does not bind."""
     return (
         None if lower is None else as_floats(lower, "lower", dtype, masked=-np.inf),

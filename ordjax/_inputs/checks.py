@@ -6,22 +6,23 @@ row's result and gradient NaN.
 
 import operator
 from collections.abc import Collection
-from typing import Any
+from typing import Any, SupportsIndex
 
 import numpy as np
 
 from ordjax._backend import Array, on_host, xp
 from ordjax._backend.warn import warn
+from ordjax._core.types import ArrayInput, Fields, Flags
 from ordjax._inputs.arrays import is_traced, namespace
 
 
-def check_option(name: str, value: Any, allowed: Collection[Any]) -> None:
+def check_option(name: str, value: object, allowed: Collection[object]) -> None:
     """Raise unless `value` is one of `allowed`."""
     if not isinstance(value, str | bool | np.bool_ | None) or value not in allowed:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}; got {value!r}.")
 
 
-def check_integer(name: str, value: Any, *, minimum: int | None = None) -> int:
+def check_integer(name: str, value: SupportsIndex, *, minimum: int | None = None) -> int:
     """`value` as a Python integer of at least `minimum`."""
     try:
         integer = operator.index(value)
@@ -37,7 +38,7 @@ def is_finite(values: Array) -> Array:
     return namespace(values).isfinite(values)
 
 
-def _describe(name: str, value: Any, position: tuple[int, ...], axis: int) -> str:
+def _describe(name: str, value: ArrayInput, position: tuple[int, ...], axis: int) -> str:
     """`name[i, j] = 3`, for the entry of `value` that broadcasts to `position`."""
     value = np.asarray(value)
     is_row = value.ndim > len(position)
@@ -70,7 +71,7 @@ class Checks:
             return list(arrays)
         return [None if array is None else spoil(array, self.bad) for array in arrays]
 
-    def require(self, ok: Any, message: str, /, *, axes: int = 1, **values: Any) -> None:
+    def require(self, ok: Flags, message: str, /, *, axes: int = 1, **values: Any) -> None:
         """Require `ok` everywhere.
 
         Args:
@@ -101,11 +102,11 @@ class Checks:
         weights: Array | None,
         *,
         names: tuple[str, str] = ("y", "weights"),
-        missing: Any = False,
+        missing: Flags = False,
     ) -> None:
         """Require usable weights, some data in each row, and finite data unless weightless or `missing`."""
         data, weight = names
-        named: dict[str, Any] = {weight: weights}
+        named: Fields = {weight: weights}
         if weights is not None:
             missing = missing | (weights == 0)
             self.require(
@@ -149,7 +150,7 @@ def spoil(value: Any, bad: Any, *, axes: int = 1) -> Array:
     return value * factor.reshape(factor.shape + (1,) * axes)
 
 
-def warn_unless_converged(converged: Any, function: str, remedy: str) -> None:
+def warn_unless_converged(converged: Flags, function: str, remedy: str) -> None:
     """Outside a transform, warn the caller of the public `function` if any row did not converge."""
     if is_traced(converged):
         return

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias
 import numpy as np
 
 from ordjax._backend.warn import warn
+from ordjax._core.types import ArrayInput, Label, TableInput, Zone
 from ordjax._inputs.objects import are_missing, unbox, zone_name
 
 if TYPE_CHECKING:
@@ -37,7 +38,7 @@ class Column:
     mask: np.ndarray | None
     name: str
     categories: tuple[np.ndarray, bool] | None = None
-    zone: Any = None
+    zone: Zone = None
     is_boxed: bool = False
     box: Callable[[np.ndarray], np.ndarray] | None = None
     is_numpy: bool = False
@@ -90,16 +91,20 @@ class Column:
         return values if self.zone is None else pd.to_datetime(values, utc=True).tz_convert(self.zone).array
 
 
-def _library(value: Any) -> str:
+# What the readers of arrays take. They refuse None, with the argument's name.
+Readable: TypeAlias = ArrayInput | Column | None
+
+
+def _library(value: object) -> str:
     return type(value).__module__.partition(".")[0]
 
 
-def is_labelled(value: Any) -> bool:
+def is_labelled(value: object) -> bool:
     """Whether `value` is a column, a table or an xarray."""
     return hasattr(value, "to_numpy") or isinstance(value, Column) or is_frame(value)
 
 
-def is_frame(value: Any) -> bool:
+def is_frame(value: object) -> bool:
     """Whether `value` is a table of named columns."""
     return hasattr(value, "columns")
 
@@ -168,7 +173,7 @@ def _categorical(column: Any) -> tuple[np.ndarray, np.ndarray, bool] | None:
     return np.asarray(codes), labels, bool(is_ordered)
 
 
-def _zone(column: Any) -> Any:
+def _zone(column: Any) -> Zone:
     """The time zone that the type of a column of pandas, Polars or Arrow has, or None."""
     dtype = getattr(column, "type" if _library(column) == "pyarrow" else "dtype", None)
     return zone_name(getattr(dtype, "tz", None) or getattr(dtype, "time_zone", None))
@@ -199,7 +204,7 @@ def as_column(value: Any) -> Column:
     return Column(values, mask if mask.any() else None, name, zone=zone, is_boxed=is_boxed, box=box)
 
 
-def as_columns(table: Any, names: list[str] | None = None, argument: str = "") -> list[Any]:
+def as_columns(table: Any, names: list[str] | None = None, argument: str = "") -> list[tuple[str, Any]]:
     """The columns of a table, or those with the `names` that `argument` gave, each as `(name, column)`."""
     if hasattr(table, "iloc") and is_frame(table):  # Narwhals would refuse two columns of one name.
         listed, get = list(map(str, table.columns)), lambda i: table.iloc[:, i]
@@ -226,7 +231,7 @@ def _as_frame(table: Any) -> "nw.DataFrame[Any]":
     return frame
 
 
-def index_names(data: Any) -> list[str]:
+def index_names(data: TableInput) -> list[str]:
     """The columns that `in_memory` adds to `data`: the named levels of a pandas index, as after `groupby`."""
     return [str(name) for name in _index_levels(data)]
 
@@ -292,9 +297,9 @@ def read_labelled(value: Any) -> tuple[np.ndarray, np.ndarray | None]:
 class Axis(NamedTuple):
     """An axis of a container: its name, its pandas index, and its name again if xarray aligns by that."""
 
-    name: Any
+    name: Label
     labels: Any
-    dimension: Any = None
+    dimension: Label = None
 
 
 def axes_of(value: Any) -> list[Axis]:
@@ -308,7 +313,7 @@ def axes_of(value: Any) -> list[Axis]:
     return []
 
 
-def column_name(value: Any, default: str) -> str:
+def column_name(value: object, default: str) -> str:
     """The name of a column, for tables and axes."""
     name = getattr(value, "name", None) if hasattr(value, "to_numpy") or isinstance(value, Column) else None
     return default if name is None or name == "" else str(name)

@@ -5,6 +5,7 @@ with more digits is held as the sum of two float32 numbers, which has 14 digits.
 1970 (UTC), and durations are seconds.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -12,11 +13,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ordjax._backend import Array, ops, working_type, xp
+from ordjax._backend import Array, in_working_type, on_host, ops, working_type, xp
 from ordjax._core.labels import show_labels
 from ordjax._core.storage import storable
+from ordjax._core.types import Zone
 from ordjax._inputs.arrays import as_floats, float_type, is_traced, named, read
-from ordjax._inputs.columns import as_column, is_frame
+from ordjax._inputs.columns import Readable, as_column, is_frame
 from ordjax._inputs.kinds import read_as
 from ordjax._inputs.slips import check_not_a_column
 from ordjax._inputs.spelling import advice_on_text
@@ -36,16 +38,16 @@ class Coordinates(NamedTuple):
     value: Any
     rest: Any = None
 
-    def map(self, function: Any) -> "Coordinates":
+    def map(self, function: Callable[[Array], Array]) -> "Coordinates":
         """Apply a function that only moves or selects entries."""
         return jax.tree.map(function, self)
 
-    def minus(self, other: "Coordinates") -> Any:
+    def minus(self, other: "Coordinates") -> Array:
         """The signed distances from `other`."""
         distance = self.value - other.value
         return distance if self.rest is None or other.rest is None else distance + (self.rest - other.rest)
 
-    def precedes(self, other: "Coordinates", *, strictly: bool = True) -> Any:
+    def precedes(self, other: "Coordinates", *, strictly: bool = True) -> Array:
         """`self < other`, or `self <= other`."""
         if self.rest is None or other.rest is None:
             return self.value < other.value if strictly else self.value <= other.value
@@ -66,6 +68,16 @@ class Coordinates(NamedTuple):
         value = np.asarray(self.value, _WIDE)
         return Coordinates(value if self.rest is None else value + np.asarray(self.rest))
 
+    def for_computing(self, dtype: np.dtype, *, is_coarse: bool = False) -> "Coordinates":
+        """Kept positions as the caller computes with them. If `is_coarse`, a plain call drops the rest."""
+        if on_host():
+            return (Coordinates(self.value) if is_coarse else self).merged()
+        return in_working_type(self, dtype)
+
+    def rounded_to_pairs(self) -> "Coordinates":
+        """Merged positions, with only the digits that two float32 numbers hold."""
+        return _split(self.value, _NARROW).merged()
+
     def parted(self) -> "Coordinates":
         """Merged positions as two float64 parts with the same sum, which keep 14 digits in float32."""
         value = round_to_float32(self.value)
@@ -79,7 +91,7 @@ class Coordinates(NamedTuple):
         """Whether both parts are float32."""
         return self.rest is not None and self.rest.dtype == _NARROW
 
-    def on_host(self, kind: str = "number") -> np.ndarray:
+    def to_numpy(self, kind: str = "number") -> np.ndarray:
         """Concrete positions with all their digits, as numbers, dates or durations."""
         values = np.asarray(self.value)
         if self.rest is not None:
@@ -107,16 +119,21 @@ class Scale(NamedTuple):
     kind: str
     dtype: np.dtype
     has_rest: bool
-    zone: Any = None
+    zone: Zone = None
+
+    @property
+    def is_merged(self) -> bool:
+        """Whether their further digits are held in one float64 number, as in a plain call."""
+        return self.has_rest and working_type(self.dtype) != self.dtype
 
 
-def exceeds_float32(values: np.ndarray) -> np.ndarray:
+def exceeds_float32(values: Array) -> np.ndarray:
     """Which values are too large or too small for float32."""
     sizes, info = np.abs(values), np.finfo(_NARROW)
     return ((sizes < info.tiny) & (sizes > 0)) | ((sizes > info.max) & (sizes < np.inf))
 
 
-def round_to_float32(values: np.ndarray) -> np.ndarray:
+def round_to_float32(values: Array) -> np.ndarray:
     """float64 numbers with the digits of float32, except those outside its range."""
     try:
         with np.errstate(over="raise", under="raise"):
@@ -124,11 +141,6 @@ def round_to_float32(values: np.ndarray) -> np.ndarray:
     except FloatingPointError:
         with np.errstate(all="ignore"):
             return np.where(exceeds_float32(values), values, values.astype(_NARROW))
-
-
-def round_to_pairs(positions: Coordinates) -> Coordinates:
-    """Merged positions, with only the digits that two float32 numbers hold."""
-    return _split(positions.value, _NARROW).merged()
 
 
 def _round_to_14_digits(values: np.ndarray) -> np.ndarray:
@@ -139,8 +151,8 @@ def _round_to_14_digits(values: np.ndarray) -> np.ndarray:
 
 
 def _read_times(
-    value: Any, name: str, expected: str | None, zone: Any
-) -> tuple[Array, np.ndarray | None, Any]:
+    value: Readable, name: str, expected: str | None, zone: Zone
+) -> tuple[Array, np.ndarray | None, Zone]:
     """`read`, with every way to write dates and durations turned into NumPy's own, and their time zone."""
     if getattr(getattr(value, "dtype", None), "tz", None) is None:  # Reading those would make objects.
         array, mask = read(value, name)
@@ -236,13 +248,13 @@ def _refuse_wrong_kind(name: str, found: str, expected: str | None) -> None:
 
 
 def as_coordinates(
-    value: Any,
+    value: Readable,
     name: str,
     *,
     dtype: np.dtype | None = None,
     kind: str | None = None,
-    zone: Any = None,
-    beside: Any = None,
+    zone: Zone = None,
+    beside: object = None,
 ) -> tuple[Coordinates, np.ndarray | None, Scale]:
     """The positions in the working type, with NaN where masked; that mask or None; and what they were.
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ordjax._core.labels import Labels, tuples
+from ordjax._core.types import Flags, TableInput
 from ordjax._inputs.arrays import is_traced
 from ordjax._inputs.columns import Column, as_column, as_columns, axes_of, column_name
 from ordjax._inputs.objects import MANY_ROWS, in_zone
@@ -108,7 +109,7 @@ def _multiindex_codes(index: Any, name: str) -> tuple[np.ndarray, np.ndarray]:
 
 
 def encode_groups(
-    groups: Any, size: int, missing: Any = False, *, takes_text: bool = False, as_given: bool = False
+    groups: Any, size: int, missing: Flags = False, *, takes_text: bool = False, as_given: bool = False
 ) -> tuple[np.ndarray, Labels]:
     """The index of each of `size` observations' group, and the groups' labels in order.
 
@@ -132,7 +133,7 @@ def encode_groups(
     return codes.astype(np.int32), Labels(column_name(groups, "group"), labels)
 
 
-def labels_along(value: Any, axis: int, default: str, size: int) -> Labels:
+def labels_along(value: object, axis: int, default: str, size: int) -> Labels:
     """The labels that a container gives an axis, or positions where it only numbers or repeats them."""
     axes = axes_of(value)
     if not -len(axes) <= axis < len(axes):
@@ -151,7 +152,7 @@ def labels_along(value: Any, axis: int, default: str, size: int) -> Labels:
     return Labels(default if name is None else str(name), np.asarray(index))
 
 
-def columns_of(table: Any, names: list[str] | None = None, argument: str = "") -> list[Column]:
+def columns_of(table: TableInput, names: list[str] | None = None, argument: str = "") -> list[Column]:
     """All columns of a table, or those with the `names` that `argument` gave."""
     return [replace(as_column(column), name=name) for name, column in as_columns(table, names, argument)]
 

@@ -1,12 +1,10 @@
 """The random keys that users pass."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
 
-def as_key(key: Any) -> jax.Array:
+def as_key(key: jax.Array | None) -> jax.Array:
     """A typed key from a typed or a raw one. None gives a fixed seed."""
     if key is None:
         return jax.random.key(0)
@@ -18,6 +16,6 @@ def as_key(key: Any) -> jax.Array:
     raise ValueError(f"key must be one random key, such as jax.random.key(0), or None; got {key!r}.")
 
 
-def as_generator(key: Any) -> np.random.Generator:
+def as_generator(key: jax.Array | None) -> np.random.Generator:
     """NumPy's generator, seeded by `key`, for draws that compile nothing. None is `jax.random.key(0)`."""
     return np.random.default_rng([0, 0] if key is None else np.asarray(jax.random.key_data(as_key(key))))

@@ -1,12 +1,13 @@
 """New rows and labels, read as the kind of column that a fit remembers."""
 
 from dataclasses import replace
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 
 from ordjax._backend.warn import warn
 from ordjax._core.labels import plain_label
+from ordjax._core.types import Label, Zone
 from ordjax._inputs.columns import Column, Kind, as_column
 from ordjax._inputs.objects import in_zone
 
@@ -17,7 +18,7 @@ _EMPTY = {
 }
 
 
-def _refuse(column: Column, kind: Kind, cell: Any) -> NoReturn:
+def _refuse(column: Column, kind: Kind, cell: object) -> NoReturn:
     found = "text" if isinstance(cell, str) else f"{column.kind}s"
     example = {"date": ', such as "2024-03-01"', "duration": ', such as np.timedelta64(3, "D")'}.get(kind, "")
     raise ValueError(
@@ -41,7 +42,7 @@ def _parse(column: Column, kind: Kind) -> Column:
     return replace(own, name=column.name)
 
 
-def _in_zone(column: Column, zone: Any) -> Column:
+def _in_zone(column: Column, zone: Zone) -> Column:
     import pandas as pd
 
     name = column.name or "A column"
@@ -67,7 +68,7 @@ def _in_zone(column: Column, zone: Any) -> Column:
     return replace(column, values=dates.tz_convert(None).to_numpy().reshape(column.shape), zone=zone)
 
 
-def read_as(column: Column, kind: Kind, zone: Any = None) -> Column:
+def read_as(column: Column, kind: Kind, zone: Zone = None) -> Column:
     """A column of new rows, as the `kind` and in the time `zone` that it had in the fit.
 
     Any value can be a label, so a column that is wanted as labels is returned as it is.
@@ -86,7 +87,7 @@ def read_as(column: Column, kind: Kind, zone: Any = None) -> Column:
     return replace(column, is_boxed=False, box=None)
 
 
-def label_like(label: Any, labels: np.ndarray) -> Any:
+def label_like(label: Label, labels: np.ndarray) -> Label:
     """A user's label as a plain one that compares with `labels`. Among dates it is read as a date."""
     if isinstance(label, tuple) and isinstance(first := labels[0], tuple) and len(label) == len(first):
         return tuple(label_like(x, np.array([own])) for x, own in zip(label, first, strict=True))

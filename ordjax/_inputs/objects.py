@@ -5,9 +5,12 @@ import decimal
 import numbers
 import re
 from collections.abc import Callable
+from types import UnionType
 from typing import Any, NamedTuple
 
 import numpy as np
+
+from ordjax._core.types import Zone
 
 # From this many rows on, counting or hashing them is much quicker than sorting or a Python loop.
 MANY_ROWS = 50_000
@@ -17,7 +20,7 @@ class Unboxed(NamedTuple):
     """What objects held. The fields are those of `Column`."""
 
     values: np.ndarray
-    zone: Any = None
+    zone: Zone = None
     is_boxed: bool = False
     box: Callable[[np.ndarray], np.ndarray] | None = None
 
@@ -38,7 +41,7 @@ def are_missing(objects: np.ndarray) -> np.ndarray:
     return pd.isna(objects)
 
 
-def zone_name(zone: Any) -> Any:
+def zone_name(zone: Zone) -> Zone:
     """A time zone as text that pandas reads, so that it is the same from every library, if it has a name."""
     if not isinstance(zone, datetime.tzinfo):
         return zone
@@ -51,7 +54,7 @@ def zone_name(zone: Any) -> Any:
     return zone if offset is None else str(datetime.timezone(offset))
 
 
-def in_zone(dates: np.ndarray, zone: Any) -> np.ndarray:
+def in_zone(dates: np.ndarray, zone: Zone) -> np.ndarray:
     """Dates in UTC as pandas' timestamps in a time zone, to show to the user, if there is one."""
     if zone is None or dates.dtype.kind != "M":
         return dates
@@ -97,7 +100,7 @@ def _periods(entries: np.ndarray) -> Unboxed:
 def _convert(entries: np.ndarray) -> Unboxed | None:
     types = set(map(type, entries))
 
-    def are(kind: Any) -> bool:
+    def are(kind: type | UnionType) -> bool:
         return all(issubclass(own, kind) for own in types)
 
     # Durations come first, since NumPy counts its own among the integers.

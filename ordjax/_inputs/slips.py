@@ -5,14 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from ordjax._backend import Array
 from ordjax._backend.warn import warn
 from ordjax._core.labels import show_labels
 from ordjax._inputs.columns import Column, as_column, axes_of, is_frame
 
 
-def check_not_a_column(value: Any, name: str) -> None:
+def check_not_a_column(value: object, name: str) -> None:
     """A column `(n, 1)` is a batch of `n` problems. As a table it is refused, and as an array it warns."""
-    shape: Any = getattr(value, "shape", ())
+    shape: tuple[int, ...] = getattr(value, "shape", ())
     if len(shape) != 2 or not shape[0] > shape[1] == 1 or isinstance(value, Column):  # by= made those.
         return
     if is_frame(value):
@@ -87,7 +88,7 @@ def check_text_order(labels: Any, what: str) -> None:
         check_assumed_order(np.asarray(labels), what)
 
 
-def check_not_proportions(successes: Any, trials: Any, name: str) -> None:
+def check_not_proportions(successes: Array, trials: Array | None, name: str) -> None:
     """Fractions of at most 1, out of several trials, are proportions that stand where counts should."""
     if not isinstance(successes, np.ndarray) or not isinstance(trials, np.ndarray):
         return

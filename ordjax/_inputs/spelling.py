@@ -9,6 +9,7 @@ import numpy as np
 
 from ordjax._backend.warn import warn
 from ordjax._core.labels import show_labels
+from ordjax._core.types import Label
 from ordjax._inputs.columns import Column
 
 _NUMBER = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*")
@@ -72,11 +73,11 @@ def first_odd_cell(cells: np.ndarray) -> tuple[int, ...] | None:
     return next((position for position, cell in np.ndenumerate(cells) if is_odd(cell)), None)
 
 
-def _texts(labels: Iterable[Any]) -> list[str]:
+def _texts(labels: Iterable[Label]) -> list[str]:
     return [str(label) for label in labels if isinstance(label, str | int | float)]
 
 
-def advice_on_text(labels: Iterable[Any], name: str) -> str | None:
+def advice_on_text(labels: Iterable[Label], name: str) -> str | None:
     """What to tell a user whose distinct `labels` are mostly numbers or dates, or None if they are not."""
     found = _misread(_texts(labels), name)
     return None if found is None else found.message

@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Any, Protocol, Self, TypeVar
 import jax
 import numpy as np
 
-from ordjax._backend import is_host_data, to_jax
+from ordjax._backend import Array, is_host_data, to_jax
 from ordjax._core.labels import Labels, plain_label, show_labels
 from ordjax._core.records import Record, is_jax_array, static
+from ordjax._core.types import Fields, Flags
 from ordjax._inputs.kinds import label_like
 from ordjax._results.tables import Table, to_frame, to_html, to_text
 
@@ -28,7 +29,7 @@ class Result(Record):
     _left_out: int = static(default=0)
 
     @classmethod
-    def _upgrade(cls, version: int, fields: dict[str, Any]) -> dict[str, Any]:
+    def _upgrade(cls, version: int, fields: Fields) -> Fields:
         fields = super()._upgrade(version, fields)
         shown = {
             name: to_jax(x)
@@ -48,7 +49,7 @@ class Result(Record):
     def _member(self, index: tuple[int, ...]) -> "Result":
         """The problem, or the smaller batch, at these positions of the first axes."""
 
-        def pick(leaf: Any) -> Any:
+        def pick(leaf: Any) -> Array:
             if is_jax_array(leaf) and is_host_data(leaf):
                 return to_jax(np.asarray(leaf)[index])  # Indexing it would compile.
             return leaf[index]
@@ -177,7 +178,7 @@ def is_concrete(result: Result) -> bool:
     )
 
 
-def convergence_alerts(converged: Any, remedy: str) -> list[str]:
+def convergence_alerts(converged: Flags, remedy: str) -> list[str]:
     """The alert that a table shows if a solver did not converge, or none."""
     failed = ~np.asarray(converged)
     if not failed.any():

@@ -9,7 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ordjax._core.labels import Labels
+from ordjax._backend import Array
+from ordjax._core.labels import Labels, label_texts
+from ordjax._core.types import ArrayInput, Flags
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -49,11 +51,11 @@ class Table:
     facts: Mapping[str, Any] = field(default_factory=dict)
     notes: Sequence[str] = ()
     alerts: Sequence[str] = ()
-    keep: Any = None
-    shown: Any = None
-    estimated: Any = None
+    keep: Flags | None = None
+    shown: np.ndarray | None = None
+    estimated: Array | None = None
     batch: Sequence[Labels] = ()
-    logarithms: Mapping[str, Any] = field(default_factory=dict)
+    logarithms: Mapping[str, Array] = field(default_factory=dict)
     rows: tuple[np.ndarray, Mapping[str, np.ndarray]] | None = None
     extra_rows: int = 0
 
@@ -63,7 +65,7 @@ def _shape(table: Table) -> tuple[int, ...]:
     return np.broadcast_shapes(lengths, *(np.shape(column) for column in table.columns.values()))
 
 
-def _kept(table: Table, also: Any = None) -> Sequence[int] | np.ndarray:
+def _kept(table: Table, also: Array | None = None) -> Sequence[int] | np.ndarray:
     """The flat positions of the rows that are not padding, and that `also` marks."""
     shape = _shape(table)
     if table.keep is None and also is None:
@@ -77,7 +79,9 @@ def _columns(table: Table) -> Mapping[str, Any]:
     return table.columns if is_whole else {**table.columns, "estimated": table.estimated}
 
 
-def _select(table: Table, rows: Any) -> tuple[list[tuple[str, np.ndarray]], list[tuple[str, np.ndarray]]]:
+def _select(
+    table: Table, rows: Sequence[int] | np.ndarray
+) -> tuple[list[tuple[str, np.ndarray]], list[tuple[str, np.ndarray]]]:
     """The named index levels and the named columns, at the flat positions `rows`."""
     shape = _shape(table)
     batch_axes = len(shape) - len(table.index)
@@ -153,7 +157,7 @@ def to_frame(table: Table) -> "pd.DataFrame":
     return frame
 
 
-def _logarithms(table: Table, rows: Any) -> dict[str, np.ndarray]:
+def _logarithms(table: Table, rows: Sequence[int] | np.ndarray) -> dict[str, np.ndarray]:
     return (
         dict(_select(replace(table, columns=table.logarithms, estimated=None), rows)[1])
         if table.logarithms
@@ -175,30 +179,12 @@ def _format_logarithm(logarithm: np.floating) -> str:
     return f"{mantissa if decimals >= 0 else '~1'}e{int(exponent) + int(carry)}"
 
 
-def _format_labels(labels: np.ndarray) -> list[str]:
-    if labels.dtype.kind == "M":
-        dates = np.datetime_as_string(labels, unit="auto")
-        return [text if text == "NaT" else text.replace("T", " ") for text in dates]
-    if labels.dtype.kind == "m" and np.datetime_data(labels.dtype)[0] not in ("Y", "M", "W"):
-        coarse = (labels.astype(f"m8[{unit}]") for unit in ("D", "h", "m", "s", "ms", "us"))
-        labels = next((own for own in coarse if ((own == labels) | np.isnat(labels)).all()), labels)
-    if labels.dtype.kind != "f":
-        return [str(label) for label in labels]
-    # The fewest digits, from six on, that keep the labels apart and whole numbers whole.
-    largest = np.abs(labels[np.isfinite(labels)]).max(initial=1)
-    for digits in range(max(6, len(f"{largest:.0f}") if largest < 1e15 else 0), 18):
-        texts = [f"{label:.{digits}g}" for label in labels]
-        if len(set(texts)) >= len(np.unique(labels)):
-            break
-    return texts
-
-
 def _format_numbers(values: np.ndarray) -> list[str]:
     """A column with one count of decimals, enough to tell its values apart."""
     if values.dtype.kind == "b":
         return ["yes" if value else "no" for value in values]
     if values.dtype.kind != "f":
-        return _format_labels(values)
+        return label_texts(values)
     finite = values[np.isfinite(values)].astype(float)
     largest = np.abs(finite).max(initial=0)
     if largest < 1e15 and (np.abs(finite - np.round(finite)) <= 1e-13 * largest).all():
@@ -215,7 +201,7 @@ def _format_numbers(values: np.ndarray) -> list[str]:
     ]
 
 
-def _format_fact(value: Any) -> str:
+def _format_fact(value: ArrayInput) -> str:
     if isinstance(value, str):
         return value
     values = np.asarray(value).ravel()
@@ -238,7 +224,7 @@ def _layout(table: Table) -> tuple[list[list[str]], list[str]]:
     shown = [*rows[:edge], *rows[-_EDGE_ROWS:]] if cut else rows
     levels, columns = _select(table, shown)
     logarithms = _logarithms(table, shown)
-    text = [[name, *_format_labels(labels)] for name, labels in levels]
+    text = [[name, *label_texts(labels)] for name, labels in levels]
     if table.shown is not None and len(text) > 1 and text[-1][0] == KNOT:
         text.pop()
     for name, values in columns:

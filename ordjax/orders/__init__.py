@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 
 from ordjax._core.labels import plain_label as _plain_label
+from ordjax._core.types import ArrayInput as _ArrayInput
+from ordjax._core.types import Label as _Label
 from ordjax._inputs.checks import check_integer as _check_integer
 from ordjax.orders import _kinds, _labelled
 from ordjax.orders._base import Order
@@ -17,7 +19,7 @@ from ordjax.orders._base import Order
 __all__ = ["Order", "chains", "dag", "grid", "tree", "umbrella"]
 
 
-def chains(*lists: Any) -> Order:
+def chains(*lists: _Iterable[_Label]) -> Order:
     """Any partial order, by label: each list runs from the smallest mean to the largest.
 
     A fit lists the groups as they are first named. A list of one label leaves that group free.
@@ -29,7 +31,7 @@ def chains(*lists: Any) -> Order:
     return _labelled.as_chains(lists)
 
 
-def umbrella(peak: int | None = None, *, at: Any = None) -> Order:
+def umbrella(peak: int | None = None, *, at: _Label = None) -> Order:
     """Means that rise to the position `peak`, or to the group with the label `at`, and then fall.
 
     Examples:
@@ -38,12 +40,12 @@ def umbrella(peak: int | None = None, *, at: Any = None) -> Order:
     """
     if (peak is None) == (at is None):
         raise ValueError("umbrella needs its peak once: as a position, or as a label with at.")
-    if at is not None:
+    if peak is None:
         return _labelled.UmbrellaAt(_plain_label(at))
     return _kinds.Umbrella(_check_integer("peak", peak, minimum=0))
 
 
-def tree(root: int = 0, *, control: Any = None) -> Order:
+def tree(root: int = 0, *, control: _Label = None) -> Order:
     """A control whose mean is no larger than any other: at the position `root`, or with the label `control`.
 
     Examples:
@@ -69,7 +71,7 @@ def grid(rows: int, cols: int) -> Order:
     return _kinds.Grid(_check_integer("rows", rows, minimum=1), _check_integer("cols", cols, minimum=1))
 
 
-def dag(edges: Any) -> Order:
+def dag(edges: _ArrayInput | _Iterable[tuple[int, int]]) -> Order:
     """Any partial order: each pair `(i, j)` in `edges` says `mu[i] <= mu[j]`.
 
     An entry that no pair names is free. A cycle is an error that names its nodes.
@@ -78,7 +80,7 @@ def dag(edges: Any) -> Order:
         >>> print(oj.orders.dag([(0, 1), (0, 2), (1, 3), (2, 3)]))
         dag(4 edges)
     """
-    listed = np.asarray(edges).tolist() if hasattr(edges, "__array__") else edges
+    listed: Any = np.asarray(edges).tolist() if hasattr(edges, "__array__") else edges
     if not isinstance(listed, _Iterable):
         raise ValueError(f"edges must be a list of pairs, such as [(0, 1), (0, 2)]; got {edges!r}.")
     pairs = set()

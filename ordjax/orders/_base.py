@@ -1,11 +1,12 @@
 """What every order can say about itself."""
 
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
 from ordjax._core.storage import storable
+from ordjax._core.types import ArrayInput, Fields
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,7 @@ class Order:
     def __init_subclass__(cls) -> None:
         storable(cls)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> Fields:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     @property
@@ -86,3 +87,7 @@ class PartialOrder(Order):
     """An order made of comparisons between pairs of entries. A new one needs only `edges` and `__str__`."""
 
     compares_pairs = True
+
+
+# What a user may pass as `order`: a direction, labels from the smallest mean up, or an order.
+OrderInput: TypeAlias = Order | ArrayInput

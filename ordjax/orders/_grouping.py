@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ordjax._core.labels import Labels, tuples
+from ordjax._core.types import Flags
 from ordjax._inputs.columns import as_column, column_name, is_frame
 from ordjax._inputs.groups import columns_of, encode_groups
 from ordjax._inputs.spelling import check_labels
@@ -29,7 +30,7 @@ class Grouping(NamedTuple):
     name: str
 
 
-def _of_factor(column: Any, order: Any, size: int, missing: Any, as_given: bool) -> Grouping:
+def _of_factor(column: Any, order: Any, size: int, missing: Flags, as_given: bool) -> Grouping:
     labelled = as_labelled(order)
     takes_text = labelled is not None and not labelled.needs_sequence()
     codes, labels = encode_groups(column, size, missing, takes_text=takes_text, as_given=as_given)
@@ -70,7 +71,7 @@ def _product(factors: list[Grouping]) -> Order:
 
 
 def group_rows(
-    groups: Any, order: Any, size: int, missing: Any = False, *, as_given: bool = False
+    groups: Any, order: Any, size: int, missing: Flags = False, *, as_given: bool = False
 ) -> Grouping:
     """The grouping of `size` rows, of which those that are `missing` need no label.
 

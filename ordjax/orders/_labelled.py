@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ordjax._core.labels import plain_label, show_labels
+from ordjax._core.types import Flags, Label
 from ordjax._inputs.kinds import label_like
 from ordjax.orders._base import Order
 from ordjax.orders._kinds import Chain, Dag, Tree, Umbrella, as_order
@@ -18,7 +19,7 @@ from ordjax.orders._kinds import Chain, Dag, Tree, Umbrella, as_order
 class LabelledOrder(Order):
     """An order that `locate` turns into one of positions."""
 
-    def named(self) -> tuple[Any, ...]:
+    def named(self) -> tuple[Label, ...]:
         """The labels that it names, as first named."""
         raise NotImplementedError
 
@@ -30,7 +31,7 @@ class LabelledOrder(Order):
         """Whether it rests on the labels' own order, which text does not have."""
         return False
 
-    def positional(self, position: Mapping[Any, int]) -> Order:
+    def positional(self, position: Mapping[Label, int]) -> Order:
         """The order, given the position of each label."""
         raise NotImplementedError
 
@@ -48,7 +49,7 @@ class LabelledOrder(Order):
 class Chains(LabelledOrder):
     """Each chain lists labels from the smallest mean to the largest."""
 
-    chains: tuple[tuple[Any, ...], ...]
+    chains: tuple[tuple[Label, ...], ...]
 
     def __post_init__(self) -> None:
         for chain in self.chains:
@@ -62,19 +63,19 @@ class Chains(LabelledOrder):
                 f"the lists of {self} contradict each other: they put a label above itself. Correct one."
             ) from None
 
-    def named(self) -> tuple[Any, ...]:
+    def named(self) -> tuple[Label, ...]:
         return tuple(dict.fromkeys(itertools.chain(*self.chains)))
 
     def names_all(self) -> bool:
         return True
 
-    def positional(self, position: Mapping[Any, int]) -> Order:
+    def positional(self, position: Mapping[Label, int]) -> Order:
         pairs = {(position[a], position[b]) for chain in self.chains for a, b in itertools.pairwise(chain)}
         is_simple = pairs == set(itertools.pairwise(range(len(position))))
         return Chain() if is_simple else Dag(tuple(sorted(pairs)))
 
     def __str__(self) -> str:
-        def show(chain: tuple[Any, ...]) -> str:
+        def show(chain: tuple[Label, ...]) -> str:
             return " ≤ ".join(map(str, chain if len(chain) <= 6 else (*chain[:2], "…", chain[-1])))
 
         return ", ".join(map(show, self.chains[:4])) + ", …" * (len(self.chains) > 4)
@@ -84,12 +85,12 @@ class Chains(LabelledOrder):
 class ControlTree(LabelledOrder):
     """The group `control` has the smallest mean."""
 
-    control: Any
+    control: Label
 
-    def named(self) -> tuple[Any, ...]:
+    def named(self) -> tuple[Label, ...]:
         return (self.control,)
 
-    def positional(self, position: Mapping[Any, int]) -> Order:
+    def positional(self, position: Mapping[Label, int]) -> Order:
         return Tree(position[self.control])
 
     def __str__(self) -> str:
@@ -100,15 +101,15 @@ class ControlTree(LabelledOrder):
 class UmbrellaAt(LabelledOrder):
     """The means rise to the group `at`, and then fall."""
 
-    at: Any
+    at: Label
 
-    def named(self) -> tuple[Any, ...]:
+    def named(self) -> tuple[Label, ...]:
         return (self.at,)
 
     def needs_sequence(self) -> bool:
         return True
 
-    def positional(self, position: Mapping[Any, int]) -> Order:
+    def positional(self, position: Mapping[Label, int]) -> Order:
         return Umbrella(position[self.at])
 
     def __str__(self) -> str:
@@ -121,7 +122,7 @@ class ReversedLabelled(LabelledOrder):
 
     order: LabelledOrder
 
-    def named(self) -> tuple[Any, ...]:
+    def named(self) -> tuple[Label, ...]:
         return self.order.named()
 
     def names_all(self) -> bool:
@@ -130,7 +131,7 @@ class ReversedLabelled(LabelledOrder):
     def needs_sequence(self) -> bool:
         return self.order.needs_sequence()
 
-    def positional(self, position: Mapping[Any, int]) -> Order:
+    def positional(self, position: Mapping[Label, int]) -> Order:
         return self.order.positional(position).reversed()
 
     def reversed(self) -> Order:
@@ -140,7 +141,7 @@ class ReversedLabelled(LabelledOrder):
         return f"reversed {self.order}"
 
 
-def is_list_of_labels(order: Any) -> bool:
+def is_list_of_labels(order: object) -> bool:
     """Whether a user's `order` argument lists labels."""
     return isinstance(order, list | tuple | range) or (hasattr(order, "__array__") and np.ndim(order) == 1)
 
@@ -165,14 +166,14 @@ def as_labelled(order: Any) -> LabelledOrder | None:
     return as_chains([order]) if is_list_of_labels(order) else None
 
 
-def _nearest(label: Any, labels: Sequence[Any]) -> Any:
+def _nearest(label: Label, labels: Sequence[Any]) -> Label:
     if isinstance(label, int | float) and all(isinstance(other, int | float) for other in labels):
         return min(labels, key=lambda other: abs(other - label))
     wanted = str(label).casefold()
     return max(labels, key=lambda other: difflib.SequenceMatcher(None, wanted, str(other).casefold()).ratio())
 
 
-def find_labels(order: LabelledOrder, labels: np.ndarray, name: str, is_used: Any = True) -> list[int]:
+def find_labels(order: LabelledOrder, labels: np.ndarray, name: str, is_used: Flags = True) -> list[int]:
     """Where the labels that `order` names stand among `labels`.
 
     It must name all `is_used`, if it names all.

@@ -91,3 +91,21 @@ def test_a_half_is_exact_unless_it_came_from_the_distribution_function():
     assert fit.quantile(0, 0.5) == oj.isotonic_curve([0, 0], [1, 2], [10**8, 10**8 + 1], quantile=0.5)(0) == 2
     assert fit.cdf(0, 1) == 0.5 and fit.quantile(0, fit.cdf(0, 1)) == 1
     assert oj.distributional_regression([0, 0], [1, 2], [10**9, 1]).quantile(0, 1) == 2
+
+
+@pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jit"])
+@pytest.mark.parametrize("entries", [slice(5), slice(1, 5), slice(4)], ids=["inner", "first", "last"])
+def test_a_curve_reaches_a_level_that_its_mean_equals_exactly(x64, sign, wrap, entries):
+    x, y, weights = np.array([[0.0, 1, 2, 3, 4], [0, 1, 0, 0, 1], [1, 3, 3, 4, 1]])[:, entries]
+    weights = weights * np.random.default_rng(0).lognormal(size=(200, 1))
+
+    def inverse(weights):
+        curve = oj.isotonic_curve(x, sign * y, weights, increasing=sign > 0)
+        return curve.inverse(sign * np.array([0.3, 0.30001]))
+
+    with jax.enable_x64(x64):
+        at, above = np.asarray(wrap(inverse)(weights)).T
+    np.testing.assert_allclose(at, 1, atol=1e-6)
+    assert not (above < 3).any()

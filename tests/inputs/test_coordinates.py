@@ -29,7 +29,7 @@ DAYS = np.array(["1969-12-30", "NaT", "2024-02-29"], "M8[D]")
 def test_every_way_to_write_dates(dates, float32):
     positions, mask, scale = as_coordinates(dates, "x", kind="date", zone="UTC")
     assert_array_equal(mask, [False, True, False])
-    assert_array_equal(positions.on_host(scale.kind), DAYS)
+    assert_array_equal(positions.to_numpy(scale.kind), DAYS)
 
 
 def test_durations_are_seconds(float32):
@@ -39,12 +39,12 @@ def test_durations_are_seconds(float32):
 
 def test_decimals_survive_float32(float32):
     numbers = [0.1, -1234.56789, 1_700_000_000.25, 0]
-    assert_array_equal(as_coordinates(numbers, "x")[0].on_host(), numbers)
+    assert_array_equal(as_coordinates(numbers, "x")[0].to_numpy(), numbers)
 
 
 @pytest.mark.parametrize("x", [[0.3, 0.1 + 0.2], [0.3, 0.3 + 3e-16, 1]])
 def test_floats_that_differ_negligibly_may_tie(x, float32):
-    assert_array_equal(as_coordinates(x, "x")[0].on_host()[:2], 0.3)
+    assert_array_equal(as_coordinates(x, "x")[0].to_numpy()[:2], 0.3)
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,7 @@ one square table: the pairs, then a column for `upper`, a row for `lower`, and t
 Everything here takes one problem, whose bounds have been tightened along the order.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +18,7 @@ import numpy as np
 
 from ordjax._backend import Array, custom_jvp, ops, xp
 from ordjax._estimators.binary.patterns import sum_of_columns, sum_of_rows
+from ordjax._kernels.arithmetic import times
 from ordjax._kernels.segments import exact_quantum, round_to
 from ordjax._solvers.projected_gradient import BarzilaiBorwein, Problem, minimise
 
@@ -25,6 +27,7 @@ TOL = {"float32": 2e-6, "float64": 1e-12}
 MAX_ITER = 10_000
 # The steps before the scaling is first renewed. Later rounds are longer.
 _FIRST_ROUND = 25
+# A floor for the scaling, so that a constraint that few patterns enter takes no huge step.
 _LEAST_CURVATURE = 1e-2
 
 
@@ -35,10 +38,6 @@ class Masses(NamedTuple):
     tight: Array
     residual: Array
     iterations: Array
-
-
-def _dot(left: Array, right: Array) -> Array:
-    return xp.matmul(left, right, precision="highest")
 
 
 def _table(pairs: Array, upper: Array, lower: Array, total: Array) -> Array:
@@ -64,7 +63,7 @@ def _used_exactly(patterns: Array, mass: Array) -> Array:
 def _price(patterns: Array, multipliers: Array) -> Array:
     """`B'λ`, for each row."""
     of_one, of_zero = multipliers[:-1].sum(axis=1), multipliers[:, :-1].sum(axis=0)
-    return _dot(patterns, of_one) + _dot(1 - patterns, of_zero) + multipliers[-1, -1]
+    return times(patterns, of_one) + times(1 - patterns, of_zero) + multipliers[-1, -1]
 
 
 def limits(below: Array, lower: Array, upper: Array) -> Array:
@@ -102,10 +101,12 @@ def solve(patterns: Array, shares: Array, limit: Array, tol: Array, max_iter: Ar
         """The Hessian's diagonal at an optimum, `Σ f (B / B'λ - 1)²`."""
         prices = price(multipliers)
         weights = shares / prices**2
-        squares = ops.at(_used(patterns, weights))[:-1, :-1].add(2 * _dot(patterns.T * weights, 1 - patterns))
+        squares = ops.at(_used(patterns, weights))[:-1, :-1].add(
+            2 * times(patterns.T * weights, 1 - patterns)
+        )
         return xp.maximum(scale**2 * squares + 2 * slack(shares / prices) - 1, _LEAST_CURVATURE)
 
-    def rescale_and_descend(state: Any) -> Any:
+    def rescale_and_descend(state: tuple[Array, ...]) -> tuple[Array, ...]:
         multipliers, _, done = state
         problem = Problem(objective, lambda point, _: xp.maximum(point, 0), curvature(multipliers), residual)
         steps = xp.minimum(_FIRST_ROUND + done // 4, max_iter - done)
@@ -126,7 +127,7 @@ def solve(patterns: Array, shares: Array, limit: Array, tol: Array, max_iter: Ar
     return Masses(mass, tight, final_residual, iterations)
 
 
-def _price_directions(tight: Array, dtype: Any) -> tuple[Array, Any]:
+def _price_directions(tight: Array, dtype: np.dtype) -> tuple[Array, Callable[[Array], Array]]:
     """The span of the tight constraints, as coefficients of `(pattern, 1)`, and their least-squares fit.
 
     There may be r² of them, but their span has at most `r + 1` dimensions.
@@ -145,7 +146,7 @@ def _price_directions(tight: Array, dtype: Any) -> tuple[Array, Any]:
     values, vectors = xp.linalg.eigh(gram / root / root.T)
     kept = values > 8 * len(values) ** 0.5 * xp.finfo(dtype).eps * values[-1]
     half = vectors / root * xp.where(kept, ops.rsqrt(values), 0)
-    return root * vectors * kept, lambda table: _dot(half, _dot(combine(table), half))
+    return root * vectors * kept, lambda table: times(half, times(combine(table), half))
 
 
 @solve.defjvp
@@ -159,14 +160,14 @@ def _solve_jvp(primals: Any, tangents: Any) -> tuple[Masses, Masses]:
     design = xp.append(patterns, xp.ones_like(patterns[:, :1]), axis=1)
 
     directions, fit_limits = _price_directions(solution.tight, shares.dtype)
-    weighted = ops.stop_gradient(xp.sqrt(curvature)[:, None] * _dot(design, directions))
+    weighted = ops.stop_gradient(xp.sqrt(curvature)[:, None] * times(design, directions))
     # The SVD of NaN need not end. The bad problem's NaN comes back through `ratio`.
     triangle = xp.linalg.qr(xp.nan_to_num(weighted), mode="r")
-    half = _dot(directions, xp.linalg.pinv(triangle, rtol=4 * len(directions) * xp.finfo(shares.dtype).eps))
+    half = times(directions, xp.linalg.pinv(triangle, rtol=4 * len(directions) * xp.finfo(shares.dtype).eps))
     change = ops.custom_linear_solve(
         lambda coefficients: sum_of_rows(curvature * sum_of_columns(design, coefficients), design),
         sum_of_rows(ratio * dshares, design) - fit_limits(dlimit),
-        lambda _, right: _dot(half, _dot(right, half)),
+        lambda _, right: times(half, times(right, half)),
         symmetric=True,
     )
     return solution, Masses(

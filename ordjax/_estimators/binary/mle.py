@@ -9,6 +9,7 @@ import numpy as np
 from ordjax._backend import Array, compiled, in_working_type, on_host, ops, public, xp
 from ordjax._core.labels import Labels
 from ordjax._core.records import static
+from ordjax._core.types import ArrayInput, Fields, Flags, TableInput
 from ordjax._estimators.binary.dual import MAX_ITER, TOL, limits, solve
 from ordjax._estimators.binary.patterns import (
     closure,
@@ -33,7 +34,9 @@ from ordjax._estimators.tabular import tabular
 from ordjax._inputs.checks import Checks, spoil, warn_unless_converged
 from ordjax._inputs.columns import Column
 from ordjax._inputs.slips import check_alignment
+from ordjax._kernels.arithmetic import times
 from ordjax._kernels.segments import segment_take
+from ordjax._kernels.shortcuts import clip_within
 from ordjax._results.base import Result, convergence_alerts
 from ordjax._results.tables import Table
 from ordjax.orders._base import PartialOrder
@@ -127,7 +130,7 @@ class BinaryFit(Result):
     _order_name: str = static(default="")
 
     @classmethod
-    def _from_format_1(cls, fields: dict[str, Any]) -> dict[str, Any]:
+    def _from_format_1(cls, fields: Fields) -> Fields:
         return fields | {f"_{name}": np.asarray(fields[name]) for name in _PRECISE}
 
     def _summarise(self) -> BinarySummary:
@@ -137,7 +140,7 @@ class BinaryFit(Result):
     def _table(self) -> Table:
         least, greatest = np.moveaxis(np.asarray(self._estimate_range), -2, 0)
         width = np.nan_to_num(greatest - least).max(initial=0)
-        columns: dict[str, Any] = {"unrestricted": self._unrestricted, "estimate": self._estimate}
+        columns: Fields = {"unrestricted": self._unrestricted, "estimate": self._estimate}
         alerts = convergence_alerts(self.converged, _REMEDY)
         notes: list[str] = []
         if width > 0:
@@ -164,7 +167,7 @@ def _covariance(patterns: Array, mass: Array, unseen: Array, estimate: Array) ->
     remaining = estimate - sum_of_rows(mass, patterns)
     rate = xp.clip(remaining / xp.where(unseen > 0, unseen, 1), 0, 1)
     deviations = xp.append(patterns, rate[None], axis=0) - estimate
-    between = xp.matmul(deviations.T * xp.append(mass, unseen), deviations, precision="highest")
+    between = times(deviations.T * xp.append(mass, unseen), deviations)
     return (between + between.T) / 2 + unseen * xp.diag(rate * (1 - rate))
 
 
@@ -190,7 +193,9 @@ def _fit_one(
     nan_if_bad = 1 + 0 * residual
     unseen = xp.where(tight[-1, -1], 0, 1 - mass.sum()) * nan_if_bad
     ones = sum_of_rows(mass, patterns)
-    least, greatest = (_clip(end, low, high) * nan_if_bad for end in tighten(order, ones, ones + unseen))
+    least, greatest = (
+        clip_within(end, low, high) * nan_if_bad for end in tighten(order, ones, ones + unseen)
+    )
     estimate = (least + greatest) / 2
     is_point = greatest - least <= 8 * TOL[estimate.dtype.name]
     ends = xp.where(is_point, estimate, xp.stack([least, greatest]))
@@ -203,10 +208,6 @@ def _fit_one(
     return estimate, ends, probs, unseen, covariance, loglik, iterations, residual, unrestricted
 
 
-def _clip(values: Array, lower: Array, upper: Array) -> Array:
-    return xp.where(values < lower, lower, xp.where(values > upper, upper, values))
-
-
 @compiled(static_argnames="order")
 def fit_binary(
     patterns: Array,
@@ -217,8 +218,8 @@ def fit_binary(
     order: PartialOrder,
     tol: float | None = None,
     max_iter: int | None = None,
-    bad: Any = False,
-) -> dict[str, Any]:
+    bad: Flags = False,
+) -> Fields:
     """The fields of the fit but its data, from unchecked floats `(..., m, r)` and `(..., m)` that broadcast.
 
     The problems that are marked `bad` are NaN.
@@ -246,7 +247,7 @@ def fit_binary(
 
 
 @compiled
-def _kept_data(patterns: Array, counts: Array, probs: Array, bad: Any) -> dict[str, Array]:
+def _kept_data(patterns: Array, counts: Array, probs: Array, bad: Flags) -> dict[str, Array]:
     return {
         # A copy, since the user may go on to change the array.
         "_patterns": xp.broadcast_to(xp.array(patterns), (*probs.shape, patterns.shape[-1])),
@@ -258,15 +259,15 @@ def _kept_data(patterns: Array, counts: Array, probs: Array, bad: Any) -> dict[s
 @public
 def correlated_binary_mle(
     patterns: Any,
-    counts: Any = None,
+    counts: ArrayInput | None = None,
     *,
     order: Any = "increasing",
-    lower: Any = None,
-    upper: Any = None,
+    lower: ArrayInput | None = None,
+    upper: ArrayInput | None = None,
     tol: float | None = None,
     max_iter: int | None = None,
-    data: Any = None,
-    by: Any = None,
+    data: TableInput | None = None,
+    by: ArrayInput | TableInput | None = None,
 ) -> BinaryFit:
     """The MLE of the ordered probabilities of `r` binary outcomes, with any dependence between them.
 

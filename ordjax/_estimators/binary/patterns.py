@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ordjax._backend import Array, ops, xp
+from ordjax._core.types import ArrayInput
 from ordjax._inputs.arrays import (
     as_bounds,
     as_floats,
@@ -18,6 +19,7 @@ from ordjax._inputs.arrays import (
     read,
 )
 from ordjax._inputs.checks import Checks
+from ordjax._kernels.arithmetic import times
 from ordjax._kernels.rowwise import padded_length
 from ordjax._kernels.segments import segment_sum, segment_take
 from ordjax.orders._base import PartialOrder
@@ -39,7 +41,7 @@ def closure(order: PartialOrder, size: int) -> np.ndarray:
     return table
 
 
-def tighten(order: PartialOrder, lower: Any, upper: Any) -> tuple[Any, Any]:
+def tighten(order: PartialOrder, lower: Array, upper: Array) -> tuple[Array, Array]:
     """The bounds `(..., r)` that the order implies for each outcome."""
     table, where = closure(order, lower.shape[-1]), namespace(lower, upper).where
     return where(table, lower[..., None], -np.inf).max(-2), where(table, upper[..., None, :], np.inf).min(-1)
@@ -83,16 +85,12 @@ def merge_repeats(patterns: Array, counts: Array) -> Array:
 
 def sum_of_rows(weights: Array, rows: Array) -> Array:
     """`weights @ rows`. XLA adds the terms of a reduction in a tree, and those of a product in turn."""
-    return (
-        (weights[:, None] * rows).sum(axis=0)
-        if is_long(rows)
-        else xp.matmul(weights, rows, precision="highest")
-    )
+    return (weights[:, None] * rows).sum(axis=0) if is_long(rows) else times(weights, rows)
 
 
 def sum_of_columns(rows: Array, weights: Array) -> Array:
     """`rows @ weights`, whose gradient is a `sum_of_rows`."""
-    return (rows * weights).sum(axis=1) if is_long(rows) else xp.matmul(rows, weights, precision="highest")
+    return (rows * weights).sum(axis=1) if is_long(rows) else times(rows, weights)
 
 
 class DistinctRows(NamedTuple):
@@ -105,17 +103,17 @@ class DistinctRows(NamedTuple):
         place: For each given row, its pattern's position, or `d` if that was never counted.
     """
 
-    patterns: Any
-    counts: Any
-    source: Any
-    place: Any
+    patterns: Array
+    counts: Array
+    source: np.ndarray
+    place: Array
 
-    def spread(self, values: Any) -> Any:
+    def spread(self, values: np.ndarray) -> Array:
         """A value for each given row, from one for each pattern. A pattern never counted gets zero."""
         return segment_take(np.append(values, np.zeros_like(values[..., :1]), axis=-1), self.place)
 
 
-def distinct_rows(patterns: Any, counts: Any) -> DistinctRows:
+def distinct_rows(patterns: Any, counts: Array) -> DistinctRows:
     """For a plain call: merge the equal rows of `patterns` `(..., m, r)`, with `counts` `(..., m)`."""
     rows, is_counted = patterns.shape[-2], counts > 0
     if patterns.ndim == 2:
@@ -139,13 +137,15 @@ def distinct_rows(patterns: Any, counts: Any) -> DistinctRows:
     return DistinctRows(distinct, segment_sum(counts, place, size + 1)[..., :-1], source[..., :-1], place)
 
 
-def result_type(patterns: Any, counts: Any) -> np.dtype:
+def result_type(patterns: Any, counts: ArrayInput | None) -> np.dtype:
     """Patterns are often integers or booleans. The counts then set the precision."""
     is_float = xp.issubdtype(read(patterns, "patterns")[0].dtype, np.floating)
     return float_type(patterns if is_float or counts is None else counts)
 
 
-def read_patterns(checks: Checks, patterns: Any, counts: Any, dtype: np.dtype) -> tuple[Array, Array]:
+def read_patterns(
+    checks: Checks, patterns: Any, counts: ArrayInput | None, dtype: np.dtype
+) -> tuple[Array, Array]:
     """Checked patterns `(..., m, r)` and counts `(..., m)`, as floats."""
     patterns = as_floats(patterns, "patterns", dtype)
     if patterns.ndim < 2 or 0 in patterns.shape[-2:]:
@@ -180,7 +180,12 @@ def read_patterns(checks: Checks, patterns: Any, counts: Any, dtype: np.dtype) -
 
 
 def read_bounds(
-    checks: Checks, order: PartialOrder, patterns: Array, counts: Array, lower: Any, upper: Any
+    checks: Checks,
+    order: PartialOrder,
+    patterns: Array,
+    counts: Array,
+    lower: ArrayInput | None,
+    upper: ArrayInput | None,
 ) -> tuple[Array | None, Array | None]:
     """Bounds that some distribution meets while it gives every observed pattern a probability."""
     lower, upper = as_bounds(lower, upper, patterns.dtype)

@@ -1,24 +1,18 @@
 """How well probability forecasts are calibrated, and what that costs in a proper score."""
 
-import functools
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import numpy as np
 
 from ordjax._backend import Array, deliver, public, xp
 from ordjax._core.records import static
+from ordjax._core.types import ArrayInput, Fields, TableInput
 from ordjax._estimators.curves.curve import Curve
 from ordjax._estimators.curves.isotonic import curve_fields
 from ordjax._estimators.curves.scores import SCORES
-from ordjax._estimators.functions.samples import (
-    check_positions,
-    check_shapes,
-    compiled_for_batches,
-    fit_rows,
-    leave_out,
-    sort_sample,
-)
+from ordjax._estimators.functions.reading import check_positions, check_shapes, leave_out
+from ordjax._estimators.functions.samples import row_by_row, sort_sample
 from ordjax._estimators.tabular import tabular
 from ordjax._inputs.arrays import as_masked, as_weights
 from ordjax._inputs.checks import Checks, check_option
@@ -88,14 +82,17 @@ def _not_negative(part: Array) -> Array:
     return xp.where(part < 0, with_value(part, xp.zeros_like(part)), part)
 
 
-def _fit_row(forecast: Coordinates, outcome: Array, weights: Array | None, *, score: str) -> tuple[Any, Any]:
+@row_by_row("score")
+def _fit(
+    forecast: Coordinates, outcome: Array, weights: Array | None, *, score: str
+) -> tuple[Fields, dict[str, Array]]:
     sample, outcome = sort_sample(_clipped(forecast), weights, outcome)
     fitted = project_chain(sample.tie_mean(outcome, sample.weights), sample.weights)
-    stated, units = sample.x.value, sample.units(outcome)
-    rule, units = SCORES[score], units * power_of_two(units.max())
+    stated, cases = sample.x.value, sample.weights_or_ones(outcome)
+    rule, cases = SCORES[score], cases * power_of_two(cases.max())
 
     def mean(terms: Array) -> Array:
-        return (units * xp.where(units > 0, terms, 0)).sum() / units.sum()
+        return (cases * xp.where(cases > 0, terms, 0)).sum() / cases.sum()
 
     # Each part is a sum of its own, since a difference of two scores would lose its digits.
     frequency = mean(outcome)
@@ -108,21 +105,16 @@ def _fit_row(forecast: Coordinates, outcome: Array, weights: Array | None, *, sc
     return curve_fields(sample, outcome, fitted, centered=False), scores
 
 
-@compiled_for_batches("score")
-def _fit(bad: Array, *data: Any, score: str) -> tuple[Any, Any]:
-    return fit_rows(functools.partial(_fit_row, score=score), bad, *data)
-
-
 @tabular("forecast", "outcome", "weights")
 @public
 def calibration(
-    forecast: Any,
-    outcome: Any,
-    weights: Any = None,
+    forecast: ArrayInput,
+    outcome: ArrayInput,
+    weights: ArrayInput | None = None,
     *,
     score: Literal["brier", "log"] = "brier",
-    data: Any = None,
-    by: Any = None,
+    data: TableInput | None = None,
+    by: ArrayInput | TableInput | None = None,
 ) -> Calibration:
     """The isotonic reliability curve of probability forecasts, and the parts of their score.
 

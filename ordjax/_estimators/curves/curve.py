@@ -1,18 +1,21 @@
 """A monotone curve that is linear between knots."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
-from ordjax._backend import Array, in_working_type, on_host, public, xp
-from ordjax._core.records import static
-from ordjax._estimators.functions.function import Function, FunctionSummary, fraction_between
-from ordjax._estimators.functions.pairs import Pairs
+from ordjax._backend import Array, in_working_type, is_host_data, on_host, ops, public, xp
+from ordjax._core.records import is_jax_array, static
+from ordjax._core.types import ArrayInput, Fields
+from ordjax._estimators.functions.evaluation import fraction_between
+from ordjax._estimators.functions.function import Function
+from ordjax._estimators.functions.pairs import FunctionSummary, Pairs
+from ordjax._estimators.functions.quantile_ties import SLIGHT, allowance_for_means
 from ordjax._inputs.arrays import as_floats, is_traced
 from ordjax._inputs.checks import Checks, check_option
 from ordjax._inputs.coordinates import Coordinates
+from ordjax._kernels.arithmetic import with_value
 from ordjax._kernels.search import count_before, interpolate_natively, take
+from ordjax._kernels.shortcuts import is_known
 from ordjax._results.tables import Table
 
 
@@ -45,28 +48,29 @@ class Curve(Function):
     _IN_ONE_PASS = ("_at",)
 
     @property
-    def increasing(self) -> Any:
+    def increasing(self) -> Array | bool:
         """The direction. After `increasing="auto"` it is an array, with the batch's shape."""
         return self._increasing if self._rises is None else self._rises
 
     @classmethod
-    def _lost_knots(cls, fields: dict[str, Any]) -> bool:
+    def _lost_knots(cls, fields: Fields) -> bool:
         knots, count = np.asarray(fields["_knots"].value), np.asarray(fields["_count"])
         matters = np.arange(1, knots.shape[-1]) < count[..., None]
         return super()._lost_knots(fields) or bool((matters & (knots[..., 1:] == knots[..., :-1])).any())
 
-    def _essentials(self) -> dict[str, Any]:
-        ends = self._x.map(
-            lambda part: (np.asarray(part) if on_host() else part)[..., :: max(part.shape[-1] - 1, 1)]
-        )
-        fields = {**super()._essentials(), "_x": ends, "_y": None, "_weights": None}
-        if on_host() and not np.ndim(self._count):
+    def _essentials(self) -> Fields:
+        def ends(part: Array) -> Array:
+            is_at_hand = is_jax_array(part) and is_host_data(part)  # Indexing it with JAX would compile.
+            return (np.asarray(part) if is_at_hand else part)[..., :: max(part.shape[-1] - 1, 1)]
+
+        fields = {**super()._essentials(), "_x": self._x.map(ends), "_y": None, "_weights": None}
+        if is_known(lambda: not np.ndim(self._count)):
             kept = jax.tree.map(lambda x: np.asarray(x)[: int(self._count)], (self._knots, self._values))
             fields["_knots"], fields["_values"] = kept
         return fields
 
     @public
-    def __call__(self, x: Any, outside: str = "clip") -> jax.Array:
+    def __call__(self, x: ArrayInput, outside: str = "clip") -> jax.Array:
         """The curve at `x`.
 
         Args:
@@ -86,7 +90,7 @@ class Curve(Function):
         return values
 
     @public
-    def inverse(self, level: Any) -> Any:
+    def inverse(self, level: ArrayInput) -> Array:
         """The smallest `x` at which the curve has the value `level`, or NaN if it never has.
 
         A centered curve is flat outside its first and last centres, which its end values return. Shapes
@@ -115,9 +119,12 @@ class Curve(Function):
         values, levels = (xp.where(self.increasing, part, -part) for part in (self._values, levels))
         if values.dtype != self._dtype:
             levels = self._unrounded(values, levels)
-        short = count_before(values, levels, strictly=True, count=self._count)
+        # A knot's value that misses the level by rounding alone has reached it.
+        slack = ops.stop_gradient(allowance_for_means(levels, values[-1] - values[0]))
+        short = count_before(values, levels - slack, strictly=True, count=self._count)
         (left, low), (right, high) = (take((self._knots, values), i) for i in (short - 1, short))
-        is_met = (short < self._count) & (levels >= values[0])
+        is_met = (short < self._count) & (levels + slack >= values[0])
+        levels = xp.where(is_met & (levels > high), with_value(levels, high), levels)
         fraction = fraction_between(
             Coordinates(low), Coordinates(levels), Coordinates(high), is_met & (short > 0)
         )
@@ -136,7 +143,7 @@ class Curve(Function):
         rounded = values.astype(self._dtype).astype(values.dtype)
         index = count_before(rounded, levels, strictly=True, count=self._count)
         exact, spread = take(values, index), values[-1] - values[0]
-        is_slight = (abs(exact - levels) <= 1e-3 * spread) | (spread == 0)
+        is_slight = (abs(exact - levels) <= SLIGHT * spread) | (spread == 0)
         return xp.where((take(rounded, index) == levels) & is_slight, exact, levels)
 
     def _summarise(self) -> FunctionSummary:
@@ -152,15 +159,14 @@ class Curve(Function):
         )
 
     def _pairs(self) -> tuple[Pairs, Coordinates]:
-        x = self._x.merged() if on_host() else in_working_type(self._x, self._position_type)
+        x = self._x.for_computing(self._position_type)
         y, weights, lower, upper = in_working_type(
             (self._y, self._weights, self._lower, self._upper), self._dtype
         )
         weights = xp.ones_like(y) if weights is None else weights
         is_mean = not self._title.endswith("quantile")
-        return Pairs(
-            x, y, weights, self._apply("_at", x), xp.asarray(self.increasing), lower, upper, is_mean
-        ), self._x
+        fitted = self._apply("_at", x)
+        return Pairs(x, y, weights, fitted, xp.asarray(self.increasing), lower, upper, is_mean), self._x
 
     def _table(self) -> Table:
         observations = (

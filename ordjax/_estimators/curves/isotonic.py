@@ -1,24 +1,17 @@
 """Isotonic regression against a covariate."""
 
-import functools
-from typing import Any, Literal
+from typing import Literal
 
 import jax
 import numpy as np
 
-from ordjax._backend import Array, on_host, ops, public, xp
+from ordjax._backend import Array, ops, public, xp
+from ordjax._core.types import ArrayInput, Fields, TableInput
 from ordjax._estimators.curves.curve import Curve
 from ordjax._estimators.curves.direction import tends_to_rise
 from ordjax._estimators.curves.quantiles import fit_quantile
-from ordjax._estimators.functions.samples import (
-    Sample,
-    check_positions,
-    check_shapes,
-    compiled_for_batches,
-    fit_rows,
-    leave_out,
-    sort_sample,
-)
+from ordjax._estimators.functions.reading import check_positions, check_shapes, leave_out
+from ordjax._estimators.functions.samples import Sample, row_by_row, run_starts, sort_sample
 from ordjax._estimators.tabular import tabular
 from ordjax._inputs.arrays import as_bounds, as_floats, as_weighted, float_type
 from ordjax._inputs.checks import Checks, check_option
@@ -27,53 +20,57 @@ from ordjax._inputs.coordinates import Coordinates, as_coordinates
 from ordjax._inputs.slips import check_alignment
 from ordjax._kernels.block_mean import block_mean
 from ordjax._kernels.search import take
+from ordjax._kernels.shortcuts import twins
 from ordjax._projections.chain import project_chain
 
+# Positions, and the values there.
+_Knots = tuple[Coordinates, Array]
 
-def _block_start(starts: Array) -> Array:
-    return ops.cummax(xp.where(starts, xp.arange(starts.shape[0], dtype=np.int32), 0))
 
-
-def _is_close(first: Array, second: Any) -> Array:
+def _is_close(first: Array, second: Array | float) -> Array:
     """Whether two means differ by no more than their rounding."""
     return abs(first - second) <= 2 * xp.finfo(first.dtype).eps * abs(first)
 
 
 def _centres(sample: Sample, fitted: Array, start: Array) -> Coordinates:
     """At each entry, the weighted mean of the finite positions of its block, if it has any."""
-    is_finite, units = ~xp.isinf(sample.x.value), sample.units(fitted)
+    is_finite, weights = ~xp.isinf(sample.x.value), sample.weights_or_ones(fitted)
     has_finite = block_mean(is_finite.astype(fitted.dtype), fitted, None) != 0
     x = sample.x.map(lambda part: xp.where(is_finite, part, 0))
     first = take(x, xp.maximum(start, xp.argmax(is_finite)))
     # Offsets keep the digits of positions far from zero, and halves of them cannot overflow.
     offsets = x.map(lambda part: part / 2).minus(first.map(lambda part: part / 2))
-    weights = xp.where(is_finite | ~has_finite, units, 0)
+    weights = xp.where(is_finite | ~has_finite, weights, 0)
     half = block_mean(offsets.astype(fitted.dtype), fitted, weights).astype(offsets.dtype)
     return jax.tree.map(lambda *parts: xp.where(has_finite, *parts), first.plus(half).plus(half), sample.x)
 
 
-def _to_front(rows: Any, keep: Array) -> Any:
-    """The entries at which `keep` holds, and then the last entry, repeated."""
-    size = keep.shape[0]
-    if on_host():
-        kept = np.flatnonzero(keep)
+def _copy_to_front(rows: _Knots, keep: Array) -> _Knots:
+    kept = np.flatnonzero(keep)
 
-        def compact(row: np.ndarray) -> np.ndarray:
-            front = np.full(size, row[-1])
-            front[: len(kept)] = row[kept]
-            return front
+    def compact(row: np.ndarray) -> np.ndarray:
+        front = np.full(len(keep), row[-1])
+        front[: len(kept)] = row[kept]
+        return front
 
-        return jax.tree.map(compact, rows)
-    slot = xp.cumsum(keep, dtype=np.int32)
+    return jax.tree.map(compact, rows)
+
+
+def _scatter_to_front(rows: _Knots, keep: Array) -> _Knots:
+    size, slot = keep.shape[0], xp.cumsum(keep, dtype=np.int32)
     source = ops.at(xp.full_like(slot, size - 1))[xp.where(keep, slot - 1, size)]
     return take(rows, source.set(xp.arange(size, dtype=np.int32), mode="drop"))
 
 
-def _centred_knots(sample: Sample, fitted: Array, *, is_interior: bool) -> tuple[Any, Array]:
+# The entries at which `keep` holds, and then the last entry, repeated.
+_to_front = twins(_copy_to_front, _scatter_to_front)
+
+
+def _centred_knots(sample: Sample, fitted: Array, *, is_interior: bool) -> tuple[_Knots, Array]:
     """Positions and values at each entry, and which of them are knots (Oron and Flournoy 2017)."""
     # Where the knots go must not hang on whether rounding has parted two equal means.
     starts = xp.append(True, ~_is_close(fitted[1:], fitted[:-1]))
-    start = _block_start(starts)
+    start = run_starts(starts)
     fitted = take(fitted, start)
     centres = _centres(sample, fitted, start)
     if not is_interior:
@@ -83,7 +80,7 @@ def _centred_knots(sample: Sample, fitted: Array, *, is_interior: bool) -> tuple
     return (positions, fitted), starts | (stays & xp.append(starts[1:], True))
 
 
-def curve_fields(sample: Sample, y: Array, fitted: Array, *, centered: bool | str) -> dict[str, Any]:
+def curve_fields(sample: Sample, y: Array, fitted: Array, *, centered: bool | str) -> Fields:
     """The array fields of the `Curve` through one fitted row.
 
     The knots that matter, the ends or the centre of each block, move to the front, so that a prediction
@@ -119,12 +116,19 @@ def _quantile_fit(sample: Sample, y: Array, level: Array, increasing: bool) -> A
     step = 1 if increasing else -1
     ties = sample.ties[::step]
     may_cut = xp.pad(ties[1:] != ties[:-1], (0, 1), constant_values=True)
-    return fit_quantile(y[::step], sample.units(y)[::step], may_cut, level)[::step]
+    return fit_quantile(y[::step], sample.weights_or_ones(y)[::step], may_cut, level)[::step]
 
 
-def _fit_row(
-    x: Coordinates, y: Array, weights: Array | None, scalars: Any, *, increasing: Any, centered: Any
-) -> dict[str, Any]:
+@row_by_row("increasing", "centered")
+def _fit(
+    x: Coordinates,
+    y: Array,
+    weights: Array | None,
+    scalars: tuple[Array | None, ...],
+    *,
+    increasing: bool | str,
+    centered: bool | str,
+) -> Fields:
     lower, upper, level = jax.tree.map(lambda row: row[0], scalars)
     sample, y = sort_sample(x, weights, y, finite=False)
 
@@ -144,11 +148,6 @@ def _fit_row(
     return {**fields, "_rises": rises, "_lower": lower, "_upper": upper}
 
 
-@compiled_for_batches("increasing", "centered")
-def _fit(bad: Array, *data: Any, increasing: Any, centered: Any) -> dict[str, Any]:
-    return fit_rows(functools.partial(_fit_row, increasing=increasing, centered=centered), bad, *data)
-
-
 def _check_one_a_curve(**arrays: Array | None) -> None:
     for name, array in arrays.items():
         if array is not None and array.shape[-1:] not in ((), (1,)):
@@ -162,17 +161,17 @@ def _check_one_a_curve(**arrays: Array | None) -> None:
 @tabular("x", "y", "weights")
 @public
 def isotonic_curve(
-    x: Any,
-    y: Any,
-    weights: Any = None,
+    x: ArrayInput,
+    y: ArrayInput,
+    weights: ArrayInput | None = None,
     *,
     increasing: bool | Literal["auto"] = True,
-    lower: Any = None,
-    upper: Any = None,
-    quantile: Any = None,
+    lower: ArrayInput | None = None,
+    upper: ArrayInput | None = None,
+    quantile: ArrayInput | None = None,
     centered: bool | Literal["interior"] = False,
-    data: Any = None,
-    by: Any = None,
+    data: TableInput | None = None,
+    by: ArrayInput | TableInput | None = None,
 ) -> Curve:
     """The monotone curve `f` that minimises `sum(weights * (y - f(x))**2)`, linear between the data.
 

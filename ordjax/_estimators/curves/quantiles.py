@@ -7,10 +7,12 @@ of each entry's rank among the data: about log2(n) rounds, none of which loops o
 
 import numpy as np
 
-from ordjax._backend import Array, on_host, ops, xp
-from ordjax._estimators.quantile_ties import lowered
+from ordjax._backend import Array, ops, xp
+from ordjax._estimators.functions.quantile_ties import lowered
+from ordjax._estimators.functions.samples import run_starts
 from ordjax._kernels.search import take
 from ordjax._kernels.segments import segment_take
+from ordjax._kernels.shortcuts import is_known
 from ordjax._kernels.sort import argsort
 
 # Two cuts' costs are sums from the start of their run, and tie if they differ by some roundings of those. In
@@ -21,10 +23,10 @@ _FEWEST_ROUNDINGS, _MOST_ROUNDINGS, _OF_ONE_ENTRY = 2, 16, 1 / 64
 def _sums_within_runs(terms: Array, since_start: Array) -> Array:
     """Partial sums of the last axis that restart with each run, so that no run costs another its digits."""
     position = xp.arange(terms.shape[1], dtype=np.int32)
-    if on_host() and (terms == np.floor(terms)).all() and terms.sum() < 2.0**53:
+    if is_known(lambda: (terms == np.floor(terms)).all() and terms.sum() < 2.0**53):
         # Sums of whole numbers are exact, and so are their differences.
         sums = np.cumsum(terms, axis=1)
-        return sums - segment_take(sums - terms, position - since_start)  # type: ignore[arg-type]
+        return sums - segment_take(sums - terms, position - since_start)
 
     def double(state: tuple[Array, Array]) -> tuple[Array, Array]:
         shift, sums = state
@@ -51,7 +53,7 @@ def fit_quantile(y: Array, weights: Array, may_cut: Array, level: Array) -> Arra
 
     def refine(step: Array, found: Array) -> Array:
         bit = 1 << (bits - 1 - step)
-        start = ops.cummax(xp.where(found != xp.roll(found, 1), position, 0))
+        start = run_starts(found != xp.roll(found, 1))
         terms = xp.stack([weights, xp.where(rank < found + bit, weights, 0)])
         total, under = _sums_within_runs(terms, position - start)
         # What it costs to keep the run low up to each entry, against raising all of it.

@@ -8,24 +8,16 @@ import numpy as np
 
 from ordjax._backend import Array, deliver, on_host, ops, public, xp
 from ordjax._core.records import static
+from ordjax._core.types import ArrayInput, Fields, TableInput
 from ordjax._estimators.curves.quantiles import fit_quantile
 from ordjax._estimators.distributions.crps import crps
 from ordjax._estimators.distributions.threshold_tree import ThresholdTree, build_tree, mixture_at
-from ordjax._estimators.functions.function import (
-    Function,
-    FunctionSummary,
-    fraction_between,
-    in_pieces,
-    over_batch,
-)
-from ordjax._estimators.functions.samples import (
-    check_positions,
-    check_shapes,
-    compiled_for_traces,
-    fit_rows,
-    leave_out,
-    sort_sample,
-)
+from ordjax._estimators.functions.evaluation import fraction_between, in_pieces, over_batch
+from ordjax._estimators.functions.function import Function
+from ordjax._estimators.functions.pairs import FunctionSummary
+from ordjax._estimators.functions.quantile_ties import lowered
+from ordjax._estimators.functions.reading import check_positions, check_shapes, leave_out
+from ordjax._estimators.functions.samples import compiled_sparingly, fit_rows, sort_sample
 from ordjax._estimators.tabular import tabular
 from ordjax._inputs.arrays import as_weights
 from ordjax._inputs.checks import Checks, check_option, spoil
@@ -34,6 +26,7 @@ from ordjax._inputs.coordinates import Coordinates, as_coordinates
 from ordjax._inputs.slips import check_alignment
 from ordjax._kernels.rowwise import align, over_rows
 from ordjax._kernels.search import count_before, take
+from ordjax._kernels.shortcuts import upper_bound
 from ordjax._kernels.sort import argsort
 from ordjax._results.tables import Table
 
@@ -58,17 +51,17 @@ class ConditionalDistribution(Function):
     _weights: Array
     _increasing: bool = static()
 
-    def __call__(self, x: Any, y: Any) -> jax.Array:
+    def __call__(self, x: ArrayInput, y: ArrayInput) -> jax.Array:
         """The same as `cdf`."""
         return self.cdf(x, y)
 
     @public
-    def cdf(self, x: Any, y: Any) -> jax.Array:
+    def cdf(self, x: ArrayInput, y: ArrayInput) -> jax.Array:
         """The probability, given `x`, of a response at most `y`."""
-        return deliver(self._at_pairs("_cdf", x, *self._response._meet(y, "y")), self._dtype)
+        return deliver(self._at_pairs("_cdf", x, *self._response._read_points(y, "y")), self._dtype)
 
     @public
-    def quantile(self, x: Any, q: Any) -> Any:
+    def quantile(self, x: ArrayInput, q: ArrayInput) -> Array:
         """The smallest `y` with `cdf(x, y) >= q`, which is one of the observed responses.
 
         `q=0` gives the point where the distribution starts.
@@ -77,16 +70,18 @@ class ConditionalDistribution(Function):
         return response._show(self._at_pairs("_quantile", x, response._prepared(), self._read_levels(q)))
 
     @public
-    def crps(self, x: Any, y: Any) -> jax.Array:
+    def crps(self, x: ArrayInput, y: ArrayInput) -> jax.Array:
         """The continuous ranked probability score of the forecast at `x` for the outcome `y`.
 
         It is the integral of `(cdf(x, t) - (y <= t))**2` over `t`, in the units of `y`; smaller is better.
         Under a transform its time grows with the rows times the points, which may be at most 10^9.
         """
-        return deliver(self._at_pairs("_crps", x, *self._response._meet(y, "y")), self._dtype, "The score")
+        return deliver(
+            self._at_pairs("_crps", x, *self._response._read_points(y, "y")), self._dtype, "The score"
+        )
 
-    def _at_pairs(self, method: str, x: Any, response: Function, second: Any) -> Any:
-        function, x = self._meet(x, "x")
+    def _at_pairs(self, method: str, x: ArrayInput, response: Function, second: Coordinates | Array) -> Any:
+        function, x = self._read_points(x, "x")
         shapes = [jax.tree.leaves(points)[0].shape for points in (x, second)]
         try:
             np.broadcast_shapes(*shapes)
@@ -111,11 +106,11 @@ class ConditionalDistribution(Function):
 
     def _quantile(self, x: Coordinates, levels: Array) -> Coordinates:
         tree, (leaves, fraction) = ops.stop_gradient((self._tree, self._neighbours(x)))
-        levels = xp.maximum(self._lowered(levels), xp.finfo(levels.dtype).tiny)
+        levels = xp.maximum(lowered(levels), xp.finfo(levels.dtype).tiny)
         last = self._leaves.shape[0] - 1
         steps = last.bit_length()
 
-        def halve(step: Any, short: Array) -> Array:
+        def halve(step: int, short: Array) -> Array:
             trial = xp.minimum(short + (1 << (steps - 1 - step)), last)
             return xp.where(mixture_at(tree, leaves, fraction, trial) < levels, trial, short)
 
@@ -124,7 +119,7 @@ class ConditionalDistribution(Function):
     def _crps(self, x: Coordinates, y: Coordinates) -> Array:
         return crps(self._tree, self._response._knots, *self._neighbours(x), y)
 
-    def _responses(self, ranks: Any) -> np.ndarray:
+    def _responses(self, ranks: Array) -> np.ndarray:
         return np.take_along_axis(self._response._positions(), np.asarray(ranks), -1)
 
     def _summarise(self) -> FunctionSummary:
@@ -175,20 +170,20 @@ def _falls(x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> bool:
 
 
 @public
-def _quantile_ranks(leaves: np.ndarray, ranks: np.ndarray, weights: np.ndarray, increasing: bool) -> Any:
+def _quantile_ranks(leaves: np.ndarray, ranks: np.ndarray, weights: np.ndarray, increasing: bool) -> Array:
     """`(..., levels, n)`. At all the knots together, isotonic quantile regression is the quicker way."""
     step = 1 if increasing else -1
 
-    def of_row(leaves: Any, ranks: Any, weights: Any) -> Any:
+    def of_row(leaves: Array, ranks: Array, weights: Array) -> Array:
         may_cut = np.append(leaves[1:] != leaves[:-1], True)
-        fits = [fit_quantile(ranks, weights, may_cut, np.float64(q)) for q in _TABLE_LEVELS]  # type: ignore[arg-type]
+        fits = [fit_quantile(ranks, weights, may_cut, np.asarray(q)) for q in _TABLE_LEVELS]
         return np.array(fits, int)
 
-    rows: Any = (part[..., ::step] for part in (leaves, ranks.astype(float), weights.astype(float)))
+    rows = (part[..., ::step] for part in (leaves, ranks.astype(float), weights.astype(float)))
     return over_rows(of_row, *rows)[..., ::step]
 
 
-@compiled_for_traces("method")
+@compiled_sparingly("method", for_batches=False)
 def _apply(function: ConditionalDistribution, points: Any, *, method: str) -> Any:
     def of_row(row: ConditionalDistribution, points: Any) -> Any:
         def at(points: Any) -> Any:
@@ -209,21 +204,24 @@ def _apply(function: ConditionalDistribution, points: Any, *, method: str) -> An
     )
 
 
-def _sort_row(x: Coordinates, y: Coordinates, weights: Array | None, *, increasing: bool) -> Any:
+def _sort_row(
+    x: Coordinates, y: Coordinates, weights: Array | None, *, increasing: bool
+) -> tuple[Fields, Coordinates, Array, Array]:
     """The fields but the tree, and then the rows in the order of their response."""
     sample, y = sort_sample(x, weights, y)
     leaves = xp.cumsum(xp.append(False, sample.ties[1:] != sample.ties[:-1]), dtype=np.int32)
-    leaves, weights = leaves if increasing else leaves[-1] - leaves, sample.units(y.value)
+    leaves, weights = leaves if increasing else leaves[-1] - leaves, sample.weights_or_ones(y.value)
     order = argsort(*jax.tree.leaves(y), stable=False)
     ranks = ops.at(xp.zeros_like(leaves))[order].set(xp.arange(order.shape[0], dtype=np.int32))
     fields = {"_knots": sample.x, "_leaves": leaves, "_ranks": ranks, "_weights": weights}
-    return fields, *take((y, leaves, weights), order)
+    y, leaves, weights = take((y, leaves, weights), order)
+    return fields, y, leaves, weights
 
 
-@compiled_for_traces("increasing")
-def _fit(bad: Array, *data: Any, increasing: bool) -> tuple[dict[str, Any], Coordinates]:
+@compiled_sparingly("increasing", for_batches=False)
+def _fit(bad: Array, *data: Coordinates | Array | None, increasing: bool) -> tuple[Fields, Coordinates]:
     fields, y, leaves, weights = fit_rows(functools.partial(_sort_row, increasing=increasing), bad, *data)
-    depth = int(leaves.max() if on_host() else leaves.shape[-1] - 1).bit_length()
+    depth = upper_bound(leaves, leaves.shape[-1] - 1).bit_length()
     build: Any = functools.partial(build_tree, depth=depth)
     return {**fields, "_tree": over_rows(build, leaves, weights, y.value)}, y
 
@@ -231,7 +229,13 @@ def _fit(bad: Array, *data: Any, increasing: bool) -> tuple[dict[str, Any], Coor
 @tabular("x", "y", "weights")
 @public
 def distributional_regression(
-    x: Any, y: Any, weights: Any = None, *, increasing: bool = True, data: Any = None, by: Any = None
+    x: ArrayInput,
+    y: ArrayInput,
+    weights: ArrayInput | None = None,
+    *,
+    increasing: bool = True,
+    data: TableInput | None = None,
+    by: ArrayInput | TableInput | None = None,
 ) -> ConditionalDistribution:
     """The whole distribution of `y` given `x`, assuming only that `y` tends to rise, or fall, with `x`.
 

@@ -4,16 +4,17 @@ Here `F` lies a `fraction` `(q,)` of the way between the fits at two neighbourin
 `thresholds` `(n,)` are the sorted responses.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from ordjax._backend import Array, on_host, ops, xp
+from ordjax._backend import Array, ops, xp
 from ordjax._estimators.distributions.threshold_tree import ThresholdTree, mixture_at
 from ordjax._estimators.functions.samples import sums_within_runs
 from ordjax._inputs.coordinates import Coordinates
 from ordjax._kernels.search import count_before, take
+from ordjax._kernels.shortcuts import twins
 
 # Under a transform every point meets every threshold: this many pairs at most, and this many at a time.
 MAX_PAIRS, _PAIRS_AT_ONCE = 10**9, 1 << 16
@@ -55,7 +56,9 @@ def _ranges(tree: ThresholdTree) -> tuple[np.ndarray, np.ndarray]:
     return smallest.ravel(), largest.ravel()
 
 
-def _integrate(spans: _Spans, knots: np.ndarray, nodes: np.ndarray, y: np.ndarray, at: np.ndarray) -> Any:
+def _integrate(
+    spans: _Spans, knots: np.ndarray, nodes: np.ndarray, y: np.ndarray, at: np.ndarray
+) -> np.ndarray:
     """The integral over the `spans` of each point's node, where the fit is constant. `y` is in gap `at`."""
     start, stop, place = knots[spans.start], knots[spans.stop], np.arange(len(spans.node))
     below, above = spans.low**2, (1 - spans.low) ** 2
@@ -65,7 +68,7 @@ def _integrate(spans: _Spans, knots: np.ndarray, nodes: np.ndarray, y: np.ndarra
     from_here = sums_within_runs((above * (stop - start))[::-1], (ends - 1 - place)[::-1])[::-1]
     own = np.searchsorted(spans.node * len(knots) + spans.start, nodes * len(knots) + at, "right") - 1
 
-    def in_node(values: Any, index: Any) -> np.ndarray:
+    def in_node(values: Array, index: np.ndarray) -> np.ndarray:
         is_own = (index >= 0) & (index < len(place)) & (take(spans.node, index) == nodes)
         return np.where(is_own, values, 0)
 
@@ -79,13 +82,14 @@ def _integrate(spans: _Spans, knots: np.ndarray, nodes: np.ndarray, y: np.ndarra
 
 
 def _by_spans(
-    tree: ThresholdTree, thresholds: np.ndarray, leaves: Any, fraction: Any, y: np.ndarray
-) -> np.ndarray:
+    tree: ThresholdTree, responses: Coordinates, leaves: Array, fraction: Array, outcomes: Coordinates
+) -> Array:
     """Down the tree, each range of thresholds is integrated at the highest node on which the fit is constant.
 
     The score of a mixture is `(1 - f) S₀ + f S₁ - f (1 - f) ∫ (F₀ - F₁)²`, and the last integral is taken
     at the node that parts the two leaves.
     """
+    thresholds, y = responses.value, np.clip(outcomes.value, responses.value[0], responses.value[-1])
     (rows, size), (cuts, children) = tree.cuts.shape, jax.tree.map(np.ravel, tree)
     ends = np.flatnonzero(thresholds[1:] > thresholds[:-1])
     knots, start = thresholds[np.append(ends, -1)], np.arange(len(ends))
@@ -117,7 +121,7 @@ def _by_spans(
 
 
 def _by_pairs(
-    tree: ThresholdTree, thresholds: Coordinates, leaves: Any, fraction: Any, y: Coordinates
+    tree: ThresholdTree, thresholds: Coordinates, leaves: Array, fraction: Array, y: Coordinates
 ) -> Array:
     """The sum over every gap between thresholds, whose arrays have fixed shapes."""
     size, points = thresholds.value.shape[0], fraction.shape[0]
@@ -130,7 +134,7 @@ def _by_pairs(
     passed = xp.arange(1, size, dtype=np.int32)
 
     @jax.checkpoint
-    def of_point(point: tuple[Any, ...]) -> Array:
+    def of_point(point: tuple[Array, ...]) -> Array:
         leaves, fraction, own, offset = point
         values = mixture_at(tree, leaves[:, None], fraction, passed)
         below = xp.where(passed < own, gaps, xp.where(passed == own, offset, 0))
@@ -141,12 +145,11 @@ def _by_pairs(
     return ops.map(of_point, (leaves.T, fraction, own, offset), batch_size=-(-_PAIRS_AT_ONCE // size))
 
 
-def crps(tree: ThresholdTree, thresholds: Coordinates, leaves: Any, fraction: Any, y: Coordinates) -> Array:
+def crps(
+    tree: ThresholdTree, thresholds: Coordinates, leaves: Array, fraction: Array, y: Coordinates
+) -> Array:
     """The score at each of the outcomes `y` `(q,)`."""
-    first, last = (thresholds.map(lambda part, end=end: part[end]) for end in (0, -1))
+    first, last = thresholds.map(lambda part: part[0]), thresholds.map(lambda part: part[-1])
     is_early, is_late = y.precedes(first), last.precedes(y, strictly=False)
     outside = xp.where(is_early, first.minus(y), xp.where(is_late, y.minus(last), 0))
-    if not on_host():
-        return outside + _by_pairs(tree, thresholds, leaves, fraction, y)
-    inside = xp.clip(y.value, first.value, last.value)
-    return outside + _by_spans(tree, thresholds.value, leaves, fraction, inside)
+    return outside + twins(_by_spans, _by_pairs)(tree, thresholds, leaves, fraction, y)

@@ -1,26 +1,18 @@
 """A distribution function from inspections, each of which tells only whether the event has happened."""
 
-from typing import Any
-
 import numpy as np
 
-from ordjax._backend import Array, in_working_type, on_host, public, xp
-from ordjax._estimators.functions.function import FunctionSummary, StepCDF
-from ordjax._estimators.functions.pairs import Pairs
-from ordjax._estimators.functions.samples import (
-    check_positions,
-    check_shapes,
-    compiled_for_batches,
-    fit_rows,
-    leave_out,
-    sort_sample,
-)
+from ordjax._backend import Array, in_working_type, public, xp
+from ordjax._core.types import ArrayInput, Fields, TableInput
+from ordjax._estimators.functions.distribution import StepCDF
+from ordjax._estimators.functions.pairs import FunctionSummary, Pairs
+from ordjax._estimators.functions.reading import read_inspections
+from ordjax._estimators.functions.samples import row_by_row, sort_sample
 from ordjax._estimators.tabular import tabular
-from ordjax._inputs.arrays import as_masked
-from ordjax._inputs.checks import Checks, is_finite
+from ordjax._inputs.checks import Checks
 from ordjax._inputs.columns import column_name
 from ordjax._inputs.coordinates import Coordinates, as_coordinates
-from ordjax._inputs.slips import check_alignment, check_not_proportions
+from ordjax._inputs.slips import check_alignment
 from ordjax._kernels.segments import proportion
 from ordjax._projections.chain import project_chain
 
@@ -37,32 +29,33 @@ class CurrentStatus(StepCDF):
         return summary._replace(x=summary.knots, y=np.asarray(self._events), weights=np.asarray(self._trials))
 
     def _pairs(self) -> tuple[Pairs, Coordinates]:
-        x = self._knots.merged() if on_host() else in_working_type(self._knots, self._position_type)
+        x = self._knots.for_computing(self._position_type)
         events, trials, values = in_working_type((self._events, self._trials, self._values), self._dtype)
         return Pairs(x, events / xp.where(trials > 0, trials, 1), trials, values), self._knots
 
 
-def _fit_row(times: Coordinates, events: Array, trials: Array | None) -> dict[str, Any]:
+@row_by_row()
+def _fit(times: Coordinates, events: Array, trials: Array | None) -> Fields:
     sample, events = sort_sample(times, trials, events)
-    units = sample.units(events)
-    shares = sample.tie_mean(proportion(events, xp.where(units > 0, units, 1)), sample.weights)
+    trials = sample.weights_or_ones(events)
+    shares = sample.tie_mean(proportion(events, xp.where(trials > 0, trials, 1)), sample.weights)
     return {
         "_knots": sample.x,
         "_values": project_chain(shares, sample.weights),
-        "_events": xp.where(units == 0, 0, events),
-        "_trials": units,
+        "_events": xp.where(trials == 0, 0, events),
+        "_trials": trials,
     }
-
-
-@compiled_for_batches()
-def _fit(bad: Array, *data: Any) -> dict[str, Any]:
-    return fit_rows(_fit_row, bad, *data)
 
 
 @tabular("times", "events", "trials")
 @public
 def current_status(
-    times: Any, events: Any, trials: Any = None, *, data: Any = None, by: Any = None
+    times: ArrayInput,
+    events: ArrayInput,
+    trials: ArrayInput | None = None,
+    *,
+    data: TableInput | None = None,
+    by: ArrayInput | TableInput | None = None,
 ) -> CurrentStatus:
     """The maximum-likelihood distribution function of a time that is never seen, only bracketed.
 
@@ -88,30 +81,12 @@ def current_status(
     """
     check_alignment(times=times, events=events, trials=trials)
     name = column_name(times, "time")
-    times, times_mask, scale = as_coordinates(times, "times")
-    dtype = times.value.dtype
-    events, events_mask = as_masked(events, "events", dtype)
-    given, trials_mask = (None, None) if trials is None else as_masked(trials, "trials", dtype)
-    check_shapes({"times": times.value, "events": events}, trials=given)
-    units = leave_out(given, dtype, times_mask, events_mask)
-
+    times, gaps, scale = as_coordinates(times, "times")
     checks = Checks()
-    if given is not None:
-        message = "trials must be finite and not negative. Use zero for a missing inspection."
-        checks.require((given >= 0) & is_finite(given), message, trials=given)
-    missing = check_positions(checks, times, units, "times", nonnegative=scale.kind != "date")
-    # Events without trials are a mistake, unless the entry is marked as missing in some other way.
-    excused = missing if given is None else missing & ((given > 0) | (events != events))
-    if trials_mask is not None:
-        excused = excused | trials_mask
-    checks.require(
-        ((events >= 0) & (events <= (1 if given is None else given))) | excused,
-        "events must lie between 0 and trials (1 by default). Pass the number inspected as trials.",
-        events=events,
-        trials=given,
+    events, trials, _ = read_inspections(
+        checks, times, gaps, scale.kind, "events", events, trials, " (1 by default)"
     )
-    check_not_proportions(events, given, "events")
-    fields = _fit(checks.bad, times, events, units)
+    fields = _fit(checks.bad, times, events, trials)
     return CurrentStatus._from_fit(
         scale, **fields, _name=name, _title="Distribution function from current status"
     )

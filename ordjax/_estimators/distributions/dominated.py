@@ -8,17 +8,12 @@ import numpy as np
 
 from ordjax._backend import Array, public, route, working_type, xp
 from ordjax._core.records import static
+from ordjax._core.types import ArrayInput, Fields, Flags, TableInput
 from ordjax._estimators.distributions.references import Reference, as_reference
-from ordjax._estimators.functions.function import FunctionSummary, StepCDF
-from ordjax._estimators.functions.samples import (
-    accumulate,
-    check_positions,
-    check_shapes,
-    compiled_for_batches,
-    fit_rows,
-    leave_out,
-    sort_sample,
-)
+from ordjax._estimators.functions.distribution import StepCDF
+from ordjax._estimators.functions.pairs import FunctionSummary
+from ordjax._estimators.functions.reading import check_positions, check_shapes, leave_out
+from ordjax._estimators.functions.samples import accumulate, compiled_sparingly, fit_rows, sort_sample
 from ordjax._estimators.tabular import tabular
 from ordjax._inputs.arrays import as_floats, is_traced, namespace, read
 from ordjax._inputs.checks import Checks, check_option, spoil
@@ -31,7 +26,7 @@ from ordjax._projections.chain import project_chain
 _SLACK = 1e-5
 
 
-def _as_given(value: Any, name: str, dtype: np.dtype) -> Array:
+def _as_given(value: ArrayInput, name: str, dtype: np.dtype) -> Array:
     """Points for the reference. On the host they keep all their digits."""
     on_device = isinstance(read(value, name)[0], jax.Array)
     return as_floats(value, name, dtype if on_device else np.dtype(np.float64))
@@ -46,18 +41,18 @@ class DominatedCDF(StepCDF):
     _reference: Reference
     _side: str = static()
 
-    def _reference_at(self, x: Any) -> Array:
+    def _reference_at(self, x: ArrayInput) -> Array:
         """The reference's distribution function at `x`."""
         dtype = working_type(self._dtype)
         values = self._reference(_as_given(x, "x", dtype), self._values.shape[:-1])
         return values.clip(0, 1).astype(dtype)
 
-    def _essentials(self) -> dict[str, Any]:
+    def _essentials(self) -> Fields:
         # Compiled code never calls the reference, so every reference shares it.
         return {**super()._essentials(), "_reference": None}
 
     @public
-    def cdf(self, x: Any) -> jax.Array:
+    def cdf(self, x: ArrayInput) -> jax.Array:
         """The probability of a value at most `x`, with shapes as for every distribution."""
         with route(self, x, self._reference.probe()):
             return self._evaluate("_bounded", x, self._reference_at(x))
@@ -83,12 +78,12 @@ class DominatedCDF(StepCDF):
         return self._quantile(levels), self._edge().value + 0 * levels
 
     @public
-    def quantile(self, q: Any) -> Any:
+    def quantile(self, q: ArrayInput) -> Array:
         """The smallest `x` with `cdf(x) >= q`. Beyond the sample, bisection inverts the reference."""
         with route(self, q, self._reference.probe()):
             return self._invert(self._read_levels(q))
 
-    def _invert(self, levels: Array) -> Any:
+    def _invert(self, levels: Array) -> Array:
         listed = levels.reshape(levels.shape or (1,))
         steps, edge = self._apply("_step_quantile", listed)
         targets = listed + np.finfo(listed.dtype).tiny
@@ -109,28 +104,28 @@ def _fit_row(
 ) -> tuple[Coordinates, Array, Array]:
     """The knots, the values, and whether the reference rises along the sample."""
     sample, bounds = sort_sample(x, weights, bounds)
-    units = sample.units(bounds)
+    weights = sample.weights_or_ones(bounds)
     rises = (xp.diff(bounds) >= -_SLACK).all()
     if side == "below":
         start, limits = 0 * bounds[0], bounds
     else:
         # The value after an observation must cover the reference until the next one, and is 1 after the last.
         start = bounds[0]
-        limits = xp.where(xp.pad(units[1:], (0, 1)) == 0, 1 + 0 * start, xp.roll(bounds, -1))
+        limits = xp.where(xp.pad(weights[1:], (0, 1)) == 0, 1 + 0 * start, xp.roll(bounds, -1))
     masses = project_chain(xp.diff(limits, prepend=start), sample.weights, increasing=side == "below")
-    values = start + accumulate(units * xp.where(masses < 0, 0, masses))
+    values = start + accumulate(weights * xp.where(masses < 0, 0, masses))
     is_last = sample.ties == sample.ties[-1]
     end = limits[-1]
     return sample.x, with_value(values, xp.where(is_last, end, xp.minimum(values, end))), rises
 
 
-@compiled_for_batches("side")
-def _fit(bad: Array, *data: Any, side: str) -> tuple[Coordinates, Array, Array]:
+@compiled_sparingly("side")
+def _fit(bad: Array, *data: Coordinates | Array | None, side: str) -> tuple[Coordinates, Array, Array]:
     knots, values, rises = fit_rows(functools.partial(_fit_row, side=side), bad, *data)
     return knots.map(lambda part: spoil(part, ~rises)), spoil(values, ~rises), rises
 
 
-def _read_bounds(checks: Checks, reference: Reference, points: Array, missing: Any, side: str) -> Array:
+def _read_bounds(checks: Checks, reference: Reference, points: Array, missing: Flags, side: str) -> Array:
     """What the reference allows at each observation: its value, or for `"above"` its left limit."""
     if np.any(missing):
         # The reference sees only values of the sample.
@@ -153,7 +148,12 @@ def _read_bounds(checks: Checks, reference: Reference, points: Array, missing: A
 @tabular("sample")
 @public
 def dominated_cdf(
-    sample: Any, reference: Any, *, side: str = "below", data: Any = None, by: Any = None
+    sample: ArrayInput,
+    reference: Any,
+    *,
+    side: str = "below",
+    data: TableInput | None = None,
+    by: ArrayInput | TableInput | None = None,
 ) -> DominatedCDF:
     """The maximum-likelihood distribution function that lies below, or above, a known one at every point.
 
@@ -184,7 +184,7 @@ def dominated_cdf(
         return _estimate(sample, known, side)
 
 
-def _estimate(sample: Any, known: Reference, side: str) -> DominatedCDF:
+def _estimate(sample: ArrayInput, known: Reference, side: str) -> DominatedCDF:
     x, mask, scale = as_coordinates(sample, "sample", kind="number")
     dtype = x.value.dtype
     batch = check_shapes({"sample": x.value})[:-1]

@@ -1,28 +1,20 @@
 """Lifetime distributions whose hazard rate increases, or decreases, on average (Shaked 1979)."""
 
-import functools
-from typing import Any
-
 import numpy as np
 
 from ordjax._backend import Array, deliver, ops, public, xp
+from ordjax._core.types import ArrayInput, Fields, TableInput
 from ordjax._estimators.distributions.hazard_average_cdf import REMEDY, HazardAverageCDF
 from ordjax._estimators.distributions.hazard_average_mle import decreasing_average, increasing_average
-from ordjax._estimators.functions.samples import (
-    check_positions,
-    check_shapes,
-    compiled_for_batches,
-    fit_rows,
-    leave_out,
-    sort_sample,
-)
+from ordjax._estimators.functions.reading import read_inspections
+from ordjax._estimators.functions.samples import row_by_row, sort_sample
 from ordjax._estimators.tabular import tabular
 from ordjax._families import NORMAL
-from ordjax._inputs.arrays import as_masked, is_traced, namespace
-from ordjax._inputs.checks import Checks, check_option, is_finite, spoil, warn_unless_converged
+from ordjax._inputs.arrays import is_traced, namespace
+from ordjax._inputs.checks import Checks, check_option, spoil, warn_unless_converged
 from ordjax._inputs.columns import column_name
 from ordjax._inputs.coordinates import Coordinates, Scale, as_coordinates
-from ordjax._inputs.slips import check_alignment, check_not_proportions
+from ordjax._inputs.slips import check_alignment
 from ordjax._kernels.arithmetic import with_value
 from ordjax._projections.starshaped.fit import fit_starshaped
 from ordjax._solvers.recurrences import previous, ratio
@@ -35,11 +27,10 @@ def _least_squares(gaps: Array, survivors: Array, failures: Array, increasing: b
     return xp.cumsum(gaps * rates), converged
 
 
-def _fit_row(
-    times: Coordinates, survivors: Array, trials: Array, *, increasing: bool, method: str
-) -> dict[str, Any]:
+@row_by_row("increasing", "method")
+def _fit(times: Coordinates, survivors: Array, trials: Array, *, increasing: bool, method: str) -> Fields:
     sample, survivors = sort_sample(times, trials, survivors)
-    times, trials = sample.x, sample.units(survivors)
+    times, trials = sample.x, sample.weights_or_ones(survivors)
     survivors = xp.where(trials == 0, 0, survivors)
     # Inspections at one time share their counts equally, which leaves the likelihood as it is.
     counts = sample.tie_mean(survivors), sample.tie_mean(trials - survivors)
@@ -64,57 +55,29 @@ def _fit_row(
     }
 
 
-@compiled_for_batches("increasing", "method")
-def _fit(bad: Array, *data: Any, increasing: bool, method: str) -> dict[str, Any]:
-    return fit_rows(functools.partial(_fit_row, increasing=increasing, method=method), bad, *data)
-
-
-def _read(checks: Checks, times: Any, survivors: Any, trials: Any) -> tuple[Coordinates, Array, Any, Scale]:
+def _read(
+    checks: Checks, times: ArrayInput, survivors: ArrayInput, trials: ArrayInput
+) -> tuple[Coordinates, Array, Array, Scale]:
     """Checked times, survivors and trials, with no trials where an entry is missing, and the times' scale."""
-    times, times_mask, scale = as_coordinates(times, "times")
+    times, gaps, scale = as_coordinates(times, "times")
     if scale.kind == "date":
         raise ValueError("times holds dates, but a hazard's average needs ages. Subtract the starting date.")
-    dtype = times.value.dtype
-    survivors, survivors_mask = as_masked(survivors, "survivors", dtype)
-    trials, trials_mask = as_masked(trials, "trials", dtype)
-    check_shapes({"times": times.value, "survivors": survivors}, trials=trials)
-    units = leave_out(trials, dtype, times_mask, survivors_mask)
-
-    message = "trials must be finite and not negative. Use zero for a missing inspection."
-    checks.require((trials >= 0) & is_finite(trials), message, trials=trials)
-    missing = check_positions(checks, times, units, "times", nonnegative=True)
-    # Survivors without trials are a mistake, unless the entry is marked as missing in some other way.
-    excused = missing & ((trials > 0) | (survivors != survivors))
-    checks.require(
-        ((survivors >= 0) & (survivors <= trials))
-        | excused
-        | (False if trials_mask is None else trials_mask),
-        "survivors must lie between 0 and trials. Pass the number inspected as trials.",
-        survivors=survivors,
-        trials=trials,
+    alive, inspected, missing = read_inspections(
+        checks, times, gaps, scale.kind, "survivors", survivors, trials
     )
-    check_not_proportions(survivors, trials, "survivors")
     is_start = times.value == 0
-    checks.require(
-        ~is_start | missing | (survivors == trials),
-        "every unit must be alive at time zero. Drop the inspection, or correct its time.",
-        times=times.value,
-        survivors=survivors,
-    )
-    checks.require(
-        ~(is_start | missing).all(axis=-1),
-        "no inspection is after time zero, so there is nothing to fit. Drop the row.",
-        axes=0,
-        times=times.value,
-    )
-    return times, survivors, namespace(is_start, units).where(is_start, 0, units), scale
+    message = "every unit must be alive at time zero. Drop the inspection, or correct its time."
+    checks.require(~is_start | missing | (alive == inspected), message, times=times.value, survivors=alive)
+    message = "no inspection is after time zero, so there is nothing to fit. Drop the row."
+    checks.require(~(is_start | missing).all(axis=-1), message, axes=0, times=times.value)
+    return times, alive, namespace(is_start, inspected).where(is_start, 0, inspected), scale
 
 
 def _require_survivors(times: Coordinates, survivors: Array, trials: Array) -> None:
     """Raise at the first time that no unit survived."""
     if ((survivors > 0) | (trials == 0)).all():
         return
-    ages, alive, inspected = np.broadcast_arrays(times.on_host(), survivors, trials)
+    ages, alive, inspected = np.broadcast_arrays(times.to_numpy(), survivors, trials)
     ok = np.empty(ages.shape, bool)
     for row in np.ndindex(ages.shape[:-1]):
         present = inspected[row] > 0
@@ -123,7 +86,9 @@ def _require_survivors(times: Coordinates, survivors: Array, trials: Array) -> N
     Checks().require(ok, message, survivors=survivors)
 
 
-def _estimate(times: Any, survivors: Any, trials: Any, method: str, increasing: bool) -> HazardAverageCDF:
+def _estimate(
+    times: ArrayInput, survivors: ArrayInput, trials: ArrayInput, method: str, increasing: bool
+) -> HazardAverageCDF:
     check_option("method", method, ("mle", "least_squares"))
     check_alignment(times=times, survivors=survivors, trials=trials)
     name, checks = column_name(times, "time"), Checks()
@@ -139,7 +104,13 @@ def _estimate(times: Any, survivors: Any, trials: Any, method: str, increasing: 
 @tabular("times", "survivors", "trials")
 @public
 def ihra_cdf(
-    times: Any, survivors: Any, trials: Any, *, method: str = "mle", data: Any = None, by: Any = None
+    times: ArrayInput,
+    survivors: ArrayInput,
+    trials: ArrayInput,
+    *,
+    method: str = "mle",
+    data: TableInput | None = None,
+    by: ArrayInput | TableInput | None = None,
 ) -> HazardAverageCDF:
     """A lifetime distribution with an increasing hazard rate average, from inspections of separate samples.
 
@@ -174,7 +145,13 @@ def ihra_cdf(
 @tabular("times", "survivors", "trials")
 @public
 def dhra_cdf(
-    times: Any, survivors: Any, trials: Any, *, method: str = "mle", data: Any = None, by: Any = None
+    times: ArrayInput,
+    survivors: ArrayInput,
+    trials: ArrayInput,
+    *,
+    method: str = "mle",
+    data: TableInput | None = None,
+    by: ArrayInput | TableInput | None = None,
 ) -> HazardAverageCDF:
     """A lifetime distribution with a decreasing hazard rate average, from inspections of separate samples.
 

@@ -7,7 +7,9 @@ import numpy as np
 
 from ordjax._backend import Array, public, route, xp
 from ordjax._core.records import static
-from ordjax._estimators.functions.function import Distribution, FunctionSummary
+from ordjax._estimators.functions.distribution import Distribution
+from ordjax._estimators.functions.pairs import FunctionSummary
+from ordjax._estimators.functions.quantile_ties import lowered
 from ordjax._inputs.arrays import namespace
 from ordjax._inputs.coordinates import Coordinates
 from ordjax._kernels.search import count_before, take
@@ -49,14 +51,10 @@ class HazardAverageCDF(Distribution):
 
     def _summarise(self) -> FunctionSummary:
         with route():
-            summary, trials = (
-                FunctionSummary(
-                    self._name, self._positions(), np.asarray(self._prepared()._values), self._dtype
-                ),
-                np.asarray(self._trials),
-            )
-        return summary._replace(
-            x=summary.knots,
+            values = np.asarray(self._prepared()._values)
+        knots, trials = self._positions(), np.asarray(self._trials)
+        return FunctionSummary(self._name, knots, values, self._dtype)._replace(
+            x=knots,
             y=trials - np.asarray(self._survivors),
             weights=trials,
             response="MLE" if self._method == "mle" else "least squares",
@@ -94,7 +92,7 @@ class HazardAverageCDF(Distribution):
         info = xp.finfo(levels.dtype)
         hazard = xp.where(levels < 1, -xp.log1p(-xp.where(levels < 1, levels, 0)), np.inf)
         # A flat stretch that misses the level by rounding alone has reached it.
-        reached = xp.maximum(-xp.log1p(-self._lowered(levels)), info.tiny)
+        reached = xp.maximum(-xp.log1p(-lowered(levels)), info.tiny)
         index = count_before(self._hazards, xp.where(levels < 1, reached, np.inf), strictly=True)
         piece = self._piece(index)
         arrives = (piece.rate > 0) & (levels < 1)

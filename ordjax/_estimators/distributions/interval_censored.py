@@ -1,21 +1,20 @@
 """A distribution function from times that are known only to lie in intervals (Turnbull 1976)."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
-from ordjax._backend import Array, deliver, on_host, ops, public, xp
+from ordjax._backend import Array, deliver, ops, public, xp
 from ordjax._core.records import static
+from ordjax._core.types import ArrayInput, Fields, TableInput
 from ordjax._estimators.distributions.turnbull import fit_masses
-from ordjax._estimators.functions.function import FunctionSummary, StepCDF
+from ordjax._estimators.functions.distribution import StepCDF
+from ordjax._estimators.functions.pairs import FunctionSummary
+from ordjax._estimators.functions.reading import check_shapes, on_one_scale
 from ordjax._estimators.functions.samples import (
     accumulate,
-    check_shapes,
-    compiled_for_traces,
+    compiled_sparingly,
     fit_rows,
-    leave_out,
-    on_one_scale,
+    run_starts,
     sort_sample,
 )
 from ordjax._estimators.tabular import tabular
@@ -74,13 +73,12 @@ class IntervalCensored(StepCDF):
         )
 
 
-def _fit_row(lower: Coordinates, upper: Coordinates, weights: Array) -> dict[str, Any]:
+def _fit_row(lower: Coordinates, upper: Coordinates, weights: Array) -> Fields:
     """Mass can lie only in the innermost intervals: from a lower end to an upper one, with no end between."""
     sample, lower = sort_sample(upper, weights, lower, finite=False)
-    upper, weights, size = sample.x, sample.units(weights), weights.shape[0]
+    upper, weights, size = sample.x, sample.weights_or_ones(weights), weights.shape[0]
     is_exact, position = ~lower.precedes(upper), xp.arange(size, dtype=np.int32)
-    changes = sample.ties[1:] != sample.ties[:-1]
-    first = ops.cummax(xp.where(xp.append(True, changes), position, 0))
+    first = run_starts(xp.append(True, sample.ties[1:] != sample.ties[:-1]))
     # The first upper end in each interval closes an innermost one, which the largest such lower end opens.
     closes = xp.minimum(xp.where(is_exact, first, count_before(upper, lower)), size - 1)
     order = argsort(*jax.tree.leaves(lower), stable=False)
@@ -104,13 +102,15 @@ def _fit_row(lower: Coordinates, upper: Coordinates, weights: Array) -> dict[str
     }
 
 
-@compiled_for_traces()
-def _fit(bad: Array, *data: Any) -> dict[str, Any]:
+@compiled_sparingly(for_batches=False)
+def _fit(bad: Array, *data: Coordinates | Array) -> Fields:
     fields = fit_rows(_fit_row, bad, *data)
     return {**fields, "_values": spoil(fields["_values"], bad)}
 
 
-def _read_end(value: Any, name: str, infinity: float, beside: Any = None) -> tuple[Coordinates, Scale | None]:
+def _read_end(
+    value: ArrayInput, name: str, infinity: float, beside: ArrayInput | None = None
+) -> tuple[Coordinates, Scale | None]:
     """The ends, with `infinity` for a gap, and their scale unless they are all gaps."""
     ends, _, scale = as_coordinates(value, name, beside=beside)
     is_gap, where = ends.value != ends.value, namespace(ends.value).where
@@ -119,7 +119,7 @@ def _read_end(value: Any, name: str, infinity: float, beside: Any = None) -> tup
     return ends, scale if is_traced(ends) or is_finite(ends.value).any() else None
 
 
-def _check_padding(*columns: Any) -> None:
+def _check_padding(*columns: ArrayInput | None) -> None:
     """The padding of subgroups is known by two open ends, or by its weight, and a traced end has no mask."""
     lower, upper, weights = (isinstance(column, Column) and column.values.ndim > 1 for column in columns)
     if lower != upper and not weights:
@@ -129,7 +129,12 @@ def _check_padding(*columns: Any) -> None:
 @tabular("lower", "upper", "weights", gaps_allowed=("lower", "upper"))
 @public
 def interval_censored(
-    lower: Any, upper: Any, weights: Any = None, *, data: Any = None, by: Any = None
+    lower: ArrayInput,
+    upper: ArrayInput,
+    weights: ArrayInput | None = None,
+    *,
+    data: TableInput | None = None,
+    by: ArrayInput | TableInput | None = None,
 ) -> IntervalCensored:
     """The maximum-likelihood distribution function of times that are known to lie in `(lower, upper]`.
 
@@ -161,11 +166,9 @@ def interval_censored(
     read = _read_end(lower, "lower", -np.inf), _read_end(upper, "upper", np.inf, beside=lower)
     ends, scales = [end for end, _ in read], [scale for _, scale in read]
     check_shapes({"lower": ends[0].value, "upper": ends[1].value})
-    if not any(scales):
+    if (known := scales[0] or scales[1]) is None:
         raise ValueError("lower and upper hold no finite time, so there is nothing to fit.")
-    (lower, upper), scale = on_one_scale(
-        ("lower", "upper"), ends, [own or scales[0] or scales[1] for own in scales]
-    )
+    (lower, upper), scale = on_one_scale(("lower", "upper"), ends, [own or known for own in scales])
     dtype = lower.value.dtype
     given = np.ones((), dtype) if weights is None else as_weights(weights, "weights", dtype)
     shape = check_shapes({"lower": lower.value, "upper": upper.value}, weights=given)
@@ -173,24 +176,22 @@ def interval_censored(
     checks = Checks()
     message = "weights must be finite and not negative. Use zero for a missing row."
     checks.require((given >= 0) & is_finite(given), message, weights=given)
-    weights = leave_out(given, dtype, (lower.value == -np.inf) & (upper.value == np.inf))
-    shown = {
-        name: end.on_host(scale.kind) if on_host() else end.value
-        for name, end in (("lower", lower), ("upper", upper))
-    }
+    is_open = (lower.value == -np.inf) & (upper.value == np.inf)
+    weights = namespace(given, is_open).where(is_open, 0, given)
+    shown = [end.value if is_traced(end) else end.to_numpy(scale.kind) for end in (lower, upper)]
     is_interval = lower.precedes(upper) | (lower.precedes(upper, strictly=False) & is_finite(upper.value))
     message = "lower must be below upper, or equal to it for an exact time. Use a null for an open end."
-    checks.require(is_interval | (weights == 0), message, **shown)
+    checks.require(is_interval | (weights == 0), message, lower=shown[0], upper=shown[1])
     message = "every entry is missing or open at both ends, so there is nothing to fit. Drop the row."
     checks.require((weights > 0).any(axis=-1), message, axes=0, lower=np.broadcast_to(0, shape))
 
     fields = _fit(checks.bad, lower, upper, weights)
-    shown = deliver({name: fields.pop(name) for name in ("loglik", "converged")}, scale.dtype)
-    warn_unless_converged(shown["converged"], "interval_censored", _REMEDY)
+    status = deliver({name: fields.pop(name) for name in ("loglik", "converged")}, scale.dtype)
+    warn_unless_converged(status["converged"], "interval_censored", _REMEDY)
     return IntervalCensored._from_fit(
         scale,
         **fields,
-        **shown,
+        **status,
         _name="time",
         _end_names=names if names[0] != names[1] else ("lower", "upper"),
         _title="Distribution function from interval-censored times",

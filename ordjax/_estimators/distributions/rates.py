@@ -1,24 +1,15 @@
 """A monotone density or hazard: the isotonic regression of events over exposure."""
 
-import functools
-from typing import Any
-
 import jax
 import numpy as np
 
-from ordjax._backend import Array, on_host, public, xp
+from ordjax._backend import Array, public, xp
 from ordjax._core.records import static
-from ordjax._estimators.functions.function import Distribution, FunctionSummary
-from ordjax._estimators.functions.samples import (
-    Sample,
-    accumulate,
-    check_positions,
-    check_shapes,
-    compiled_for_batches,
-    fit_rows,
-    leave_out,
-    sort_sample,
-)
+from ordjax._core.types import ArrayInput, Fields, TableInput
+from ordjax._estimators.functions.distribution import Distribution
+from ordjax._estimators.functions.pairs import FunctionSummary
+from ordjax._estimators.functions.reading import check_positions, check_shapes, leave_out
+from ordjax._estimators.functions.samples import Sample, accumulate, row_by_row, sort_sample
 from ordjax._estimators.tabular import tabular
 from ordjax._inputs.arrays import as_masked
 from ordjax._inputs.checks import Checks, check_option
@@ -28,8 +19,10 @@ from ordjax._inputs.slips import check_alignment
 from ordjax._kernels.arithmetic import with_value
 from ordjax._kernels.search import count_before, take
 from ordjax._kernels.segments import power_of_two, proportion
+from ordjax._kernels.shortcuts import twins
 from ordjax._projections.chain import project_chain
 from ordjax._results.tables import Table
+from ordjax._solvers.recurrences import ratio
 
 
 class StepRate(Distribution):
@@ -49,7 +42,7 @@ class StepRate(Distribution):
         return summary._replace(x=x, y=events > 0, weights=events >= 0)
 
     @public
-    def __call__(self, x: Any) -> jax.Array:
+    def __call__(self, x: ArrayInput) -> jax.Array:
         """The density or the hazard rate at `x`, with shapes as for `cdf`."""
         return self._evaluate("_rate", x, name="The rate")
 
@@ -80,7 +73,7 @@ class StepRate(Distribution):
 
     @public
     def _rate_table(self, title: str, column: str) -> Table:
-        rates, knots = np.asarray(self._rates), self._knots.on_host()
+        rates, knots = np.asarray(self._rates), self._knots.to_numpy()
         # Of equal knots only the last is shown, so compare it with the rate before all of them.
         starts = np.where(np.diff(knots, prepend=-1) > 0, np.arange(knots.shape[-1]), 0)
         before = np.take_along_axis(rates, np.maximum(np.maximum.accumulate(starts, axis=-1) - 1, 0), -1)
@@ -122,12 +115,12 @@ def _monotone_rates(
     sample: Sample, events: Array, gaps: Array, at_risk: Array, increasing: bool
 ) -> tuple[Array, Array]:
     """The fitted rate for each entry, and whether it is an event with no exposure, whose rate is infinite."""
-    unit = power_of_two(gaps.max())
-    events, exposure = sample.tie_mean(events), sample.tie_mean(gaps * unit * at_risk)
+    scale = power_of_two(gaps.max())
+    events, exposure = sample.tie_mean(events), sample.tie_mean(gaps * scale * at_risk)
     is_exposed = exposure > 0
-    ratios = xp.where(is_exposed, events, 0) / xp.where(is_exposed, exposure, 1)
+    ratios = ratio(events, exposure)
     rates = project_chain(ratios, xp.where(is_exposed.any(), exposure, 1), increasing=increasing)
-    return rates * unit, ~is_exposed & (events > 0)
+    return rates * scale, ~is_exposed & (events > 0)
 
 
 def _jump_at_zero(share: Array) -> Array:
@@ -136,29 +129,34 @@ def _jump_at_zero(share: Array) -> Array:
     return -xp.log1p(-partial) / partial
 
 
-def _knots_and_gaps(sample: Sample) -> tuple[Coordinates, Array]:
-    """Zero and then the times, and the gaps between them. For derivatives, tied times move as one."""
+def _plain_gaps(sample: Sample) -> tuple[Coordinates, Array]:
+    knots = sample.x.map(lambda part: xp.append(0 * part[0], part))
+    return knots, sample.x.minus(knots.map(lambda part: part[:-1]))
+
+
+def _gaps_with_ties_as_one(sample: Sample) -> tuple[Coordinates, Array]:
     x = sample.x
-    if not on_host():
-        x = x._replace(value=with_value(sample.tie_mean(with_value(x.value, 0 * x.value)), x.value))
-    knots = x.map(lambda part: xp.append(0 * part[0], part))
-    gaps = x.minus(knots.map(lambda part: part[:-1]))
-    if on_host():
-        return knots, gaps
+    x = x._replace(value=with_value(sample.tie_mean(with_value(x.value, 0 * x.value)), x.value))
+    knots, gaps = _plain_gaps(sample._replace(x=x))
     # The gradients of the two gaps beside a tied time cancel only to rounding, which a long tie would add up.
     return knots, xp.where(xp.append(False, sample.ties[1:] == sample.ties[:-1]), 0, gaps)
 
 
-def _fit_row(
+# Zero and then the times, and the gaps between them. For derivatives, tied times move as one.
+_knots_and_gaps = twins(_plain_gaps, _gaps_with_ties_as_one)
+
+
+@row_by_row("is_density", "increasing")
+def _fit(
     times: Coordinates, weights: Array | None, events: Array, *, is_density: bool, increasing: bool
-) -> dict[str, Any]:
+) -> Fields:
     sample, events = sort_sample(times, weights, events)
-    units = sample.units(events)
-    events = events * units
+    weights = sample.weights_or_ones(events)
+    events = events * weights
     knots, gaps = _knots_and_gaps(sample)
     # Missing entries are last, so a count does what a reversed cumulative sum would.
-    count = (units != 0).sum(dtype=np.int32)
-    gone = 0 if is_density else xp.arange(units.shape[0], dtype=np.int32)
+    count = (weights != 0).sum(dtype=np.int32)
+    gone = 0 if is_density else xp.arange(weights.shape[0], dtype=np.int32)
     at_risk = xp.maximum(count - gone, 1).astype(gaps.dtype)
 
     if increasing:
@@ -184,18 +182,15 @@ def _fit_row(
         "_knots": knots,
         "_rates": rates,
         "_totals": totals,
-        "_events": xp.where(units > 0, events, -1).astype(np.int8),
+        "_events": xp.where(weights > 0, events, -1).astype(np.int8),
     }
-
-
-@compiled_for_batches("is_density", "increasing")
-def _fit(bad: Array, *data: Any, is_density: bool, increasing: bool) -> dict[str, Any]:
-    return fit_rows(functools.partial(_fit_row, is_density=is_density, increasing=increasing), bad, *data)
 
 
 @tabular("sample")
 @public
-def grenander(sample: Any, *, data: Any = None, by: Any = None) -> Density:
+def grenander(
+    sample: ArrayInput, *, data: TableInput | None = None, by: ArrayInput | TableInput | None = None
+) -> Density:
     """The maximum-likelihood estimate of a decreasing density on `[0, inf)` (Grenander 1956).
 
     It is the left derivative of the least concave majorant of the empirical distribution function: a
@@ -228,7 +223,12 @@ def grenander(sample: Any, *, data: Any = None, by: Any = None) -> Density:
 @tabular("times", "events")
 @public
 def monotone_hazard(
-    times: Any, events: Any = None, *, increasing: bool = True, data: Any = None, by: Any = None
+    times: ArrayInput,
+    events: ArrayInput | None = None,
+    *,
+    increasing: bool = True,
+    data: TableInput | None = None,
+    by: ArrayInput | TableInput | None = None,
 ) -> Hazard:
     """The maximum-likelihood estimate of a monotone hazard rate, from lifetimes that may be censored.
 

@@ -1,5 +1,6 @@
 """A distribution function that the user supplies: its values, its left limits and its inverse."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -7,12 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ordjax._backend import Array, meshes, on_host, on_xla
+from ordjax._backend import Array, meshes, on_host, on_xla, xp
 from ordjax._core.records import Record, static
 from ordjax._core.storage import storable
-from ordjax._estimators.functions.function import over_batch
+from ordjax._core.types import ArrayInput
+from ordjax._estimators.functions.evaluation import over_batch
 from ordjax._inputs.arrays import is_traced, namespace
 
+# All calls with up to this many points share one compilation of the reference.
 _FEWEST_POINTS = 256
 
 
@@ -30,7 +33,7 @@ class _Source:
         return hash(type(self.value))
 
 
-def _twin_in_jax(distribution: Any) -> Any:
+def _twin_in_jax(distribution: object) -> Callable[[Array], Array] | None:
     """The `cdf` in `jax.scipy.stats` that matches a SciPy distribution, or None."""
     import jax.scipy.stats
 
@@ -91,7 +94,7 @@ class Reference(Record):
         padded = np.pad(x.ravel(), (0, length - x.size), "edge")
         return on_xla(self._at, padded, batch)[: x.size].reshape(x.shape)
 
-    def probe(self) -> Any:
+    def probe(self) -> ArrayInput | None:
         """A function's values at no points. They show whether it uses JAX, and whether it holds a tracer."""
         source = self.source.value
         if self.parameters or type(source).__module__.startswith("scipy."):
@@ -110,8 +113,7 @@ class Reference(Record):
 
     def broadcast(self, batch: tuple[int, ...]) -> "Reference":
         """The same reference for every problem of a batch."""
-        library: Any = np if on_host() else jnp
-        parameters = tuple(library.broadcast_to(leaf, batch + np.shape(leaf)) for leaf in self.parameters)
+        parameters = tuple(xp.broadcast_to(leaf, batch + np.shape(leaf)) for leaf in self.parameters)
         return Reference(parameters=parameters, source=self.source)
 
     def left_limit(self, x: Array, values: Array) -> Array:
@@ -137,10 +139,10 @@ class Reference(Record):
         fixed = lax.stop_gradient(self) if traced else self
         targets, *ends = (lax.stop_gradient(x) if traced else np.asarray(x) for x in (levels, low, high))
 
-        def flip(bits: Any) -> Any:
+        def flip(bits: Array) -> Array:
             return library.where(bits < 0, bits ^ np.iinfo(integer).max, bits)
 
-        def halve(_: Any, bracket: tuple[Any, Any]) -> tuple[Any, Any]:
+        def halve(_: int, bracket: tuple[Array, ...]) -> tuple[Array, ...]:
             below, above = bracket
             middle = (below >> 1) + (above >> 1) + ((below | above) & 1)
             x = flip(middle).view(low.dtype)

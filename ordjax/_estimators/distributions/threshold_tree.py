@@ -9,18 +9,19 @@ walk down both children (Overmars and van Leeuwen 1981). All versions of one hei
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from ordjax._backend import Array, on_host, ops, xp
+from ordjax._backend import Array, ops, xp
 from ordjax._core.storage import storable
-from ordjax._estimators.functions.function import in_pieces
-from ordjax._estimators.functions.samples import sums_within_runs
+from ordjax._estimators.functions.evaluation import in_pieces
+from ordjax._estimators.functions.samples import run_starts, sums_within_runs
 from ordjax._kernels.arithmetic import with_value
 from ordjax._kernels.search import take
 from ordjax._kernels.segments import power_of_two
+from ordjax._kernels.shortcuts import clip_within, is_known, twins
 from ordjax._kernels.sort import argsort
 from ordjax._solvers.recurrences import ratio
 
@@ -64,7 +65,7 @@ class _Walk(NamedTuple):
     outer_mass: Array
     outer_weight: Array
 
-    def moved(self, moves: Any, is_outward: Any, child: Any, mass: Any, weight: Any) -> "_Walk":
+    def moved(self, moves: Array, is_outward: Array, child: Array, mass: Array, weight: Array) -> "_Walk":
         inside, outside = ((moves & side).astype(mass.dtype) for side in (is_outward, ~is_outward))
         return _Walk(
             xp.where(moves, child, self.version),
@@ -75,7 +76,11 @@ class _Walk(NamedTuple):
         )
 
 
-def _step(known: _Versions, state: tuple[Any, ...]) -> tuple[Any, ...]:
+# The two walks, and the bounds on the cut so far.
+_Search = tuple[_Walk, _Walk, Array, Array]
+
+
+def _step(known: _Versions, state: _Search) -> _Search:
     """One step down the left or the right child.
 
     At the cut, the area by which the left fit falls short of it equals that by which the right fit exceeds
@@ -86,18 +91,14 @@ def _step(known: _Versions, state: tuple[Any, ...]) -> tuple[Any, ...]:
     left_ended, right_ended = left.version == 0, right.version == 0
     left_cut, right_cut = take(known.cuts, left.version), take(known.cuts, right.version)
     # Where a walk has ended its area is linear, and so is known at the other's cut.
-    left_cut, right_cut = (
-        xp.where(left_ended, right_cut, left_cut),
-        xp.where(right_ended, left_cut, right_cut),
-    )
+    left_cut = xp.where(left_ended, right_cut, left_cut)
+    right_cut = xp.where(right_ended, left_cut, right_cut)
     shortfall = take(known.areas, 2 * left.version) + (left_cut * left.weight - left.mass)
     excess = take(known.areas, 2 * right.version + 1) + (right.mass - right_cut * right.weight)
     is_above = shortfall < excess
     moves_left = ~left_ended & (right_ended | (is_above == (left_cut <= right_cut)))
-    cut, version = (
-        xp.where(moves_left, left_cut, right_cut),
-        xp.where(moves_left, left.version, right.version),
-    )
+    cut = xp.where(moves_left, left_cut, right_cut)
+    version = xp.where(moves_left, left.version, right.version)
     found = take((known.children, known.masses, known.weights), 2 * version + ~is_above)
     return (
         left.moved(moves_left, is_above, *found),
@@ -109,10 +110,10 @@ def _step(known: _Versions, state: tuple[Any, ...]) -> tuple[Any, ...]:
 
 def _share(mass: Array, weight: Array) -> Array:
     share = ratio(mass, weight)
-    return share if on_host() else with_value(share, xp.where((mass >= weight) & (mass > 0), 1, share))
+    return with_value(share, xp.where((mass >= weight) & (mass > 0), 1, share))
 
 
-def _join(known: _Versions, height: Any, depth: int, children: Any) -> tuple[Array, Array]:
+def _join(known: _Versions, height: int, depth: int, children: tuple[Array, ...]) -> tuple[Array, Array]:
     """The cuts and areas of versions whose `children` are: the left, the right, and the left's weight."""
     left, right, left_weight = children
     zeros = xp.zeros_like(left_weight)
@@ -139,20 +140,25 @@ def _by_node(nodes: Array, dtype: np.dtype) -> tuple[Array, ...]:
     order = argsort(nodes.astype(dtype))
     nodes, place = take(nodes, order), xp.arange(nodes.shape[0], dtype=np.int32)
     changes = nodes[1:] != nodes[:-1]
-    first = ops.cummax(xp.where(xp.append(True, changes), place, 0))
+    first = run_starts(xp.append(True, changes))
     last = ops.cummin(xp.where(xp.append(changes, True), place, place[-1]), reverse=True)
     return order, ops.at(xp.zeros_like(order))[order].set(place, unique_indices=True), first, last
 
 
-def _with_row(known: _Versions, row: _Versions, index: Any) -> _Versions:
-    if not on_host():
-        return jax.tree.map(lambda *parts: ops.dynamic_update_index_in_dim(*parts, index, 0), known, row)
+def _write_row(known: _Versions, row: _Versions, index: int) -> _Versions:
     for table, values in zip(known, row, strict=True):
-        table[index] = values
+        np.asarray(table)[index] = values
     return known
 
 
-def _past_ties(responses: Any, last: Any) -> tuple[Any, Any]:
+def _update_row(known: _Versions, row: _Versions, index: int) -> _Versions:
+    return jax.tree.map(lambda *parts: ops.dynamic_update_index_in_dim(*parts, index, 0), known, row)
+
+
+_with_row = twins(_write_row, _update_row)
+
+
+def _past_ties(responses: Array, last: Array) -> tuple[np.ndarray, np.ndarray]:
     """The places that end a run of equal responses within a node, and the run of each place."""
     is_end = np.append(responses[1:] != responses[:-1], True)
     is_end[last] = True
@@ -162,7 +168,7 @@ def _past_ties(responses: Any, last: Any) -> tuple[Any, Any]:
 def build_tree(leaves: Array, weights: Array, responses: Array, depth: int) -> ThresholdTree:
     """The tree of rows `(n,)` in the order of their responses, whose leaves are in `range(2**depth)`."""
     size, dtype = weights.shape[0], weights.dtype
-    has_ties = on_host() and (responses[1:] == responses[:-1]).any()
+    has_ties = is_known(lambda: (responses[1:] == responses[:-1]).any())
     weights = weights * power_of_two(weights.max())
     order, places, first, last = _by_node(leaves, dtype)
     mass = sums_within_runs(take(weights, order), xp.arange(size, dtype=np.int32) - first)
@@ -171,7 +177,7 @@ def build_tree(leaves: Array, weights: Array, responses: Array, depth: int) -> T
     row = _Versions(_share(mass, weight), *pairs)
     known = jax.tree.map(lambda part: xp.repeat(xp.zeros_like(part)[None], depth + 2, axis=0), row)
 
-    def add_height(height: Any, state: tuple[Any, ...]) -> tuple[Any, ...]:
+    def add_height(height: int, state: tuple[_Versions, Array, Array]) -> tuple[_Versions, Array, Array]:
         known, places_below, mass_below = state
         order, places, first, last = _by_node(leaves >> height, dtype)
         own, side = take(places_below, order), (take(leaves, order) >> (height - 1)) & 1
@@ -205,13 +211,10 @@ def fit_at(tree: ThresholdTree, leaves: Array, passed: Array) -> Array:
     cuts, children = jax.tree.map(xp.ravel, tree)
 
     def bounded(version: Array, low: Array, high: Array) -> Array:
-        cut = take(cuts, version)
-        if on_host():
-            return xp.clip(cut, low, high)
         # Of equal values the deepest is taken, since a cut that pools nothing has no derivative.
-        return xp.where(cut < low, low, xp.where(cut > high, high, cut))
+        return clip_within(take(cuts, version), low, high)
 
-    def descend(index: Any, state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def descend(index: int, state: tuple[Array, ...]) -> tuple[Array, ...]:
         version, low, high = state
         cut, is_right = bounded(*state), (leaves >> (rows - 3 - index)) & 1 == 1
         child = take(children, 2 * version + is_right)

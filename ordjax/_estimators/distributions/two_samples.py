@@ -1,21 +1,14 @@
 """Two distribution functions, one of which lies above the other."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
 from ordjax._backend import Array, public, xp
-from ordjax._estimators.functions.function import StepCDF
-from ordjax._estimators.functions.samples import (
-    accumulate,
-    check_positions,
-    check_shapes,
-    compiled_for_batches,
-    fit_rows,
-    leave_out,
-    on_one_scale,
-    sort_sample,
-)
+from ordjax._core.types import ArrayInput, TableInput
+from ordjax._estimators.functions.distribution import StepCDF
+from ordjax._estimators.functions.reading import check_positions, check_shapes, leave_out, on_one_scale
+from ordjax._estimators.functions.samples import accumulate, compiled_sparingly, fit_rows, sort_sample
 from ordjax._estimators.tabular import tabular
 from ordjax._inputs.checks import Checks
 from ordjax._inputs.columns import column_name
@@ -27,32 +20,34 @@ from ordjax._kernels.segments import proportion
 from ordjax._projections.chain import project_chain
 
 
-def _fit_row(x: Coordinates, weights: Array | None, is_first: Array) -> tuple[Any, ...]:
+def _fit_row(x: Coordinates, weights: Array | None, is_first: Array) -> tuple[Coordinates, Array, Array]:
     """By the optimality conditions, the first sample's share of the pooled mass increases with `x`.
 
     So that share is the isotonic regression of the labels. In each of its blocks both distributions get
     the block's pooled mass, and each spreads it over its own observations, or the other's if it has none.
     """
     sample, is_first = sort_sample(x, weights, is_first, finite=False)
-    units = sample.units(is_first)
+    weights = sample.weights_or_ones(is_first)
     own = [sample.tie_mean(label, sample.weights) for label in (is_first, 1 - is_first)]
     share = project_chain(own[0], sample.weights)
 
     def cdf(label: Array) -> Array:
         in_block = block_mean(label, share, sample.weights)
-        sums = accumulate(units * xp.where(in_block == 0, 1, label / xp.where(in_block == 0, 1, in_block)))
+        sums = accumulate(weights * xp.where(in_block == 0, 1, label / xp.where(in_block == 0, 1, in_block)))
         return proportion(sums, sums[-1])
 
     first, second = map(cdf, own)
     return sample.x, with_value(first, xp.maximum(first, second)), second
 
 
-@compiled_for_batches()
-def _fit(bad: Array, samples: tuple[Coordinates, Coordinates], weights: tuple[Any, Any]) -> tuple[Any, ...]:
+@compiled_sparingly()
+def _fit(
+    bad: Array, samples: Sequence[Coordinates], weights: Sequence[Array | None]
+) -> tuple[Coordinates, Array, Array]:
     dtype = xp.result_type(*(sample.value for sample in samples))
     batch = align(*(sample.value[..., :1] for sample in samples))[0]
 
-    def pool(parts: Any, default: float) -> Array:
+    def pool(parts: Sequence[Array | float | None], default: float) -> Array:
         filled = (
             align(sample.value, batch, xp.asarray(default if part is None else part, dtype))[-1]
             for sample, part in zip(samples, parts, strict=True)
@@ -61,13 +56,19 @@ def _fit(bad: Array, samples: tuple[Coordinates, Coordinates], weights: tuple[An
 
     values, rests = zip(*samples, strict=True)
     x = Coordinates(pool(values, 0), None if any(rest is None for rest in rests) else pool(rests, 0))
-    units = None if all(part is None for part in weights) else pool(weights, 1)
-    return fit_rows(_fit_row, bad, x, units, pool((1, 0), 0))
+    present = None if all(part is None for part in weights) else pool(weights, 1)
+    return fit_rows(_fit_row, bad, x, present, pool((1, 0), 0))
 
 
 @tabular("smaller", "larger", gaps_allowed=("smaller", "larger"))
 @public
-def ordered_cdfs(smaller: Any, larger: Any, *, data: Any = None, by: Any = None) -> tuple[StepCDF, StepCDF]:
+def ordered_cdfs(
+    smaller: ArrayInput,
+    larger: ArrayInput,
+    *,
+    data: TableInput | None = None,
+    by: ArrayInput | TableInput | None = None,
+) -> tuple[StepCDF, StepCDF]:
     """The joint maximum-likelihood distribution functions of two stochastically ordered samples.
 
     It maximises the product of both samples' likelihoods subject to `F(x) >= G(x)` for all `x` (Brunk et
@@ -105,12 +106,12 @@ def ordered_cdfs(smaller: Any, larger: Any, *, data: Any = None, by: Any = None)
             f"smaller has shape {samples[0].value.shape} and larger has shape {samples[1].value.shape}. "
             "Their leading axes are a batch, and must broadcast."
         ) from None
-    for name, x, units in zip(("smaller", "larger"), samples, weights, strict=True):
-        check_positions(checks, x, units, name, finite=False)
+    for name, x, present in zip(("smaller", "larger"), samples, weights, strict=True):
+        check_positions(checks, x, present, name, finite=False)
 
     knots, first, second = _fit(checks.bad, tuple(samples), tuple(weights))
 
-    def result(values: Array, given: Any, which: str) -> StepCDF:
+    def result(values: Array, given: ArrayInput, which: str) -> StepCDF:
         title = f"Distribution function of the {which} of two ordered samples"
         return StepCDF._from_fit(
             scale, _knots=knots, _values=values, _name=column_name(given, "x"), _title=title

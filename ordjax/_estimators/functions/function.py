@@ -1,112 +1,35 @@
-"""Results that are functions: they evaluate at any points, and distributions give quantiles.
+"""The base of results that are functions of one variable, held as values at sorted knots.
 
-A subclass writes its methods for one problem and for points of any shape, and the base maps them over
-the batch. Knots are sorted and may repeat, so a result's shape depends on the size of the data alone.
+A subclass writes each method for one problem and points of any shape. A user's call goes through three
+steps: `_read_points` brings the points and the knots to one precision, `_apply` maps the method over the
+batch, and `_show` turns positions back into the user's numbers or dates. Knots may repeat, so that a
+result's shape depends on the size of the data alone.
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import numpy as np
 
-from ordjax._backend import Array, compiled, deliver, in_working_type, on_host, ops, public, xp
+from ordjax._backend import Array, compiled, deliver, in_working_type, on_host, xp
 from ordjax._backend.warn import warn
 from ordjax._core.records import static
-from ordjax._estimators.functions.pairs import KnotFields
-from ordjax._estimators.quantile_ties import from_float32, lowered
+from ordjax._core.types import ArrayInput, Fields, Flags, Zone
+from ordjax._estimators.functions.evaluation import in_pieces, over_batch
+from ordjax._estimators.functions.pairs import FunctionSummary, KnotFields
+from ordjax._estimators.functions.quantile_ties import from_float32
 from ordjax._inputs.arrays import as_floats, is_traced
 from ordjax._inputs.checks import Checks, spoil
-from ordjax._inputs.coordinates import (
-    Coordinates,
-    Scale,
-    as_coordinates,
-    exceeds_float32,
-    round_to_float32,
-    round_to_pairs,
-)
+from ordjax._inputs.coordinates import Coordinates, Scale, as_coordinates, exceeds_float32, round_to_float32
 from ordjax._inputs.objects import in_zone
-from ordjax._kernels.search import count_before, take
+from ordjax._kernels.shortcuts import is_known
 from ordjax._results.base import Result
 from ordjax._results.tables import KNOT, Table
 
-# A plain call evaluates this many points at a time, so that the intermediate arrays stay in the cache.
-_PIECE = 32_768
-
-
-def in_pieces(function: Callable[[Any], Any], points: Any) -> Any:
-    """`function` of a pytree of arrays with one axis, whose entries it treats one by one."""
-    size = jax.tree.leaves(points)[0].shape[0]
-    if not on_host() or size <= _PIECE:
-        return function(points)
-    pieces = [
-        function(jax.tree.map(lambda x, i=i: x[i : i + _PIECE], points)) for i in range(0, size, _PIECE)
-    ]
-    return jax.tree.map(lambda *parts: np.concatenate(parts), *pieces)
-
-
-def fraction_between(left: Coordinates, point: Coordinates, right: Coordinates, between: Array) -> Array:
-    """How far from `left` to `right` each point is, or 0 unless it is `between` them.
-
-    Next to an infinite end it is the limit: every finite point is at the other end.
-    """
-    if on_host():
-        gap = right.value - left.value
-        if np.isfinite(gap).all():
-            return xp.where(between, (point.value - left.value) / gap, 0)
-    is_open, is_endless = left.value == -np.inf, right.value == np.inf
-    limit = xp.where(between & is_open & (point.value > -np.inf), xp.where(is_endless, 0.5, 1), 0)
-    between = between & ~is_open & ~is_endless
-    # Scaling by a power of two keeps differences of huge knots finite, and of tiny ones from vanishing.
-    size = ops.stop_gradient(xp.maximum(abs(left.value), abs(right.value)))
-    scale = xp.where(size > 2.0**40, 2.0**-64, xp.where(size < 2.0**-40, 2.0**64, 1)).astype(size.dtype)
-    left, point, right = jax.tree.map(lambda x: xp.where(between, x, 0) * scale, (left, point, right))
-    gap = right.minus(left)
-    return point.minus(left) / xp.where(gap == 0, 1, gap) + limit.astype(gap.dtype)
-
-
-def over_batch(function: Callable[[Any, Any], Any], batch: tuple[int, ...], rows: Any, points: Any) -> Any:
-    """`function(row, points)` for each row of a pytree whose leaves start with the axes `batch`.
-
-    The last axis of the points lists them, and their other axes broadcast against the batch.
-    """
-    if not batch:
-        return function(rows, points)
-    given = jax.tree.leaves(points)[0].shape
-    try:
-        shape = np.broadcast_shapes(batch, given[:-1])
-    except ValueError:
-        raise ValueError(
-            f"The points have shape {given}, which does not match the batch {batch} of functions. "
-            "Give one list of points, or one for each function."
-        ) from None
-    extra = len(shape) - len(batch)
-
-    if on_host():
-        rows = jax.tree.map(lambda x: np.broadcast_to(x, shape[extra:] + x.shape[len(batch) :]), rows)
-        points = jax.tree.map(lambda x: np.broadcast_to(x, shape + given[-1:]), points)
-    else:
-        rows, points = _spread(rows, batch, points, given, extra)
-    for _ in batch:
-        function = ops.vmap(function, in_axes=(0, extra), out_axes=extra)
-    return function(rows, points)
-
-
-def _spread(
-    rows: Any, batch: tuple[int, ...], points: Any, given: tuple[int, ...], extra: int
-) -> tuple[Any, Any]:
-    def model(tree: Any, axes: int) -> Array:
-        nothing = xp.zeros_like(jax.tree.leaves(tree)[0], dtype=bool)
-        return nothing[(..., *[0] * (nothing.ndim - axes))] if nothing.size else nothing.any(axis=-1)
-
-    def spread(x: Any, over: Array, own_axes: int) -> Array:
-        return xp.where(over[(..., *[None] * own_axes)], x, x)
-
-    # Selecting broadcasts both the shape and the sharding, which `vmap` needs to be the same.
-    whole = model(rows, len(batch)) & model(points, len(given[:-1]))
-    rows = jax.tree.map(lambda x: spread(x, whole.any(tuple(range(extra))), x.ndim - len(batch)), rows)
-    return rows, jax.tree.map(lambda x: spread(x, whole, len(given[-1:])), points)
+# float32 leaves about three digits for knots whose range is this share of their size.
+_NARROW_RANGE = 1e-4
 
 
 @compiled(static_argnames="method")
@@ -115,58 +38,37 @@ def _apply(function: "Function", points: Coordinates | Array, method: str) -> An
         bad = xp.isnan(row._knots.value[0]) | xp.isnan(jax.tree.leaves(points)[0])
         answer = getattr(row, method)(points)
         return (
-            answer if on_host() and not bad.any() else jax.tree.map(lambda x: spoil(x, bad, axes=0), answer)
+            answer
+            if is_known(lambda: not bad.any())
+            else jax.tree.map(lambda x: spoil(x, bad, axes=0), answer)
         )
 
-    batch, first = function._knots.value.shape[:-1], jax.tree.leaves(points)[0]
-    if batch or not on_host() or first.size <= _PIECE or method in function._IN_ONE_PASS:
+    if (batch := function._batch_shape()) or method in function._IN_ONE_PASS:
         return over_batch(of_row, batch, function, points)
-    answer = in_pieces(functools.partial(of_row, function), jax.tree.map(np.ravel, points))
-    return jax.tree.map(lambda part: part.reshape(first.shape), answer)
+    return in_pieces(functools.partial(of_row, function), points)
 
 
-def _over_positions(function: Callable[[Coordinates], Any], fields: dict[str, Any]) -> dict[str, Any]:
+def _over_positions(function: Callable[[Coordinates], Coordinates], fields: Fields) -> Fields:
     return {name: function(x) if isinstance(x, Coordinates) else x for name, x in fields.items()}
 
 
-def _as_shown(values: Any, dtype: np.dtype) -> np.ndarray:
+def _needs_float64(knots: Coordinates) -> bool:
+    """Whether float32 would blur the knots of some row, because they lie close together and far from zero."""
+    if knots.rest is None:
+        return False
+    values = np.asarray(knots.value)
+    ends = values[..., [0, -1]].astype(float)
+    if np.isinf(ends).any():
+        finite = np.where(np.isinf(values), np.nan, values).astype(float)
+        ends = np.stack([np.fmin.reduce(finite, -1), np.fmax.reduce(finite, -1)], -1)
+    is_narrow = np.ptp(ends, axis=-1) < _NARROW_RANGE * np.abs(ends).max(axis=-1)
+    return bool(is_narrow.any() and np.asarray(knots.rest).any())
+
+
+def _as_shown(values: Array, dtype: np.dtype) -> np.ndarray:
     """A column of a table in the result's type, if that can hold it."""
     values = np.asarray(values)
     return values if exceeds_float32(values).any() else values.astype(jax.dtypes.canonicalize_dtype(dtype))
-
-
-class FunctionSummary(NamedTuple):
-    """What a concrete function tells the layers above it. Arrays are NumPy's, `(..., n)`, and sorted.
-
-    Attributes:
-        name: Of its argument.
-        knots: Array, dates or durations, which may repeat.
-        values: At the knots: of the curve, the rate or the distribution function.
-        dtype: The type of its answers.
-        x: The positions of the data, if it keeps any. `y` is their response, or their count of events, and
-            `weights` their weight or trials: zero for a missing entry, and None for ones.
-        response: The name of the values.
-        increasing: The direction of a curve, a rate or a hazard's average.
-        ages: The knots as numbers, for a function that curves between them; `at` evaluates it at such.
-        reference: The known distribution function that it stays on one side of.
-        lower: For each knot, the lower end of the interval in which the jump there may lie.
-        zone: The time zone in which to show dates, which are in UTC here.
-    """
-
-    name: str
-    knots: np.ndarray
-    values: np.ndarray
-    dtype: np.dtype
-    x: Any = None
-    y: Any = None
-    weights: Any = None
-    response: str = "MLE"
-    increasing: bool = True
-    ages: Any = None
-    at: Any = None
-    reference: Any = None
-    lower: Any = None
-    zone: Any = None
 
 
 class Function(Result):
@@ -178,7 +80,7 @@ class Function(Result):
     _knots: Coordinates
     _name: str = static(default="x")
     _kind: str = static(default="number")
-    _zone: Any = static(default=None)
+    _zone: Zone = static(default=None)
     # The types in which it returns values, and positions.
     _dtype: np.dtype = static()
     _position_type: np.dtype = static()
@@ -189,13 +91,13 @@ class Function(Result):
     @classmethod
     def _from_fit(cls, scale: Scale, dtype: np.dtype | None = None, /, **fields: Any) -> Self:
         """The result of a fit to positions on `scale`. Its values have `dtype`, or else their type."""
-        if on_host() and scale.has_rest:
+        if scale.is_merged:
             fields = _over_positions(Coordinates.parted, fields)
         dtype = scale.dtype if dtype is None else dtype
         return cls(**fields, _kind=scale.kind, _zone=scale.zone, _dtype=dtype, _position_type=scale.dtype)
 
     @classmethod
-    def _from_format_1(cls, fields: dict[str, Any]) -> dict[str, Any]:
+    def _from_format_1(cls, fields: Fields) -> Fields:
         knots = fields["_knots"]
         if knots.rest is None and knots.value.dtype == np.float32 and cls._lost_knots(fields):
             warn(
@@ -208,12 +110,12 @@ class Function(Result):
         return {**fields, "_dtype": dtype, "_position_type": knots.value.dtype}
 
     @classmethod
-    def _lost_knots(cls, fields: dict[str, Any]) -> bool:
+    def _lost_knots(cls, fields: Fields) -> bool:
         """Whether stored knots that are single float32 numbers cannot have been fitted as such."""
         return bool(fields["_kind"] != "number")
 
     @classmethod
-    def _upgrade(cls, version: int, fields: dict[str, Any]) -> dict[str, Any]:
+    def _upgrade(cls, version: int, fields: Fields) -> Fields:
         fields = super()._upgrade(version, fields)
         dtype = np.dtype(jax.dtypes.canonicalize_dtype(fields["_position_type"]))
         if dtype == fields["_position_type"]:
@@ -221,7 +123,7 @@ class Function(Result):
         # It was saved with 64-bit types. Without them, only pairs take its digits into a transform.
         return _over_positions(lambda x: x.merged().parted(), fields) | {"_position_type": dtype}
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> Fields:
         return _over_positions(lambda x: x.map(np.asarray), super().__getstate__())
 
     def _batch_shape(self) -> tuple[int, ...]:
@@ -241,20 +143,18 @@ class Function(Result):
             _position_type=self._position_type,
         )
 
-    def _essentials(self) -> dict[str, Any]:
+    def _essentials(self) -> Fields:
         """The fields, less what evaluation does not need."""
         return {**vars(self), "_name": "", "_batch": (), "_left_out": 0}
 
     def _prepared(self, *, is_coarse: bool = False) -> Self:
         """Itself, as the current caller computes with it. `is_coarse` rounds the knots to their type."""
 
-        def prepare(x: Any) -> Any:
+        def prepare(x: ArrayInput) -> Any:
             if not isinstance(x, Coordinates):
                 is_numeric = isinstance(x, jax.Array | np.ndarray | np.generic) or hasattr(x, "_fields")
                 return in_working_type(x, self._dtype) if is_numeric else x
-            if on_host():
-                return (Coordinates(x.value) if is_coarse else x).merged()
-            return in_working_type(x, self._position_type)
+            return x.for_computing(self._position_type, is_coarse=is_coarse)
 
         fields = {name: prepare(x) for name, x in self._essentials().items()}
         return type(self)(**{**fields, "_dtype": np.dtype(jax.dtypes.canonicalize_dtype(self._dtype))})
@@ -263,27 +163,27 @@ class Function(Result):
         """Call the named method of single rows on the whole batch, in the working type. NaN gives NaN."""
         return _apply(self._prepared(), points, method)
 
-    def _meet(self, x: Any, name: str) -> tuple[Self, Coordinates]:
-        """Itself, prepared, and the user's points. They meet as finely as the coarser of the two allows."""
+    def _read_points(self, x: ArrayInput, name: str) -> tuple[Self, Coordinates]:
+        """Itself, prepared, and the user's points, both with the digits of the coarser.
+
+        So a point that is a rounded copy of a knot lies at that knot, and not just before a jump.
+        """
         dtype = np.dtype(jax.dtypes.canonicalize_dtype(self._position_type))
         points, _, scale = as_coordinates(x, name, dtype=dtype, kind=self._kind, zone=self._zone)
-        if on_host() and scale.has_rest:
+        if scale.is_merged:
             if self._knots.has_14_digits:
-                points = round_to_pairs(points)
+                points = points.rounded_to_pairs()
             elif self._knots.rest is None and self._position_type == np.float32:
                 points = Coordinates(round_to_float32(points.value))
         return self._prepared(is_coarse=not scale.has_rest), points
 
-    def _evaluate(self, method: str, x: Any, *others: Any, name: str | None = None) -> Array:
-        """`_apply` at the user's points."""
-        function, points = self._meet(x, "x")
+    def _evaluate(self, method: str, x: ArrayInput, *others: Array, name: str | None = None) -> jax.Array:
+        """The named method at the user's points, in the result's type. A warning calls it `name`."""
+        function, points = self._read_points(x, "x")
         return deliver(_apply(function, (points, *others) if others else points, method), self._dtype, name)
 
-    def _lowered(self, levels: Array) -> Array:
-        """The levels less their rounding error, so that `quantile` undoes `cdf` where that is flat."""
-        return lowered(levels)
-
-    def _read_levels(self, q: Any) -> Any:
+    def _read_levels(self, q: ArrayInput) -> Array:
+        """The user's probabilities, checked."""
         levels = as_floats(q, "q", jax.dtypes.canonicalize_dtype(self._dtype))
         is_probability = (levels >= 0) & (levels <= 1)
         if is_traced(levels):
@@ -294,11 +194,11 @@ class Function(Result):
     def _positions(self, positions: Coordinates | None = None) -> np.ndarray:
         """The concrete knots, or other positions that it keeps, as they were given."""
         positions = self._knots if positions is None else positions
-        values = positions.on_host(self._kind)
+        values = positions.to_numpy(self._kind)
         is_narrow = positions.rest is None and self._kind == "number"
         return values.astype(self._position_type, copy=False) if is_narrow else values
 
-    def _show(self, positions: Coordinates) -> Any:
+    def _show(self, positions: Coordinates) -> Array:
         """Positions for the user: a JAX array, or a NumPy one where that would lose what they passed."""
         if is_traced(positions):
             if self._kind != "number":
@@ -307,28 +207,21 @@ class Function(Result):
                     "the transform, or fit to numbers, such as the days since the start."
                 )
             return positions.value
-        if on_host() and self._knots.has_14_digits:
+        # A plain call has merged the two parts, and must not claim more digits than the knots have.
+        is_merged = positions.rest is None and self._knots.rest is not None
+        if is_merged and self._knots.has_14_digits:
             positions = positions.parted().map(lambda part: part.astype(np.float32))
-        if self._kind != "number":
-            return positions.on_host(self._kind)[()]
-        if self._knots.rest is not None:
-            knots = np.asarray(self._knots.value)
-            ends = knots[..., [0, -1]].astype(float)
-            if np.isinf(ends).any():
-                finite = np.where(np.isinf(knots), np.nan, knots).astype(float)
-                ends = np.stack([np.fmin.reduce(finite, -1), np.fmax.reduce(finite, -1)], -1)
-            is_far = np.ptp(ends, axis=-1) < 1e-4 * np.abs(ends).max(axis=-1)
-            is_blurred = is_far.any() and np.asarray(self._knots.rest).any()
-            if is_blurred or (on_host() and exceeds_float32(positions.value).any()):
-                return positions.on_host()[()]
+        is_out_of_range = is_merged and exceeds_float32(positions.value).any()
+        if self._kind != "number" or is_out_of_range or _needs_float64(self._knots):
+            return positions.to_numpy(self._kind)[()]
         return deliver(positions.value, self._position_type)
 
     def _knot_table(
         self,
         title: str,
-        columns: dict[str, Any],
-        keep: Any = True,
-        steps: Any = None,
+        columns: dict[str, Array],
+        keep: Flags = True,
+        steps: Array | None = None,
         *,
         index: tuple[str, np.ndarray] | None = None,
         positions: dict[str, np.ndarray] | None = None,
@@ -345,11 +238,12 @@ class Function(Result):
         columns = ends | {key: _as_shown(x, self._dtype) for key, x in columns.items()}
         is_last = np.ones(knots.shape, bool)
         # An infinite date or duration shows as NaT, which compares with nothing.
-        is_known = knots == knots
-        is_last[..., :-1] = (knots[..., 1:] > knots[..., :-1]) | (is_known[..., :-1] > is_known[..., 1:])
+        is_set = knots == knots
+        is_last[..., :-1] = (knots[..., 1:] > knots[..., :-1]) | (is_set[..., :-1] > is_set[..., 1:])
         kept = is_last & keep
         jumps = None
         if steps is not None:
+            # The steps rise, so the greatest so far is the value at the previous distinct knot.
             before = np.maximum.accumulate(np.where(is_last, steps, 0), axis=-1)[..., :-1]
             jumps = steps != np.concatenate([np.zeros_like(steps[..., :1]), before], axis=-1)
             jumps = jumps if (jumps & kept).any() else None
@@ -361,60 +255,3 @@ class Function(Result):
         return Table(
             title=title, index=rows, columns={name: labels, **columns}, keep=kept, shown=jumps, **rest
         )
-
-
-class Distribution(Function):
-    """A distribution. Calling it gives its distribution function, unless a subclass says otherwise."""
-
-    def _cdf(self, points: Coordinates) -> Array:
-        """`cdf` for one problem. `points.value` is the plain array."""
-        raise NotImplementedError
-
-    def _quantile(self, levels: Array) -> Coordinates:
-        """`quantile` for one problem. `Coordinates(array)` wraps a plain array."""
-        raise NotImplementedError
-
-    def __call__(self, x: Any) -> jax.Array:
-        """The same as `cdf`."""
-        return self.cdf(x)
-
-    @public
-    def cdf(self, x: Any) -> jax.Array:
-        """The probability of a value at most `x`.
-
-        For one distribution, `x` has any shape. For a batch, the last axis of `x` lists the points and
-        its other axes broadcast against the batch. NaN gives NaN.
-        """
-        return self._evaluate("_cdf", x)
-
-    @public
-    def quantile(self, q: Any) -> Any:
-        """The smallest `x` with `cdf(x) >= q`, or infinity if there is none. Shapes are as for `cdf`.
-
-        `q=0` gives the point where the distribution starts.
-        """
-        return self._show(self._apply("_quantile", self._read_levels(q)))
-
-
-class StepCDF(Distribution):
-    """A distribution function that is 0 before its first knot, and a right-continuous step from there.
-
-    Call it, or `cdf`, at any points; `quantile` inverts it.
-    """
-
-    # The value from each knot on. Of equal knots, the last one counts.
-    _values: Array
-    _title: str = static()
-
-    def _cdf(self, points: Coordinates) -> Array:
-        passed = count_before(self._knots, points)
-        return xp.where(passed > 0, take(self._values, passed - 1), 0)
-
-    def _quantile(self, levels: Array) -> Coordinates:
-        # A step that misses the level by rounding alone has reached it.
-        info = xp.finfo(self._values.dtype)
-        short = count_before(self._values, xp.maximum(self._lowered(levels), info.tiny), strictly=True)
-        return take(self._knots, short).plus(xp.where(short < self._values.shape[0], 0 * levels, np.inf))
-
-    def _table(self) -> Table:
-        return self._knot_table(self._title, {"cdf": self._values}, steps=np.asarray(self._values))

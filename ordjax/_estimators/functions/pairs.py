@@ -1,12 +1,46 @@
-"""What a monotone function of one variable tells the layers above it about its data, under any transform."""
+"""What a fitted function tells the layers above it: a summary to draw, and its data under any transform."""
 
-from datetime import tzinfo
-from typing import NamedTuple, Protocol, TypedDict
+from typing import Any, NamedTuple, Protocol, TypedDict
 
 import numpy as np
 
 from ordjax._backend import Array
+from ordjax._core.types import Zone
 from ordjax._inputs.coordinates import Coordinates
+
+
+class FunctionSummary(NamedTuple):
+    """What a concrete function tells the layers above it. Arrays are NumPy's, `(..., n)`, and sorted.
+
+    Attributes:
+        name: Of its argument.
+        knots: Numbers, dates or durations, which may repeat.
+        values: At the knots: of the curve, the rate or the distribution function.
+        dtype: The type of its answers.
+        x: The positions of the data, if it keeps any. `y` is their response, or their count of events, and
+            `weights` their weight or trials: zero for a missing entry, and None for ones.
+        response: The name of the values.
+        increasing: The direction of a curve, a rate or a hazard's average.
+        ages: The knots as numbers, for a function that curves between them; `at` evaluates it at such.
+        reference: The known distribution function that it stays on one side of.
+        lower: For each knot, the lower end of the interval in which the jump there may lie.
+        zone: The time zone in which to show dates, which are in UTC here.
+    """
+
+    name: str
+    knots: np.ndarray
+    values: np.ndarray
+    dtype: np.dtype
+    x: Any = None
+    y: Any = None
+    weights: Any = None
+    response: str = "MLE"
+    increasing: bool = True
+    ages: Any = None
+    at: Any = None
+    reference: Any = None
+    lower: Any = None
+    zone: Zone = None
 
 
 class Pairs(NamedTuple):
@@ -39,7 +73,7 @@ class KnotFields(TypedDict):
     _knots: Coordinates
     _name: str
     _kind: str
-    _zone: str | tzinfo | None
+    _zone: Zone
     _dtype: np.dtype
     _position_type: np.dtype
 

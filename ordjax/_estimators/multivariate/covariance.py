@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from ordjax._backend import Array, compiled, custom_jvp, deliver, ops, public, route, xp
+from ordjax._core.types import ArrayInput
 from ordjax._estimators.options import axis_of
 from ordjax._inputs.arrays import as_floats, float_type, is_traced
 from ordjax._inputs.checks import spoil
@@ -78,7 +79,7 @@ def _sweep(matrices: Array) -> tuple[Array, Array]:
 
 
 @_sweep.defjvp
-def _sweep_jvp(primals: Any, tangents: Any) -> Any:
+def _sweep_jvp(primals: Any, tangents: Any) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
     inverse, log_determinant = _sweep(*primals)
     change = xp.einsum("...ijv,...jlv,...lmv->...imv", inverse, tangents[0], inverse, precision="highest")
     return (inverse, log_determinant), (-change, (inverse * tangents[0]).sum(axis=(-3, -2)))
@@ -108,7 +109,7 @@ def invert(covariance: Array) -> Inverse:
     )
 
 
-def as_covariance(covariance: Any, dtype: np.dtype) -> Array:
+def as_covariance(covariance: ArrayInput, dtype: np.dtype) -> Array:
     """Square matrices of floats, in the shape in which they were given."""
     matrices = as_floats(covariance, "covariance", dtype)
     if matrices.ndim < 2 or matrices.shape[-1] != matrices.shape[-2] or 0 in matrices.shape[-3:]:
@@ -119,7 +120,7 @@ def as_covariance(covariance: Any, dtype: np.dtype) -> Array:
     return matrices
 
 
-def check_variables(covariance: Any, y: Any = None) -> None:
+def check_variables(covariance: ArrayInput, y: ArrayInput | None = None) -> None:
     """Warn unless the rows and columns of `covariance`, and the rows of `y`, name their variables alike."""
     axes = {
         "the rows of y": axis_of(y, -2),
@@ -136,7 +137,7 @@ def check_variables(covariance: Any, y: Any = None) -> None:
         check_alignment(**dict(pair))
 
 
-def with_groups(covariance: Any) -> Any:
+def with_groups(covariance: Array) -> Array:
     """Covariances with an axis of groups, whose length is 1 if they share one matrix."""
     return covariance[None] if covariance.ndim == 2 else covariance
 
@@ -181,7 +182,7 @@ def _rate(covariance: Array) -> Array:
 
 
 @public
-def cyclic_convergence_rate(covariance: Any) -> jax.Array:
+def cyclic_convergence_rate(covariance: ArrayInput) -> jax.Array:
     """The bound `b` of Sasabuchi, Inutsuka and Kulatunga (1992) on the rate of their cyclic method.
 
     `b = sqrt(p - 1) max ‖β‖`, where `β` holds the slopes of the regression of one variable on the others,

@@ -5,7 +5,6 @@ With `Z` spreading each block's value to its members, and `Q` the precision, a s
 """
 
 import functools
-from typing import Any
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from ordjax._backend import Array, custom_vmap, ops, xp
 from ordjax._estimators.multivariate.covariance import diagonal, times
 from ordjax._kernels.segments import segment_sum
 from ordjax._projections.partial.graph import blocks_of
+from ordjax._solvers.recurrences import ratio
 from ordjax.orders._base import Order
 
 _FEW_GROUPS = 1024
@@ -33,7 +33,7 @@ def _connect(order: Order, tied: Array, size: int) -> Array:
     smaller, larger = order.covers(size).astype(np.int32).T
 
     def of_row(tied: Array) -> Array:
-        def join(state: Any) -> Any:
+        def join(state: tuple[Array, ...]) -> tuple[Array, ...]:
             old, _ = state
             ends = old[smaller], old[larger]
             new = ops.at(old)[xp.maximum(*ends)].min(xp.where(tied, xp.minimum(*ends), size))
@@ -46,16 +46,12 @@ def _connect(order: Order, tied: Array, size: int) -> Array:
     return ops.vmap(of_row)(tied)
 
 
-def _divide(numerator: Array, denominator: Array) -> Array:
-    return xp.where(denominator > 0, numerator / denominator, 0)
-
-
 def merge_violators(order: Order, point: Array, weights: Array) -> Array:
     """`point` with the blocks on both sides of each violated comparison replaced by their mean."""
     size = point.shape[-1]
     blocks = _connect(order, gaps(order, point) <= 0, size)
     base = xp.take_along_axis(point, blocks, axis=-1)
-    shift = _divide(segment_sum(weights * (point - base), blocks, size), segment_sum(weights, blocks, size))
+    shift = ratio(segment_sum(weights * (point - base), blocks, size), segment_sum(weights, blocks, size))
     return base + xp.take_along_axis(shift, blocks, axis=-1)
 
 
@@ -70,15 +66,15 @@ def _eliminate(equations: Array, ends: Array) -> Array:
     index = xp.arange(variables, dtype=np.int32)
     batch_axes = tuple(range(2, ends.ndim))
 
-    def forward(front: Array, group: Any) -> Any:
+    def forward(front: Array, group: tuple[Array, ...]) -> tuple[Array, Array]:
         added, ending, wanted = group
 
-        def next_pivot(after: Any) -> Array:
+        def next_pivot(after: Array | int) -> Array:
             return xp.where(wanted & (index > after), index, variables).min()
 
-        def eliminate(state: Any) -> Any:
+        def eliminate(state: tuple[Array, ...]) -> tuple[Array, ...]:
             table, pivot = state
-            row = _divide(table[pivot], xp.where(ending[pivot], table[pivot, pivot], 0))
+            row = ratio(table[pivot], xp.where(ending[pivot], table[pivot, pivot], 0))
             is_pivot = xp.expand_dims(index == pivot, (1, *batch_axes)) & ending[pivot]
             return xp.where(is_pivot, row, table - table[:, pivot, None] * row), next_pivot(pivot)
 
@@ -88,7 +84,7 @@ def _eliminate(equations: Array, ends: Array) -> Array:
         table = xp.where(xp.append(ending, xp.zeros_like(ending[:1]), axis=0), 0, table)
         return xp.where(ending[:, None], 0, table), table
 
-    def backward(later: Array, group: Any) -> Any:
+    def backward(later: Array, group: tuple[Array, ...]) -> tuple[Array, Array]:
         table, ending = group
         values = xp.where(ending, table[:, -1] - (table[:, :-1] * later).sum(axis=1), later)
         return values, values
@@ -98,7 +94,7 @@ def _eliminate(equations: Array, ends: Array) -> Array:
 
 
 @_eliminate.def_vmap
-def _eliminate_batch(_size: int, batched: Any, *arrays: Array) -> tuple[Array, bool]:
+def _eliminate_batch(_size: int, batched: list[bool], *arrays: Array) -> tuple[Array, bool]:
     equations, ends = (
         xp.moveaxis(array, 0, -1) if has_batch else array[..., None]
         for array, has_batch in zip(arrays, batched, strict=True)
@@ -142,18 +138,18 @@ def _by_conjugate_gradients(order: Order, precision: Array, point: Array, right:
     weights = gather(xp.broadcast_to(diagonal(precision), point.shape))
     right = gather(right)
     # Squares of the right side must neither overflow nor vanish.
-    unit = xp.abs(_divide(right, xp.sqrt(weights))).max()
-    right = _divide(right, unit)
-    direction = _divide(right, weights)
+    unit = xp.abs(ratio(right, xp.sqrt(weights))).max()
+    right = ratio(right, unit)
+    direction = ratio(right, weights)
     first = (right * direction).sum()
     enough = xp.finfo(point.dtype).eps ** 2 * first
 
-    def step(state: Any) -> Any:
+    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
         solution, residual, direction, square, count = state
         image = gather(times(precision, spread(direction)))
         length = square / (direction * image).sum()
         residual = residual - length * image
-        scaled = _divide(residual, weights)
+        scaled = ratio(residual, weights)
         new_square = (residual * scaled).sum()
         turned = scaled + new_square / square * direction
         return solution + length * direction, residual, turned, new_square, count + 1

@@ -1,6 +1,6 @@
 """The result of `multivariate_mle`."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from ordjax._backend import Array, in_working_type
 from ordjax._core.labels import Labels
 from ordjax._core.records import static
+from ordjax._core.types import Fields
 from ordjax._results.base import Result, convergence_alerts
 from ordjax._results.tables import Table
 from ordjax.orders._base import Order
@@ -75,7 +76,7 @@ class MultivariateFit(Result):
     _order_name: str = static(default="")
 
     @classmethod
-    def _from_format_1(cls, fields: dict[str, Any]) -> dict[str, Any]:
+    def _from_format_1(cls, fields: Fields) -> Fields:
         return fields | {f"_{name}": np.asarray(fields[name]) for name in PRECISE}
 
     def _summarise(self) -> MultivariateSummary:
@@ -96,7 +97,8 @@ class MultivariateFit(Result):
         )
 
     def _table(self) -> Table:
-        facts, notes = {"log-likelihood": self._loglik}, []
+        facts: dict[str, Array] = {"log-likelihood": self._loglik}
+        notes = []
         if self._df is not None:
             facts["degrees of freedom"] = self._df
             notes.append(

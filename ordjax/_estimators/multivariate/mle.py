@@ -9,6 +9,7 @@ import numpy as np
 
 from ordjax._backend import Array, compiled, custom_jvp, on_host, ops, public, xp
 from ordjax._core.labels import Labels
+from ordjax._core.types import ArrayInput, TableInput
 from ordjax._estimators.multivariate.batches import in_pieces
 from ordjax._estimators.multivariate.covariance import (
     Inverse,
@@ -37,7 +38,7 @@ from ordjax._inputs.checks import Checks, check_option, is_finite, spoil, warn_u
 from ordjax._inputs.columns import Column
 from ordjax._inputs.slips import check_alignment, check_text_order
 from ordjax._kernels.rowwise import pad_rows
-from ordjax.orders._base import PartialOrder
+from ordjax.orders._base import OrderInput, PartialOrder
 from ordjax.orders._grouping import Grouping
 from ordjax.orders._kinds import Chain
 from ordjax.orders._labelled import as_labelled
@@ -126,7 +127,7 @@ def fit_multivariate(
     }
 
 
-def _fit_padded(y: Any, covariance: Any, **options: Any) -> dict[str, Array]:
+def _fit_padded(y: Array, covariance: Array, **options: Any) -> dict[str, Array]:
     """In a plain call, missing groups lengthen a long chain, so that few lengths are compiled."""
     variables, groups = y.shape[-2:]
     if not (on_host() and isinstance(options["order"], Chain) and groups > _FEW_GROUPS):
@@ -182,7 +183,9 @@ def _check_values(y: Array, covariance: Array) -> None:
         checks.require(is_finite(np.asarray(y)) | missing, message, y=y)
 
 
-def _read_means(table: Any, covariance: Any, order: Any) -> tuple[Any, Any, Grouping, Labels, np.dtype]:
+def _read_means(
+    table: ArrayInput, covariance: ArrayInput, order: OrderInput
+) -> tuple[Array, Array, Grouping, Labels, np.dtype]:
     """The means and their covariance, in the order's arrangement; their labels; and the result's type."""
     dtype = float_type(table)
     check_variables(covariance, table)
@@ -202,7 +205,7 @@ def _read_means(table: Any, covariance: Any, order: Any) -> tuple[Any, Any, Grou
     return y, covariance, grouping, axis_labels(table, -2, "variable", y.shape[-2]), dtype
 
 
-def _read_signs(reverse: Any, variables: int) -> np.ndarray:
+def _read_signs(reverse: ArrayInput, variables: int) -> np.ndarray:
     flags = np.asarray(reverse)
     if flags.dtype != bool or flags.shape not in ((), (variables,)):
         raise ValueError(
@@ -214,16 +217,16 @@ def _read_signs(reverse: Any, variables: int) -> np.ndarray:
 @tabular("y", "groups", pads=False, core_axes=2)
 @public
 def multivariate_mle(
-    y: Any,
-    covariance: Any = None,
+    y: ArrayInput,
+    covariance: ArrayInput | None = None,
     *,
-    groups: Any = None,
-    order: Any = "increasing",
-    reverse: Any = False,
+    groups: ArrayInput | None = None,
+    order: OrderInput = "increasing",
+    reverse: ArrayInput = False,
     method: str = "auto",
     tol: float | None = None,
     max_iter: int | None = None,
-    data: Any = None,
+    data: TableInput | None = None,
     by: Any = None,
 ) -> MultivariateFit:
     """The MLE of normal mean vectors, when each variable's means obey an order across the groups.

@@ -12,6 +12,7 @@ from ordjax._inputs.arrays import as_masked, float_type, namespace
 from ordjax._inputs.checks import Checks, is_finite
 from ordjax._inputs.subgroups import Subgroups
 from ordjax._kernels.segments import segment_sum
+from ordjax.orders._base import OrderInput
 from ordjax.orders._grouping import Grouping, group_rows
 
 
@@ -48,7 +49,7 @@ def _pool(y: Array, is_used: Array, cell: Array, *, groups: int, subgroups: int)
 
 
 def pool_rows(
-    y: Any, groups: Any, order: Any, by: Subgroups | None
+    y: Any, groups: Any, order: OrderInput, by: Subgroups | None
 ) -> tuple[Pooled, Grouping, Labels, np.dtype]:
     """The pooled rows `(..., n, p)`, their grouping, the variables' labels, and the result's type."""
     y, variables = stack_columns(y, "variable")

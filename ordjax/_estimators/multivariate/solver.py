@@ -4,7 +4,7 @@ Everything here takes one problem: `y` is `(p, k)`, and the precision `Q` is `(p
 There is no derivative rule at this level.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -39,7 +39,7 @@ class _LeastSquares:
         gradient = self.gradient(point)
         return (gradient * (point - self.y)).sum() / 2, gradient
 
-    def project(self, point: Array, _scaling: Any = None) -> Array:
+    def project(self, point: Array, _scaling: Array | None = None) -> Array:
         return project_onto(self.order, point, self.weights)
 
     def descend(self, point: Array, gradient: Array) -> Array:

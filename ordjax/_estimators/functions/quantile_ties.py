@@ -14,6 +14,8 @@ _ALLOWANCE = {8: 2.0**-43, 4: 2.0**-21}
 _SINGLE_ROUNDING = 2.0**-24
 # Halves, quarters and so on down to this are meant exactly, although float32 holds them too.
 _FINEST_FRACTION = 256
+# Rounding is never allowed more than this share of a curve's range, however far that lies from zero.
+SLIGHT = 1e-3
 
 
 def _is_simple(levels: Array | np.ndarray) -> Array:
@@ -30,6 +32,17 @@ def lowered(levels: Array) -> Array:
         return levels * (1 - allowance)
     is_rounded = (levels.astype(np.float32) == levels) & ~_is_simple(levels)
     return levels * (1 - allowance - is_rounded * _SINGLE_ROUNDING)
+
+
+def allowance_for_means(levels: Array, spread: Array) -> Array:
+    """By how much the fitted means of a curve with the range `spread` may miss each level, and reach it.
+
+    Of a level's size beyond the range only the last digits are allowed, so that an offset blurs nothing.
+    """
+    size, eps = xp.abs(levels), xp.finfo(levels.dtype).eps
+    slack = _ALLOWANCE[levels.dtype.itemsize] * xp.minimum(size, spread)
+    last_digits = xp.minimum(4 * eps * size, xp.where(spread > 0, SLIGHT * spread, np.inf))
+    return xp.where(xp.isfinite(size), xp.maximum(slack, last_digits), 0)
 
 
 def from_float32(levels: Array | np.ndarray) -> Array:
