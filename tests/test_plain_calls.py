@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import ordjax as oj
+from ordjax._backend.calls import forced_plain
 
 ROWS = 24
 GROUPS = np.arange(ROWS) % 4
@@ -356,6 +357,17 @@ def test_another_length_of_data_compiles_nothing(name, compilations):
     compilations.clear()
     answer(name, 1, convert=lambda column: column[: ROWS if name == "project, grid" else 21])
     assert not compilations
+
+
+@pytest.mark.slow
+@pytest.mark.x64
+@pytest.mark.parametrize("name", CASES)
+def test_jax_gives_the_answer_of_numpy(name):
+    expected, token = answer(name), forced_plain.set(False)
+    try:
+        assert_allclose(answer(name), expected, rtol=1e-6, atol=1e-9)
+    finally:
+        forced_plain.reset(token)
 
 
 def test_the_settings_are_left_alone():

@@ -16,6 +16,7 @@ from ordjax._backend.calls import (
     on_xla,
     public,
     route,
+    with_twin,
     working_type,
 )
 from ordjax._backend.host import Array, Tree, cpus, defaults_to_cpu, float64_on_cpu, is_host_data, to_jax
@@ -40,6 +41,7 @@ __all__ = [
     "public",
     "route",
     "to_jax",
+    "with_twin",
     "working_type",
     "xp",
 ]

@@ -7,7 +7,7 @@ rounded. Any other call runs in JAX, in its data's type.
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any, ParamSpec, TypeVar
@@ -15,9 +15,10 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 from ordjax._backend import forks, meshes
-from ordjax._backend.host import float64_on_cpu, is_host_data, to_jax
+from ordjax._backend.host import Array, Tree, float64_on_cpu, is_host_data, to_jax
 from ordjax._backend.warn import warn
 
 _Arguments = ParamSpec("_Arguments")
@@ -27,6 +28,7 @@ _Result = TypeVar("_Result")
 _STEP_BUDGET = 3000
 # A step on this many entries takes about twice as long as one on none.
 _ENTRIES_PER_STEP = 1000
+# The shapes that a function remembers as too long for Python. It bounds the memory, and changes no result.
 _MAX_REMEMBERED = 256
 _NEVER_JAX = frozenset({np.ndarray, type(None), bool, int, float, str})
 
@@ -35,7 +37,7 @@ _NEVER_JAX = frozenset({np.ndarray, type(None), bool, int, float, str})
 class _Plain:
     """A plain call in progress. Its results are committed to `device` if its data were."""
 
-    device: Any = None
+    device: object = None
     steps: float = 0
     can_compile: bool = False
 
@@ -45,6 +47,8 @@ class _TooManyStepsError(Exception):
 
 
 _plain: ContextVar[_Plain | None] = ContextVar("ordjax_plain_call", default=None)
+# For tests. False sends every call to JAX, and True makes every call without tracers plain.
+forced_plain: ContextVar[bool | None] = ContextVar("ordjax_forced_plain", default=None)
 
 
 def on_host() -> bool:
@@ -57,9 +61,22 @@ def by_caller(on_numpy: object, on_jax: object) -> property:
     return property(lambda _: on_jax if _plain.get() is None else on_numpy)
 
 
-def _leaves(arguments: Iterable[Any]) -> list[Any]:
+def with_twin(
+    twin: Callable[..., Any],
+) -> Callable[[Callable[_Arguments, _Result]], Callable[_Arguments, _Result]]:
+    """Decorate an operation for JAX's arrays, in whose place a plain call runs `twin`."""
+
+    def decorate(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+        return functools.wraps(function)(
+            lambda *a, **k: (function if _plain.get() is None else twin)(*a, **k)
+        )
+
+    return decorate
+
+
+def _leaves(arguments: Iterable[Tree]) -> list[jax.Array]:
     """The JAX arrays among the arguments."""
-    found: list[Any] = []
+    found: list[jax.Array] = []
     for argument in arguments:
         if type(argument) in _NEVER_JAX:
             continue
@@ -68,8 +85,8 @@ def _leaves(arguments: Iterable[Any]) -> list[Any]:
     return found
 
 
-def _plain_call(arrays: list[Any]) -> _Plain | None:
-    call = _Plain()
+def _plain_call(arrays: list[jax.Array]) -> _Plain | None:
+    call, forced = _Plain(), forced_plain.get()
     for array in arrays:
         if isinstance(array, jax.core.Tracer):
             return None
@@ -77,9 +94,9 @@ def _plain_call(arrays: list[Any]) -> _Plain | None:
             if array.committed:
                 (call.device,) = array.devices()
         # What JAX makes for a plain call on the way is no data of the user's.
-        elif len(array.devices()) > 1 or not (_is_setting(array) or on_host()):
+        elif not forced and (len(array.devices()) > 1 or not (_is_setting(array) or on_host())):
             return None
-    return call
+    return None if forced is False else call
 
 
 def _is_setting(array: jax.Array) -> bool:
@@ -87,7 +104,7 @@ def _is_setting(array: jax.Array) -> bool:
     return not array.ndim or (array.shape == (2,) and array.dtype == np.uint32)
 
 
-def _is_opaque(node: Any) -> bool:
+def _is_opaque(node: Tree) -> bool:
     """Spares a long list the search for tracers. A dict is opened by hand, since its keys need not sort."""
     return isinstance(node, dict) or (type(node) is list and set(map(type, node)) <= {float, int, bool, str})
 
@@ -123,14 +140,14 @@ class _Running:
         if self._modes is not None:
             self._modes.__enter__()
 
-    def __exit__(self, *_: Any) -> None:
+    def __exit__(self, *_: object) -> None:
         if self._modes is not None:
             self._modes.__exit__(None, None, None)
         self._errors.__exit__(None, None, None)
         _plain.reset(self._token)
 
 
-def route(*arguments: Any) -> contextlib.AbstractContextManager[None]:
+def route(*arguments: Tree) -> contextlib.AbstractContextManager[None]:
     """The context in which to work on `arguments`: that of a plain call if they allow it."""
     return _Running(_plain_call(_leaves(arguments)))
 
@@ -147,7 +164,7 @@ def public(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Res
                 return function(*args, **kwargs)
             leaves, structure = jax.tree.flatten((args, list(kwargs.values())), is_leaf=_is_opaque)
 
-            def of_leaves(leaves: list[Any]) -> _Result:
+            def of_leaves(leaves: list[Tree]) -> _Result:
                 own, values = jax.tree.unflatten(structure, leaves)
                 return function(*own, **dict(zip(kwargs, values, strict=True)))  # type: ignore[arg-type]
 
@@ -156,7 +173,7 @@ def public(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Res
     return routed
 
 
-def working_type(dtype: Any) -> np.dtype:
+def working_type(dtype: DTypeLike) -> np.dtype:
     """The float type in which to compute a result of type `dtype`."""
     return np.dtype(np.float64 if on_host() else jax.dtypes.canonicalize_dtype(dtype))
 
@@ -170,11 +187,11 @@ def _to_numpy(leaf: Any) -> Any:
     return np.asarray(leaf) if is_numeric else leaf
 
 
-def in_working_type(tree: Any, dtype: Any) -> Any:
+def in_working_type(tree: Tree, dtype: DTypeLike) -> Tree:
     """What a result of type `dtype` keeps, as arrays that the current caller can compute with."""
     dtype = working_type(dtype)
 
-    def convert(leaf: Any) -> Any:
+    def convert(leaf: Array) -> Array:
         leaf = _to_numpy(leaf) if on_host() else jnp.asarray(leaf)
         return leaf.astype(dtype) if _is_float(leaf) and leaf.dtype != dtype else leaf
 
@@ -200,14 +217,14 @@ def _rounded(array: np.ndarray, dtype: np.dtype, name: str | None) -> np.ndarray
         return array.astype(dtype)
 
 
-def deliver(tree: Any, dtype: Any, name: str | None = None) -> Any:
+def deliver(tree: Tree, dtype: DTypeLike, name: str | None = None) -> Tree:
     """The arrays as the user gets them: JAX arrays, with floats of `dtype`.
 
     If they have a `name`, a plain call warns when they lie outside the range of that type.
     """
     call, dtype = _plain.get(), np.dtype(jax.dtypes.canonicalize_dtype(dtype))
 
-    def convert(leaf: Any) -> Any:
+    def convert(leaf: Array) -> Array:
         if call is None:
             return leaf.astype(dtype) if _is_float(leaf) and leaf.dtype != dtype else leaf
         array = np.asarray(leaf)
@@ -224,7 +241,7 @@ def on_xla(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         return jax.tree.map(_to_numpy, function(*args, **kwargs))
 
 
-def spend(steps: float, state: Any) -> None:
+def spend(steps: float, state: Tree) -> None:
     """Count steps of a Python loop over the arrays in `state` against the budget of a plain call."""
     call = _plain.get()
     if call is not None:
@@ -234,7 +251,7 @@ def spend(steps: float, state: Any) -> None:
             raise _TooManyStepsError
 
 
-def _signature(arguments: Any) -> Any:
+def _signature(arguments: Tree) -> Hashable:
     leaves, structure = jax.tree.flatten(arguments)
     return structure, *(leaf.shape if hasattr(leaf, "shape") else leaf for leaf in leaves)
 
@@ -247,7 +264,7 @@ def compiled(function: Callable[..., Any] | None = None, /, **options: Any) -> A
     """
     if function is None:
         return functools.partial(compiled, **options)
-    jitted, too_long = jax.jit(function, **options), set[Any]()
+    jitted, too_long = jax.jit(function, **options), set[Hashable]()
 
     @functools.wraps(function)
     def run(*args: Any, **kwargs: Any) -> Any:

@@ -6,23 +6,27 @@ after a step, so its start is widened to those.
 """
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
 from jax import lax
+from jax.core import ShapedArray
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from jax.typing import ArrayLike
+
+from ordjax._backend.host import Tree
 
 
-def is_split(leaf: Any) -> bool:
+def is_split(leaf: Tree) -> bool:
     """Whether `leaf` is an array on a mesh with explicit axes."""
     return isinstance(leaf, jax.Array) and bool(jax.typeof(leaf).sharding.mesh.explicit_axes)
 
 
-def _batch_spec(shape: tuple[int, ...], arguments: list[Any]) -> PartitionSpec:
+def _batch_spec(shape: tuple[int, ...], arguments: list[ShapedArray]) -> PartitionSpec:
     """A result is split along the leading axes that it shares with an argument. Any choice is correct."""
 
-    def like(argument: Any) -> list[Any]:
+    def like(argument: ShapedArray) -> list[str | tuple[str, ...] | None]:
         spec = []
         for size, own, axes in zip(shape, argument.shape, argument.sharding.spec, strict=False):
             if size != own:
@@ -74,12 +78,12 @@ def _is_staging() -> bool:
     return isinstance(lax.stop_gradient(lax.iota("int32", 0)), jax.core.Tracer)
 
 
-def _varying_axes(aval: Any) -> frozenset[Any]:
+def _varying_axes(aval: ShapedArray) -> frozenset[Hashable]:
     return aval.manual_axis_type.varying
 
 
-def _vary_like(tree: Any, types: Any) -> Any:
-    def widen(leaf: Any, model: Any) -> Any:
+def _vary_like(tree: Tree, types: Sequence[ShapedArray]) -> Tree:
+    def widen(leaf: jax.Array, model: ShapedArray) -> jax.Array:
         missing = _varying_axes(model) - _varying_axes(jax.typeof(leaf))
         return lax.pcast(leaf, tuple(missing), to="varying") if missing else leaf
 
@@ -95,7 +99,7 @@ def _result_types(function: Callable[..., Any], *operands: Any) -> list[Any]:
     return jax.make_jaxpr(function)(*operands).out_avals
 
 
-def _settled(step: Callable[[Any], Any], state: Any) -> tuple[Callable[[Any], Any], Any]:
+def _settled(step: Callable[[Tree], Tree], state: Tree) -> tuple[Callable[[Tree], Tree], Tree]:
     """A function that widens a state to every axis over which the loop's states vary, and the start."""
     if not _is_manual():
         return lambda state: state, state
@@ -111,30 +115,34 @@ def _settled(step: Callable[[Any], Any], state: Any) -> tuple[Callable[[Any], An
     return lambda state: _vary_like(state, types), state
 
 
-def while_loop(should_go_on: Callable[[Any], Any], step: Callable[[Any], Any], state: Any) -> Any:
+def while_loop(should_go_on: Callable[[Tree], Tree], step: Callable[[Tree], Tree], state: Tree) -> Tree:
     widen, state = _settled(step, state)
     return lax.while_loop(should_go_on, lambda state: widen(step(state)), state)
 
 
-def fori_loop(start: Any, stop: Any, step: Callable[[Any, Any], Any], state: Any) -> Any:
+def fori_loop(start: ArrayLike, stop: ArrayLike, step: Callable[[Tree, Tree], Tree], state: Tree) -> Tree:
     widen, state = _settled(lambda state: step(jax.numpy.asarray(start + 0 * stop), state), state)
     return lax.fori_loop(start, stop, lambda index, state: widen(step(index, state)), state)
 
 
-def scan(step: Callable[[Any, Any], Any], state: Any, xs: Any = None, *args: Any, **options: Any) -> Any:
-    def blank(x: Any) -> Any:
+def scan(
+    step: Callable[[Tree, Tree], Tree], state: Tree, xs: Tree = None, *args: Any, **options: Any
+) -> Tree:
+    def blank(x: jax.Array) -> jax.Array:
         return jax.numpy.zeros_like(x, shape=x.shape[1:])
 
     widen, state = _settled(lambda state: step(state, jax.tree.map(blank, xs))[0], state)
 
-    def widened(state: Any, x: Any) -> tuple[Any, Any]:
+    def widened(state: Tree, x: Tree) -> tuple[Tree, Tree]:
         state, result = step(state, x)
         return widen(state), result
 
     return lax.scan(widened, state, xs, *args, **options)
 
 
-def cond(condition: Any, if_true: Callable[..., Any], if_false: Callable[..., Any], *operands: Any) -> Any:
+def cond(
+    condition: ArrayLike, if_true: Callable[..., Tree], if_false: Callable[..., Tree], *operands: Tree
+) -> Tree:
     if not _is_manual():
         return lax.cond(condition, if_true, if_false, *operands)
     types = [_result_types(branch, *operands) for branch in (if_true, if_false)]

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import ordjax as oj
+from ordjax._backend import Array, Tree
 
 SIZE = 6
 _POINTS = np.array([0.3, 0.55, 0.8])
@@ -36,14 +37,14 @@ class Case(NamedTuple):
         tolerance: The largest `error` of float32 against float64.
     """
 
-    function: Callable[[Any, Any], Any]
+    function: Callable[[Array, Array], Tree]
     loops: int = 0
     memory: float = 4
     has_gradient: bool = True
     size: int = SIZE
     tolerance: float = 1e-4
 
-    def gradient(self, y: Any, w: Any) -> tuple[jax.Array, jax.Array]:
+    def gradient(self, y: Array, w: Array) -> tuple[jax.Array, jax.Array]:
         """In `y` and in `w`, of the sum of the values, each times its place in its own row."""
 
         def total(y: jax.Array, w: jax.Array) -> jax.Array:
@@ -54,12 +55,12 @@ class Case(NamedTuple):
 
         return jax.grad(total, (0, 1))(y, w)
 
-    def results(self, y: Any, w: Any) -> tuple[jax.Array, ...]:
+    def results(self, y: Array, w: Array) -> tuple[jax.Array, ...]:
         """The value, and then the gradient if there is one."""
         return (self.function(y, w), *(self.gradient(y, w) if self.has_gradient else ()))
 
     @staticmethod
-    def error(found: Any, expected: Any) -> float:
+    def error(found: Tree, expected: Tree) -> float:
         """The largest difference, relative to the expected value where that exceeds 1. NaN never agrees."""
         found, expected = np.asarray(found, float), np.asarray(expected, float)
         with np.errstate(invalid="ignore"):
@@ -73,11 +74,11 @@ class Case(NamedTuple):
         return y, w
 
 
-def _covariance(w: Any) -> Any:
+def _covariance(w: Array) -> Array:
     return w[..., :3, None, None] * _beside(_CORRELATION, w, axes=3)
 
 
-def _beside(constants: Any, model: Any, axes: int = 1) -> np.ndarray:
+def _beside(constants: Array | list[float], model: Array, axes: int = 1) -> np.ndarray:
     """The constants with the type of `model` and axes for its batch, as JAX's strict modes demand."""
     return np.array(constants, model.dtype, ndmin=model.ndim - 1 + axes)
 

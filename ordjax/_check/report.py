@@ -6,12 +6,11 @@ import functools
 import time
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import numpy as np
 
-from ordjax._backend import float64_on_cpu
+from ordjax._backend import Array, Tree, float64_on_cpu
 from ordjax._check import analysis
 from ordjax._check.cases import CASES, LONG_CASES, SIZE, Case
 from ordjax._kernels import native
@@ -37,7 +36,7 @@ def select(names: Sequence[str], rows: int, *, gradients: bool = False) -> dict[
     return {name: case for name, case in cases.items() if not names or name.partition(",")[0] in names}
 
 
-def _timed(function: Callable[..., Any], *arrays: Any) -> tuple[Any, float]:
+def _timed(function: Callable[..., Tree], *arrays: Array) -> tuple[Tree, float]:
     """The result, and the least time of a few calls, which leaves out the compiling."""
     times = []
     for _ in range(_REPEATS):

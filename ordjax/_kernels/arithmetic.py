@@ -8,6 +8,11 @@ def divide(top: Array | float, bottom: Array) -> Array:
     return top * xp.where(bottom == 0, 0, 1 / xp.where(bottom == 0, 1, bottom))
 
 
+def ratio(top: Array, bottom: Array) -> Array:
+    """`top / bottom` for a `bottom` that is positive, and otherwise zero. Unlike `divide`, it drops a NaN."""
+    return xp.where(bottom > 0, top / xp.where(bottom > 0, bottom, 1), 0)
+
+
 def times(a: Array, b: Array) -> Array:
     """The matrix product, with all digits on any device."""
     return xp.matmul(a, b, precision="highest")

@@ -1,16 +1,18 @@
 """Means over the blocks of a monotone fit: the linear map that every derivative on a chain is made of."""
 
 import functools
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
-from jax.interpreters import ad
+from jax.interpreters import ad, mlir
 
 from ordjax._backend import Array, lenient, xp
 from ordjax._kernels import native, rowwise
 from ordjax._kernels.segments import SHORT_SUM, power_of_two, proportion, segment_sum
+
+_BlockSums: TypeAlias = Callable[[Array, Array, Array], list[Array]]
 
 _WEIGHED = ("terms", "result", "neither")
 _TRANSPOSED = {"terms": "result", "result": "terms", "neither": "neither"}
@@ -29,7 +31,9 @@ def _by_comparison(fitted: Array, terms: Array, weights: Array) -> list[Array]:
     return [both.real, both.imag]
 
 
-def _of_row(terms: Array, fitted: Array, weights: Array | None = None, *, weigh: str, sums: Any) -> Array:
+def _of_row(
+    terms: Array, fitted: Array, weights: Array | None = None, *, weigh: str, sums: _BlockSums
+) -> Array:
     unit = 1 if weights is None else power_of_two(weights.max())
     weights = xp.ones_like(fitted) if weights is None else weights * unit
     if weigh == "terms":
@@ -39,29 +43,18 @@ def _of_row(terms: Array, fitted: Array, weights: Array | None = None, *, weigh:
     return xp.where(xp.isnan(fitted), np.nan, proportion(total, weight) * factor)
 
 
-def _of_batch(*arrays: Array, weigh: str, in_jax: bool, sums: Any = _by_scatter) -> Array:
+def _of_batch(*arrays: Array, weigh: str, in_jax: bool, sums: _BlockSums = _by_scatter) -> Array:
     return rowwise.over_rows(functools.partial(_of_row, weigh=weigh, sums=sums), *arrays)
 
 
-def _off_cpu(*arrays: Array, **params: Any) -> Array:
+def _off_cpu(*arrays: Array, weigh: str, in_jax: bool) -> Array:
     # A GPU scatters in any order, so equal sums could differ. Those of longer rows are taken in float64.
     sums = _by_comparison if arrays[0].shape[-1] <= SHORT_SUM else _by_scatter
-    return _of_batch(*arrays, **params, sums=sums)
+    return _of_batch(*arrays, weigh=weigh, in_jax=in_jax, sums=sums)
 
 
-def _lower_on_cpu(context: Any, *operands: Any, weigh: str, in_jax: bool) -> Any:
-    if not in_jax and native.serves(context):
-        return native.lower("ordjax_block_mean", context, *operands, option=_WEIGHED.index(weigh))
-    return rowwise.as_lowering(_of_batch)(context, *operands, weigh=weigh, in_jax=in_jax)
-
-
-def _on_host(*arrays: Any, weigh: str, in_jax: bool) -> Any:
-    if native.is_available():
-        return native.run("ordjax_block_mean", *arrays, option=_WEIGHED.index(weigh))
-    return _of_batch(*arrays, weigh=weigh, in_jax=in_jax)
-
-
-_block_mean = rowwise.define("ordjax_block_mean", _off_cpu, _lower_on_cpu, _on_host)
+_block_mean = native.define("ordjax_block_mean", _of_batch, lambda weigh, in_jax: _WEIGHED.index(weigh))
+mlir.register_lowering(_block_mean.primitive, rowwise.as_lowering(_off_cpu))
 
 
 def block_mean(
@@ -102,7 +95,9 @@ def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, weigh: str, in_ja
     return result, sum(parts[1:], parts[0]) if parts else ad.Zero(jax.typeof(result).to_tangent_aval())
 
 
-def _transpose(cotangent: Any, terms: Any, *rest: Array, weigh: str, in_jax: bool) -> list[Any]:
+def _transpose(
+    cotangent: Array, _: ad.UndefinedPrimal, *rest: Array, weigh: str, in_jax: bool
+) -> list[Array | None]:
     if type(cotangent) is ad.Zero:
         return [None] * (1 + len(rest))
     return [_block_mean(cotangent, *rest, weigh=_TRANSPOSED[weigh], in_jax=in_jax), *[None] * len(rest)]

@@ -25,6 +25,7 @@ _FIT_ROW: dict[str, Callable[..., Array]] = {
 }
 # A CPU compiles a loop of this many steps a turn much sooner than straight code.
 _CPU_UNROLL = 8
+# All shorter rows share one compiled program, since their padding costs nothing.
 _LEAST_PADDED = 32
 
 
@@ -56,6 +57,7 @@ def _fit_in_jax(
     largest, heaviest, minus_first = reduce_together((), maxima, 0)
     good = jnp.isfinite(largest) & jnp.isfinite(heaviest) & (heaviest > 0)
 
+    # Values and weights are made as large as leaves room for their products, and for a sum of 2**31 of those.
     scale = power_of_two(largest, info.maxexp * 7 // 8 - 36)
     y, lower, upper = jax.tree.map(lambda x: jnp.where(good, x * scale, 0), (y, lower, upper))
 
@@ -104,22 +106,20 @@ def _lower_on_cpu(context: Any, *operands: Any, increasing: bool, method: str) -
     return rule(context, *operands, increasing=increasing, method=method)
 
 
-def _on_host(*arrays: Any, increasing: bool, method: str) -> Any:
+def _on_host(*arrays: Array, increasing: bool, method: str) -> Array:
     if method in ("auto", "native") and native.is_available():
         return native.run("ordjax_isotonic", *arrays, option=increasing)
     return _in_jax(*arrays, increasing=increasing, method=method)
 
 
-def _in_jax(y: Any, weights: Any = None, *bounds: Any, **params: Any) -> Any:
+def _in_jax(y: Array, weights: Array | None = None, *bounds: Array, increasing: bool, method: str) -> Array:
     """The compiled methods for NumPy arrays. Missing entries pad each row, so few lengths are compiled."""
     length = y.shape[-1]
-    padded = min(
-        max(1 << (length - 1).bit_length(), _LEAST_PADDED), MAX_LENGTH.get(params["method"], math.inf)
-    )
+    padded = min(max(1 << (length - 1).bit_length(), _LEAST_PADDED), MAX_LENGTH.get(method, math.inf))
     widths = [(0, 0)] * (y.ndim - 1) + [(0, int(padded) - length)]
     y, *ends = (np.pad(array.astype(np.float64), widths, "edge") for array in (y, *bounds))
     weights = np.pad(np.ones_like(y[..., :length]) if weights is None else weights.astype(y.dtype), widths)
-    return on_xla(_isotonic, y, weights, *ends, **params)[..., :length]
+    return on_xla(_isotonic, y, weights, *ends, increasing=increasing, method=method)[..., :length]
 
 
 _isotonic = rowwise.define("ordjax_isotonic", _fit_off_cpu, _lower_on_cpu, _on_host)

@@ -5,6 +5,7 @@ import functools
 import importlib.util
 import os
 import struct
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,8 +13,9 @@ import jax
 import numpy as np
 from jax.interpreters import mlir
 
-from ordjax._backend import on_host
+from ordjax._backend import Array, on_host
 from ordjax._backend.warn import warn
+from ordjax._kernels import rowwise
 
 _TARGETS = (
     "ordjax_isotonic",
@@ -28,7 +30,7 @@ _MAX_OPERANDS = 4
 _pack_words = struct.Struct(f"{_MAX_OPERANDS + 6}q").pack
 # XLA adopts an array that is so aligned without copying it, which pays from about this many bytes.
 _ALIGNMENT, _LARGE = 64, 1 << 16
-_ON_HOST: dict[str, Any] = {}
+_ON_HOST: dict[str, Callable[[bytes], bool]] = {}
 _REINSTALL = 'reinstall ordjax from its source with "pip install --force-reinstall --no-deps --no-cache-dir'
 _BUILD = f'Install a C++17 compiler, and {_REINSTALL} SOURCE"'
 # An isolated build takes the headers of the oldest supported JAX, so it would be rejected again.
@@ -61,8 +63,8 @@ def status() -> Status:
             return Status(problem="it was not built, which needs a C++17 compiler at install time")
         for target in (*_TARGETS, *_PLAIN_TARGETS):
             if hasattr(library, f"{target}_on_host"):
-                _ON_HOST[target] = getattr(library, f"{target}_on_host")
-                _ON_HOST[target].restype = ctypes.c_bool
+                _ON_HOST[target] = entry = getattr(library, f"{target}_on_host")
+                entry.restype = ctypes.c_bool
         library.ordjax_instruction_set.restype = ctypes.c_char_p
         return Status(instruction_set=library.ordjax_instruction_set().decode())
     except (OSError, AttributeError) as error:
@@ -143,7 +145,7 @@ def _row_sharding_rule(shape: tuple[int, ...], operands: int) -> str:
     )
 
 
-def lower(target: str, context: mlir.LoweringRuleContext, *operands: Any, option: int) -> Any:
+def lower(target: str, context: mlir.LoweringRuleContext, *operands: mlir.ir.Value, option: int) -> Any:
     """Lower to a call of `target`, whose operands and result all have one shape."""
     shape = context.avals_out[0].shape
     extra = {"mhlo.frontend_attributes": mlir.ir_attribute({"num_batch_dims": str(len(shape) - 1)})}
@@ -170,7 +172,7 @@ def _address(array: Any) -> int:
     return ctypes.addressof(ctypes.c_char.from_buffer(array)) if array.flags.writeable else array.ctypes.data
 
 
-def run(target: str, *operands: Any, option: int, threads: int | None = None) -> np.ndarray:
+def run(target: str, *operands: Array, option: int, threads: int | None = None) -> np.ndarray:
     """Call `target` on arrays of one shape, which is not empty, in the float type of the first."""
     dtype = operands[0].dtype
     arrays = [np.ascontiguousarray(operand, dtype) for operand in operands]
@@ -182,6 +184,30 @@ def run(target: str, *operands: Any, option: int, threads: int | None = None) ->
     if not _ON_HOST[target](words):
         raise MemoryError("ordjax ran out of memory.")
     return result
+
+
+def define(
+    target: str, portable: Callable[..., Array], option: Callable[..., int], *, is_wide: bool = False
+) -> rowwise.Kernel:
+    """The kernel that runs `target` with `option(**params)` where it can, and otherwise `portable`.
+
+    The parameter `in_jax=True` keeps it out of a compiled program. For `is_wide`, see `as_lowering`.
+    """
+    in_jax = rowwise.as_lowering(portable, is_wide=is_wide)
+
+    def on_cpu(context: mlir.LoweringRuleContext, *operands: mlir.ir.Value, **params: Hashable) -> Any:
+        if not params.get("in_jax") and serves(context) and provides(target) and context.avals_out[0].size:
+            return lower(target, context, *operands, option=option(**params))
+        return in_jax(context, *operands, **params)
+
+    def in_numpy(*arrays: np.ndarray, **params: Hashable) -> Array:
+        if arrays[0].size and provides(target):
+            return run(target, *arrays, option=option(**params))
+        return portable(*arrays, **params)
+
+    kernel = rowwise.define(target, portable, on_cpu, in_numpy)
+    mlir.register_lowering(kernel.primitive, in_jax)
+    return kernel
 
 
 def call(target: str, *arguments: int | np.ndarray) -> None:

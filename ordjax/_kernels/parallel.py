@@ -50,7 +50,7 @@ def _merge_runs(fitted: jax.Array, y: jax.Array, weights: jax.Array) -> jax.Arra
                 jnp.where(partners, x[:, None], 0 if i < len(sums) else -np.inf) for i, x in enumerate(own)
             ]
             return [
-                x[..., None]
+                jnp.expand_dims(x, -1)
                 for x in reduce_together(tuple(masked[: len(sums)]), tuple(masked[len(sums) :]), 2)
             ]
 

@@ -6,9 +6,9 @@ when the program is lowered.
 
 import contextlib
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +16,11 @@ import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
-from ordjax._backend import Array, lenient, on_host, ops
+from ordjax._backend import Array, lenient, on_host, ops, with_twin
 
+Lowering: TypeAlias = Callable[..., Sequence[mlir.ir.Value]]
+
+# Beyond this length, doubling a row would cost more than compiling for another length.
 _LONG_ROW = 1 << 14
 
 
@@ -28,14 +31,17 @@ def _like(array: Array, model: Array) -> Array:
     return jnp.zeros_like(model, dtype=array.dtype) + array
 
 
+def _broadcast(*arrays: Array) -> list[Array]:
+    shapes = {array.shape if type(array) is np.ndarray else np.shape(array) for array in arrays}
+    if len(shapes) == 1:
+        return list(arrays)
+    shape = np.broadcast_shapes(*shapes)
+    return [x if np.shape(x) == shape else np.broadcast_to(x, shape) for x in arrays]
+
+
+@with_twin(_broadcast)
 def align(*arrays: Array) -> list[Array]:
     """The arrays broadcast to one shape and, under an explicit mesh or `shard_map`, to one sharding."""
-    if on_host():
-        shapes = {array.shape if type(array) is np.ndarray else np.shape(array) for array in arrays}
-        if len(shapes) == 1:
-            return list(arrays)
-        shape = np.broadcast_shapes(*shapes)
-        return [x if np.shape(x) == shape else np.broadcast_to(x, shape) for x in arrays]  # type: ignore[misc]
     model = functools.reduce(jnp.logical_and, (jnp.zeros_like(array, dtype=bool) for array in arrays))
     model = model.astype(arrays[0].dtype)
     return [_like(array, model) for array in arrays]
@@ -47,7 +53,7 @@ def padded_length(length: int) -> int:
     return -(-length // step) * step
 
 
-def pad_rows(array: Any, fill: float | None) -> Any:
+def pad_rows(array: Array, fill: float | None) -> np.ndarray:
     """A NumPy array at its `padded_length`, continued with `fill`, or with its last entry for None."""
     widths = [(0, 0)] * (array.ndim - 1) + [(0, padded_length(array.shape[-1]) - array.shape[-1])]
     return np.pad(array, widths, "edge") if fill is None else np.pad(array, widths, constant_values=fill)
@@ -58,9 +64,9 @@ class Kernel:
     """Calling it binds `primitive`, or in a plain call runs `in_numpy`."""
 
     primitive: Primitive
-    in_numpy: Callable[..., Any]
+    in_numpy: Callable[..., Array]
 
-    def __call__(self, *operands: Any, **params: Any) -> Any:
+    def __call__(self, *operands: Array, **params: Hashable) -> Array:
         return (self.in_numpy if on_host() else self.primitive.bind)(*operands, **params)
 
 
@@ -69,10 +75,10 @@ def new_primitive(name: str) -> Primitive:
     primitive = Primitive(name)
 
     @functools.cache
-    def compiled(**params: Any) -> Callable[..., Array]:
+    def compiled(**params: Hashable) -> Callable[..., Array]:
         return jax.jit(functools.partial(primitive.bind, **params))
 
-    def run(*operands: Array, **params: Any) -> Array:
+    def run(*operands: Array, **params: Hashable) -> Array:
         with jax.disable_jit(False):
             return compiled(**params)(*operands)
 
@@ -81,12 +87,12 @@ def new_primitive(name: str) -> Primitive:
 
 
 def define(
-    name: str, portable: Callable[..., Array], on_cpu: Callable[..., Any], in_numpy: Callable[..., Any]
+    name: str, portable: Callable[..., Array], on_cpu: Lowering, in_numpy: Callable[..., Array]
 ) -> Kernel:
     """A kernel that lowers by the rule `on_cpu` there, and as the function `portable` elsewhere."""
     primitive = new_primitive(name)
 
-    def batch(operands: Sequence[Array], axes: Sequence[int | None], **params: Any) -> tuple[Array, int]:
+    def batch(operands: Sequence[Array], axes: Sequence[int | None], **params: Hashable) -> tuple[Array, int]:
         fronted = [
             x if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in zip(operands, axes, strict=True)
         ]
@@ -99,13 +105,13 @@ def define(
     return Kernel(primitive, in_numpy)
 
 
-def as_lowering(function: Callable[..., Array], *, is_wide: bool = False) -> Callable[..., Any]:
+def as_lowering(function: Callable[..., Array], *, is_wide: bool = False) -> Lowering:
     """The lowering rule that runs a JAX function, leaving the sharding of its steps to the compiler.
 
     One that `is_wide` may use 64-bit types between its operands and its result, whatever JAX's settings.
     """
 
-    def traced(*operands: Array, **params: Any) -> Array:
+    def traced(*operands: Array, **params: Hashable) -> Array:
         bound = functools.partial(function, **params)
         sharding = jax.typeof(operands[0]).sharding
         with contextlib.ExitStack() as stack:

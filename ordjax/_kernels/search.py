@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ordjax._backend import Array, on_host, ops, xp
+from ordjax._backend import Array, Tree, on_host, ops, with_twin, xp
 from ordjax._inputs.coordinates import Coordinates
 from ordjax._kernels import native
 from ordjax._kernels.segments import segment_take
@@ -14,11 +14,11 @@ from ordjax._kernels.segments import segment_take
 _MANY = 512
 
 
-def _doubles(*arrays: Any) -> list[np.ndarray]:
+def _doubles(*arrays: Array) -> list[np.ndarray]:
     return [np.ascontiguousarray(array, np.float64) for array in arrays]
 
 
-def _count_on_host(knots: Any, points: Any, strictly: bool) -> Any:
+def _count_on_host(knots: Array, points: Array, strictly: bool) -> Array:
     """`np.searchsorted`, except that a NaN may go anywhere."""
     if points.size < _MANY or not knots.size or not native.provides("ordjax_count_before"):
         return np.searchsorted(knots, points, "left" if strictly else "right")
@@ -27,7 +27,7 @@ def _count_on_host(knots: Any, points: Any, strictly: bool) -> Any:
     return counts
 
 
-def interpolate_natively(knots: Any, values: Any, points: Any) -> Any:
+def interpolate_natively(knots: Array, values: Array, points: Array) -> np.ndarray | None:
     """The curve that joins the sorted knots, at a plain call's points. None if the kernel cannot give it."""
     has_finite_range = knots.size and np.isfinite(knots[-1] - knots[0])
     if not (has_finite_range and points.size and native.provides("ordjax_interpolate")):
@@ -61,9 +61,8 @@ def count_before(knots: Any, points: Any, *, strictly: bool = False, count: Any 
     return ops.fori_loop(xp.int32(0), xp.int32(steps), halve, start)
 
 
-def take(row: Any, index: Array) -> Any:
+@with_twin(lambda row, index: jax.tree.map(lambda part: part.take(index, mode="clip"), row))
+def take(row: Tree, index: Array) -> Tree:
     """Entries of an array or of `Coordinates` with one axis. An index out of range takes the nearest end."""
     index = xp.asarray(index)
-    if on_host():
-        return jax.tree.map(lambda part: part.take(index, mode="clip"), row)
     return jax.tree.map(lambda part: segment_take(part, index.ravel()).reshape(index.shape), row)

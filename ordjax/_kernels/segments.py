@@ -3,14 +3,15 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import numpy as np
 from jax import lax
+from jax.core import ShapedArray
+from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from ordjax._backend import Array, lenient, on_host, ops, xp
+from ordjax._backend import Array, lenient, ops, with_twin, xp
 from ordjax._kernels.rowwise import align, as_lowering, new_primitive, over_rows
 
 # Up to this many float32 terms, a sum taken one term after another keeps its digits.
@@ -29,7 +30,7 @@ def _plain_sum(values: Array, segments: Array, *, count: int) -> Array:
 
 def _plain_take(table: Array, segments: Array) -> Array:
     def of_row(row: Array, segments: Array) -> Array:
-        return row.at[segments].get(mode="clip", wrap_negative_indices=False)
+        return ops.at(row)[segments].get(mode="clip", wrap_negative_indices=False)
 
     return _by_rows(of_row, table, segments)
 
@@ -46,8 +47,8 @@ def _with_batch(first: Array, segments: Array) -> tuple[Array, Array]:
     return align(first, batch)[0], align(segments, batch)[0]
 
 
-def _batching_rule(primitive: Any) -> Callable[..., Any]:
-    def rule(operands: Sequence[Array], axes: Sequence[int | None], **params: Any) -> tuple[Any, int]:
+def _batching_rule(primitive: Primitive) -> Callable[..., tuple[Array, int]]:
+    def rule(operands: Sequence[Array], axes: Sequence[int | None], **params: int) -> tuple[Array, int]:
         first, segments = (
             x if a is None else xp.moveaxis(x, a, 0) for x, a in zip(operands, axes, strict=True)
         )
@@ -61,15 +62,17 @@ def _batching_rule(primitive: Any) -> Callable[..., Any]:
     return lenient(rule)
 
 
-def _with_length(aval: Any, length: int) -> Any:
+def _with_length(aval: ShapedArray, length: int) -> ShapedArray:
     return aval.update(shape=(*aval.shape[:-1], length))
 
 
-def _transpose_sum(cotangent: Any, _: Any, segments: Array, *, count: int) -> list[Any]:
+def _transpose_sum(
+    cotangent: Array, _: ad.UndefinedPrimal, segments: Array, *, count: int
+) -> list[Array | None]:
     return [None if type(cotangent) is ad.Zero else _take.bind(cotangent, segments), None]
 
 
-def _transpose_take(cotangent: Any, table: Any, segments: Array) -> list[Any]:
+def _transpose_take(cotangent: Array, table: ad.UndefinedPrimal, segments: Array) -> list[Array | None]:
     count = table.aval.shape[-1]
     if type(cotangent) is ad.Zero:
         return [None, None]
@@ -95,7 +98,7 @@ def _is_long(values: Array, segments: Array) -> bool:
     return values.dtype == np.float32 and segments.shape[-1] > SHORT_SUM
 
 
-def _sum_on_host(values: Any, segments: Any, count: int) -> Any:
+def _sum_on_host(values: Array, segments: Array, count: int) -> Array:
     batch = np.broadcast_shapes(values.shape[:-1], segments.shape[:-1])
     rows = math.prod(batch)
     if batch:
@@ -104,35 +107,35 @@ def _sum_on_host(values: Any, segments: Any, count: int) -> Any:
     return sums.reshape(*batch, count).astype(values.dtype, copy=False)
 
 
-def segment_sum(values: Any, segments: Any, count: int) -> Array:
+@with_twin(_sum_on_host)
+def segment_sum(values: Array, segments: Array, count: int) -> Array:
     """Sums `(..., count)` of `values` `(..., n)` by `segments`, which are `(n,)` or broadcast against them.
 
     The segments lie in `range(count)`. It is linear in `values`, and its error does not grow with `n`.
     """
-    if on_host():
-        return _sum_on_host(values, segments, count)
     add = _sum.bind if _is_long(values, segments) else _plain_sum
     return add(*_with_batch(xp.asarray(values), xp.asarray(segments)), count=count)
 
 
-def segment_take(table: Any, segments: Any) -> Any:
+def _take_on_host(table: Array, segments: Array) -> Array:
+    if segments.ndim == 1:
+        return table.take(segments, -1, mode="clip")
+    return xp.take_along_axis(*_with_batch(table, segments), -1, mode="clip", wrap_negative_indices=False)
+
+
+@with_twin(_take_on_host)
+def segment_take(table: Array, segments: Array) -> Array:
     """The entries `(..., n)` of `table` `(..., count)` at `segments`; one out of range takes the nearest end.
 
     Unlike that of a plain gather, its float32 gradient is right however often an entry is taken.
     """
-    if on_host():
-        if segments.ndim == 1:
-            return table.take(segments, -1, mode="clip")
-        return xp.take_along_axis(*_with_batch(table, segments), axis=-1, mode="clip")
     take = _take.bind if _is_long(table, segments) else _plain_take
     return take(*_with_batch(xp.asarray(table), xp.asarray(segments)))
 
 
+@with_twin(lambda sums, maxima, axis: (*(x.sum(axis) for x in sums), *(x.max(axis) for x in maxima)))
 def reduce_together(sums: tuple[Array, ...], maxima: tuple[Array, ...], axis: int) -> tuple[Array, ...]:
     """Several sums and maxima in one pass, which also compiles as one kernel."""
-    if on_host():
-        return *(x.sum(axis) for x in sums), *(x.max(axis) for x in maxima)
-
     # JAX keeps `combine` in a cache, so it must not refer to the tracers.
     operations = [lax.add] * len(sums) + [lax.max] * len(maxima)
 
@@ -146,15 +149,14 @@ def reduce_together(sums: tuple[Array, ...], maxima: tuple[Array, ...], axis: in
     return lax.reduce((*sums, *maxima), tuple(empty), combine, (axis,))
 
 
+@with_twin(np.divide)
 def proportion(part: Array, whole: Array) -> Array:
     """`part / whole`, which is exactly 1 where they are equal, and not above 1 where `part` is smaller.
 
     A GPU's float32 division promises neither, and nor does XLA's on a CPU if `whole` is a constant.
     """
     quotient = part / whole
-    if on_host():
-        return quotient
-    is_one = (part == whole) | ((quotient > 1) & (abs(part) < abs(whole)))
+    is_one = (part == whole) | ((quotient > 1) & (xp.abs(part) < xp.abs(whole)))
     return quotient - ops.stop_gradient(xp.where(is_one & xp.isfinite(quotient), quotient - 1, 0))
 
 

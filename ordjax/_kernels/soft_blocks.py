@@ -4,12 +4,10 @@ A row's *layout* has, for each entry in sorted order, its position in the row co
 where a block starts. It has the type of the row, and is all NaN if the row or its strength is bad.
 """
 
-import functools
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
-from jax.interpreters import ad, mlir
+from jax.interpreters import ad
 
 from ordjax._backend import Array, ops, xp
 from ordjax._kernels import native, rowwise
@@ -47,7 +45,7 @@ def _portable_layout(x: Array, strength: Array, *, for_ranks: bool, has_gaps: bo
 def _portable_pool(
     terms: Array,
     layout: Array,
-    strength: Any = None,
+    strength: Array | None = None,
     *,
     from_sorted: bool,
     to_sorted: bool,
@@ -55,7 +53,7 @@ def _portable_pool(
 ) -> Array:
     size, is_bad = terms.shape[-1], xp.isnan(layout)
     position = xp.arange(size, dtype=np.int32)
-    order = xp.where(is_bad, position, abs(layout).astype(np.int32) - 1)
+    order = xp.where(is_bad, position, xp.abs(layout).astype(np.int32) - 1)
     start = ops.cummax(xp.where(layout < 0, position, 0), layout.ndim - 1)
     terms = terms if from_sorted else segment_take(terms, order)
     # Offsets from a member of the block keep their digits, and are exactly zero at ties.
@@ -74,25 +72,13 @@ def _portable_pool(
 
 
 def _define(name: str, portable: Callable[..., Array], *flags: str) -> rowwise.Kernel:
-    """The native kernel `name` where there is one, whose option has a bit for each of the `flags`."""
-
-    def option(params: dict[str, bool]) -> int:
-        return sum(params[flag] << bit for bit, flag in enumerate(flags))
-
-    lower = rowwise.as_lowering(portable, is_wide=True)
-
-    def lower_on_cpu(context: Any, *operands: Any, **params: bool) -> Any:
-        if native.serves(context) and native.provides(name):
-            return native.lower(name, context, *operands, option=option(params))
-        return lower(context, *operands, **params)
-
-    def on_host(*arrays: Any, **params: bool) -> Any:
-        run = functools.partial(native.run, name, option=option(params))
-        return run(*arrays) if native.provides(name) else portable(*arrays, **params)
-
-    kernel = rowwise.define(name, portable, lower_on_cpu, on_host)
-    mlir.register_lowering(kernel.primitive, lower)
-    return kernel
+    """The native kernel `name`, whose option has a bit for each of the `flags`."""
+    return native.define(
+        name,
+        portable,
+        lambda **given: sum(given[flag] << bit for bit, flag in enumerate(flags)),
+        is_wide=True,
+    )
 
 
 _layout = _define("ordjax_soft_layout", _portable_layout, "for_ranks", "has_gaps")
@@ -124,15 +110,9 @@ def soft_values(x: Array, layout: Array, strength: Array, *, for_ranks: bool) ->
     return _pool(*operands, from_sorted=False, to_sorted=not for_ranks, deviations=for_ranks)
 
 
-def _transpose(
-    cotangent: Any, _: Any, layout: Array, *, from_sorted: bool, to_sorted: bool, deviations: bool
-) -> list[Any]:
-    if type(cotangent) is ad.Zero:
-        return [None, None]
-    return [
-        _pool(cotangent, layout, from_sorted=to_sorted, to_sorted=from_sorted, deviations=deviations),
-        None,
-    ]
+def _transpose(cotangent: Array, _: ad.UndefinedPrimal, layout: Array, **flags: bool) -> list[Array | None]:
+    swapped = flags | {"from_sorted": flags["to_sorted"], "to_sorted": flags["from_sorted"]}
+    return [None if type(cotangent) is ad.Zero else _pool(cotangent, layout, **swapped), None]
 
 
 ad.defjvp(_pool.primitive, lambda tangent, _, layout, **params: _pool(tangent, layout, **params), None)

@@ -5,14 +5,13 @@ packed with its position into one 64-bit integer.
 """
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ordjax._backend import on_host
+from ordjax._backend import Array, Tree, on_host, with_twin
 from ordjax._kernels import native, rowwise
 from ordjax._kernels.segments import segment_take
 
@@ -73,17 +72,21 @@ def _by_packing(*words: jax.Array) -> jax.Array:
     return lax.while_loop(is_unsorted, refine, start)[0]
 
 
-def _on_cpu(*words: jax.Array) -> jax.Array:
+def _on_cpu(*words: jax.Array) -> Array:
     shape = words[0].shape
     if math.prod(shape) < _MIN_SIZE or not 1 < shape[-1] <= _MAX_LENGTH:
         return _by_comparator(*words)
     return rowwise.over_rows(_by_packing, *words)
 
 
-def _on_host(*keys: Any) -> Any:
+def _on_host(*keys: Array, stable: bool = True) -> Array:
     if len(keys) > 1:
-        return np.lexsort(keys[::-1]).astype(np.int32)
-    return np.argsort(keys[0], kind="stable").astype(np.int32)
+        return np.lexsort(rowwise.align(*keys)[::-1]).astype(np.int32)
+    if _sorts_natively(keys[0]):
+        order = _sort_table(keys[0], np.arange(keys[0].size, dtype=np.int64))[1]
+    else:
+        order = np.argsort(keys[0], kind="stable" if stable else None)
+    return order.astype(np.int32) if stable else order
 
 
 _argsort = rowwise.define(
@@ -91,7 +94,7 @@ _argsort = rowwise.define(
 )
 
 
-def _sorts_natively(key: Any, *columns: Any) -> bool:
+def _sorts_natively(key: Array, *columns: Array) -> bool:
     return (
         on_host()
         and key.dtype == np.float64
@@ -101,28 +104,24 @@ def _sorts_natively(key: Any, *columns: Any) -> bool:
     )
 
 
-def _sort_table(*columns: Any) -> list[Any]:
+def _sort_table(*columns: Array) -> list[np.ndarray]:
     given = [np.ascontiguousarray(column) for column in columns]
     results = [native.empty_like(column) for column in given]
     native.call("ordjax_sort_table", given[0].size, len(given), *given, *results)
     return results
 
 
-def argsort(*keys: jax.Array, stable: bool = True) -> jax.Array:
+@with_twin(_on_host)
+def argsort(*keys: Array, stable: bool = True) -> Array:
     """The integer positions that sort the last axis, keeping ties in order if `stable`.
 
     The keys are one float array, or two of float32 with one shape, of which the second breaks ties.
     """
-    if len(keys) == 1 and _sorts_natively(keys[0]):
-        order = _sort_table(keys[0], np.arange(keys[0].size, dtype=np.int64))[1]
-        return order.astype(np.int32) if stable else order
-    if on_host() and not stable and len(keys) == 1:
-        return np.argsort(keys[0])  # type: ignore[return-value]
-    words = keys if on_host() else [word for key in keys for word in _as_words(lax.stop_gradient(key))]
+    words = [word for key in keys for word in _as_words(lax.stop_gradient(jnp.asarray(key)))]
     return _argsort(*rowwise.align(*words))
 
 
-def sort_together(key: jax.Array, columns: Any) -> tuple[jax.Array, Any]:
+def sort_together(key: Array, columns: Tree) -> tuple[Array, Tree]:
     """One row of floats, sorted, and a pytree of columns in its order. Ties may come in any order."""
     leaves, structure = jax.tree.flatten(columns)
     if _sorts_natively(key, *leaves):

@@ -1,12 +1,10 @@
 """Cumulative sums that leave out the entry itself. On a CPU, XLA's own take several passes and arrays."""
 
-from typing import Any
-
 import numpy as np
 from jax.interpreters import ad
 
 from ordjax._backend import Array, ops
-from ordjax._kernels import native, rowwise
+from ordjax._kernels import native
 
 
 def _portable(terms: Array, *, reverse: bool) -> Array:
@@ -14,23 +12,7 @@ def _portable(terms: Array, *, reverse: bool) -> Array:
     return ops.cumsum(ops.pad(terms, np.zeros((), terms.dtype), widths), terms.ndim - 1, reverse=reverse)
 
 
-def _lower_on_cpu(context: Any, terms: Any, *, reverse: bool) -> Any:
-    if native.serves(context) and context.avals_out[0].size:
-        return native.lower("ordjax_sums", context, terms, option=reverse)
-    return rowwise.as_lowering(_portable)(context, terms, reverse=reverse)
-
-
-def _on_host(terms: Any, *, reverse: bool) -> Any:
-    if not terms.size:
-        return terms
-    return (
-        native.run("ordjax_sums", terms, option=reverse)
-        if native.is_available()
-        else _portable(terms, reverse=reverse)
-    )
-
-
-_sums = rowwise.define("ordjax_sums", _portable, _lower_on_cpu, _on_host)
+_sums = native.define("ordjax_sums", _portable, lambda reverse: reverse)
 ad.deflinear2(_sums.primitive, lambda cotangent, _, *, reverse: [_sums(cotangent, reverse=not reverse)])
 
 

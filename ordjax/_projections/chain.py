@@ -19,7 +19,7 @@ from ordjax._projections.rows import needs_checking, projection_type, varies
 _FLOATS = (np.dtype(np.float32), np.dtype(np.float64))
 
 
-def _tighten(lower: Array, upper: Array, increasing: bool) -> tuple[Any, Any]:
+def _tighten(lower: Array, upper: Array, increasing: bool) -> tuple[Array, Array]:
     """The bounds that the order implies at each entry."""
     forward, backward = (lower, -upper) if increasing else (-upper, lower)
     if namespace(lower, upper) is np:
@@ -50,7 +50,7 @@ def _fit_jvp(increasing: bool, method: str, primals: Any, tangents: Any) -> tupl
     fitted = _fit(y, weights, bounds, increasing, method)
     mean = functools.partial(block_mean, fitted=fitted, in_jax=method not in ("auto", "native"))
 
-    def dense(tangent: Any) -> Array:
+    def dense(tangent: Array | SymbolicZero) -> Array:
         return xp.zeros_like(fitted) if isinstance(tangent, SymbolicZero) else tangent
 
     dy = dense(dy)
@@ -138,16 +138,19 @@ def _to_last(array: Any, axis: int, ndim: int) -> Any:
     return namespace(array).moveaxis(array.reshape((1,) * (ndim - array.ndim) + array.shape), axis, -1)
 
 
-def _is_bare_array(value: Any) -> bool:
+def _is_bare_array(value: object) -> bool:
     return type(value) is np.ndarray or isinstance(value, jax.Array)
 
 
-def _fit_as_given(y: Any, weights: Any, increasing: bool) -> Any:
-    """A plain call's fit if its arrays are floats of one type and shape, with good values. Otherwise None.
+def _fit_as_given(y: Any, weights: Any, increasing: bool) -> jax.Array | None:
+    """A plain call's fit if it has good floats of one type and shape, in arrays or lists. Otherwise None.
 
     Reading them in the general way takes longer than a short fit, and widening float32 longer than any. The
     kernel sums in float64 for both types.
     """
+    y, weights = (
+        np.array(x) if type(x) is list and set(map(type, x)) == {float} else x for x in (y, weights)
+    )
     if not _is_bare_array(y) or y.dtype not in _FLOATS or not y.ndim or y.shape[-1] < 2 or not y.size:
         return None
     if weights is not None and not (

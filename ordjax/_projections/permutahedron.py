@@ -32,7 +32,9 @@ def _on_blocks(x: Array, strength: Array, layout: Array, for_ranks: bool) -> Arr
 
 
 @functools.partial(_on_blocks.defjvp, symbolic_zeros=True)
-def _on_blocks_jvp(for_ranks: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _on_blocks_jvp(
+    for_ranks: bool, primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[Array, Array]:
     (x, strength, layout), (dx, dstrength, _) = primals, tangents
     of_blocks = functools.partial(pool, layout=layout, to_sorted=not for_ranks)
     tangent = xp.zeros_like(x)
@@ -48,7 +50,7 @@ def _on_blocks_jvp(for_ranks: bool, primals: Any, tangents: Any) -> tuple[Array,
 
 
 @compiled(static_argnames="for_ranks")
-def _project(x: Array, strength: Array, is_missing: Any, *, for_ranks: bool) -> Array:
+def _project(x: Array, strength: Array, is_missing: Array | None, *, for_ranks: bool) -> Array:
     """A bad row gives NaN. So do missing entries, which sort last."""
     x = align(x, strength)[0]
     if x.size == 0:
@@ -61,7 +63,7 @@ def _project(x: Array, strength: Array, is_missing: Any, *, for_ranks: bool) -> 
     return xp.where(is_missing if for_ranks else xp.sort(is_missing, axis=-1), np.nan, result)
 
 
-def _soften(given: Any, strength: Any, axis: Any, *, for_ranks: bool) -> Array:
+def _soften(given: Any, strength: Any, axis: int, *, for_ranks: bool) -> jax.Array:
     axis = check_integer("axis", axis)
     if axis == -1:
         check_not_a_column(given, "x")

@@ -1,7 +1,8 @@
 """The best fit that rises and then falls, from the errors of all prefixes and suffixes (Stout 2008)."""
 
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -54,7 +55,9 @@ def _pool(left: Array, right: Array, family: Family) -> tuple[Array, Array]:
     return xp.stack([value, mean, weight, *bounds]), added(left) + added(right)
 
 
-def _step(state: _State, *, entries: Array, family: Family, at: Any, put: Any) -> _State:
+def _step(
+    state: _State, *, entries: Array, family: Family, at: Callable[..., Array], put: Callable[..., Array]
+) -> _State:
     """Pool the top block with the one below, or else start a block with the next entry."""
     # Writing the stack once, before reading it, lets XLA update it in place.
     stack = put(state.stack, state.top, state.depth + 1)
@@ -89,28 +92,28 @@ def _costs_of_batch(*arrays: Array, family: Family, in_turn: bool = False) -> Ar
     return rowwise.over_rows(functools.partial(_costs_of_row, family=family), *arrays, in_turn=in_turn)
 
 
-def _costs_in_step(*arrays: Any, family: Family) -> Any:
+def _costs_in_step(*arrays: Array, family: Family) -> Array:
     """In NumPy, with the rows on a last axis. One that ends early goes on with copies of its last entry."""
     shape = np.broadcast_shapes(*(x.shape for x in arrays))
     y, weights, *bounds = (np.broadcast_to(x, shape).reshape(-1, shape[-1]).T for x in arrays)
     entries = xp.stack([xp.clip(y, *bounds) if bounds else y, y, weights, *bounds], axis=1)
     size, rows = len(y), np.arange(y.shape[1])
 
-    def at(table: Any, index: Any) -> Any:
+    def at(table: Array, index: Array) -> Array:
         return table[np.minimum(index, len(table) - 1), :, rows].T
 
-    def put(table: Any, values: Any, index: Any) -> Any:
+    def put(table: np.ndarray, values: np.ndarray, index: np.ndarray) -> np.ndarray:
         table[index, ..., rows] = values.T
         return table
 
     floor, costs = np.full((2 * size + 1, *entries.shape[1:]), -np.inf), np.zeros((2 * size, len(rows)))
-    state: Any = _State(0 * rows + 1, 0 * rows, 0 * costs[0], entries[0], floor, costs)  # type: ignore[arg-type]
+    state = _State(0 * rows + 1, 0 * rows, 0 * costs[0], entries[0], floor, costs)
     while (state.end <= size).any():
         state = _step(state, entries=entries, family=family, at=at, put=put)
     return costs[:size].T.reshape(shape)
 
 
-def _costs_on_host(*arrays: Any, family: Family) -> Any:
+def _costs_on_host(*arrays: Array, family: Family) -> Array:
     """Later entries change no cost, so padding lets a few compiled lengths serve all long rows."""
     if arrays[0].shape[-1] <= _SHORT_ROW and arrays[0].size <= _FEW_ENTRIES:
         return _costs_in_step(*arrays, family=family)
@@ -126,7 +129,7 @@ _costs = rowwise.define(
 )
 
 
-def _running(reduce: Any, values: Array, *, reverse: bool = False) -> Array:
+def _running(reduce: Callable[..., Array], values: Array, *, reverse: bool = False) -> Array:
     return reduce(values, axis=values.ndim - 1, reverse=reverse)
 
 
@@ -140,7 +143,7 @@ def _rising_part(y: Array, weights: Array, bounds: tuple[Array, ...], family: Fa
     """Which entries come before the best split into a rising and a falling part."""
     weights = weights * power_of_two(weights.max(axis=-1, keepdims=True))
     if family.has_free_scale:
-        largest = xp.maximum(abs(y), abs(xp.clip(y, *bounds))) if bounds else abs(y)
+        largest = xp.maximum(xp.abs(y), xp.abs(xp.clip(y, *bounds))) if bounds else xp.abs(y)
         scale = power_of_two(largest.max(axis=-1, keepdims=True), xp.finfo(y.dtype).maxexp // 4)
         y, bounds = y * scale, tuple(bound * scale for bound in bounds)
     both_ways = [xp.stack([array, array[..., ::-1]], axis=-2) for array in (y, weights, *bounds)]

@@ -1,7 +1,7 @@
 """Least squares with coefficients that may not be negative, for a batch of problems."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,7 +22,7 @@ def nonnegative(
     solve: Callable[[Array], tuple[Array, Array]],
     start: Array,
     free: Array,
-    is_bounded: Any = True,
+    is_bounded: Array | bool = True,
 ) -> Search:
     """The method of Lawson and Hanson (1974), freeing several coefficients at a time.
 

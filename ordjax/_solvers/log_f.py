@@ -8,16 +8,19 @@ The density is log-concave with its mode at zero, so one fixed quadrature rule i
 """
 
 import math
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
 from ordjax._backend import Array, compiled, on_host, ops, xp
 
+# The exponential of this still fits in float32, with room for its factors.
 _LARGEST_EXPONENT = 70
+# A safeguard only: the log tail is concave, so Newton's method converges from any start.
 _MAX_NEWTON_STEPS = 60
 # For up to this many values, NumPy takes all nodes of the rule at once.
 _FEW = 300
+# The largest first shape for which the continued fraction's fixed depth is enough.
 SMALL_SHAPE = 5
 
 Parameters: TypeAlias = tuple[Array, Array, Array]
@@ -84,7 +87,7 @@ def _log_tail_and_density(x: Array, parameters: Parameters) -> tuple[Array, Arra
     width = ops.stop_gradient(1 / (slope + xp.sqrt(curvature)))
     fall = _fall(x, a, b)
 
-    def term(node: Any, weight: Any) -> Array:
+    def term(node: Array, weight: Array) -> Array:
         return weight * xp.exp(xp.minimum(fall - _fall(x + width * node, a, b), 0))
 
     if on_host() and fall.size <= _FEW:

@@ -6,12 +6,12 @@ There is no derivative rule: call `minimise` inside a `custom_jvp` that uses the
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import numpy as np
 
-from ordjax._backend import Array, ops, xp
+from ordjax._backend import Array, Tree, ops, xp
 
 
 class Problem(NamedTuple):
@@ -63,14 +63,14 @@ class Iterate(NamedTuple):
 class StepRule(Protocol):
     """How to move. Its memory is a pytree of arrays that start with the batch's axes."""
 
-    def start(self, first: Iterate) -> Any:
+    def start(self, first: Iterate) -> Tree:
         """The memory before the first step."""
 
-    def step(self, problem: Problem, current: Iterate, memory: Any) -> tuple[Iterate, Any]:
+    def step(self, problem: Problem, current: Iterate, memory: Tree) -> tuple[Iterate, Tree]:
         """The next iterate and memory."""
 
 
-def select(chosen: Array, new: Any, old: Any) -> Any:
+def select(chosen: Array, new: Tree, old: Tree) -> Tree:
     """The pytree `new` in the problems that are `chosen`, and `old` in the others."""
 
     def of_leaf(new: Array, old: Array) -> Array:
@@ -96,10 +96,10 @@ class Accelerated:
     Hessian from above.
     """
 
-    def start(self, first: Iterate) -> Any:
+    def start(self, first: Iterate) -> Tree:
         return first.point, xp.zeros_like(first.value)
 
-    def step(self, problem: Problem, current: Iterate, memory: Any) -> tuple[Iterate, Any]:
+    def step(self, problem: Problem, current: Iterate, memory: Tree) -> tuple[Iterate, Tree]:
         ahead, age = memory
         scaling = _scaling_at(problem, ahead)
         point = problem.project(ahead - problem.objective(ahead)[1] / scaling, scaling)
@@ -116,14 +116,18 @@ class BarzilaiBorwein:
     batch waits for another's line search.
     """
 
+    # A trial must beat the worst of so many values, by this share of the predicted decrease, as in the paper.
     _REMEMBERED_VALUES = 10
     _SUFFICIENT_DECREASE = 1e-4
+    # A quadratic falls along any step that is less than twice the step to its minimum.
+    _OVERSHOOT = 1.9
+    # Step lengths are kept from underflow and overflow in float32.
     _LENGTHS = (1e-20, 1e10)
 
-    def start(self, first: Iterate) -> Any:
+    def start(self, first: Iterate) -> Tree:
         return xp.ones_like(first.value), xp.stack([first.value] * self._REMEMBERED_VALUES, axis=-1)
 
-    def step(self, problem: Problem, current: Iterate, memory: Any) -> tuple[Iterate, Any]:
+    def step(self, problem: Problem, current: Iterate, memory: Tree) -> tuple[Iterate, Tree]:
         length, recent = memory
         scaling = _scaling_at(problem, current.point)
         target = current.point - current.spread(length) * current.gradient / scaling
@@ -137,7 +141,7 @@ class BarzilaiBorwein:
         size = xp.abs(current.value) + current.total(xp.abs(current.gradient * current.point))
         is_level = excess <= xp.finfo(size.dtype).eps ** 0.5 * size
         decreases = excess <= -self._SUFFICIENT_DECREASE * distance / length
-        accepted = decreases | (is_level & (length * curvature <= 1.9 * distance))
+        accepted = decreases | (is_level & (length * curvature <= self._OVERSHOOT * distance))
         accepted = accepted & (xp.isfinite(trial.value) & xp.isfinite(curvature))
 
         spectral = xp.where(curvature > 0, distance / curvature, 4 * length)
@@ -182,11 +186,11 @@ def minimise(
             iterations are a multiple of it.
     """
 
-    def is_running(state: Any) -> Array:
+    def is_running(state: Tree) -> Array:
         *_, iterations, residual = state
         return (residual > tol) & (iterations < max_iter)
 
-    def advance(state: Any) -> Any:
+    def advance(state: Tree) -> Tree:
         current, memory, iterations, _ = state
         current, memory = ops.fori_loop(
             0, check_every, lambda _, carry: rule.step(problem, *carry), (current, memory)

@@ -3,16 +3,12 @@
 from collections.abc import Callable
 
 from ordjax._backend import Array, ops, xp
+from ordjax._kernels.arithmetic import ratio
 from ordjax._kernels.rowwise import align
 from ordjax._kernels.sums import sum_after, sum_before
 
 # The steps of a recurrence in one turn of its loop, each turn being a launch on a GPU.
 _UNROLL = 4
-
-
-def ratio(numerator: Array, denominator: Array) -> Array:
-    """The quotient, or zero where the denominator is not positive, with finite derivatives."""
-    return xp.where(denominator > 0, numerator / xp.where(denominator > 0, denominator, 1), 0)
 
 
 def previous(values: Array, first: float = 0) -> Array:
@@ -43,27 +39,29 @@ def balanced_tail(terms: Array, sizes: Array) -> tuple[Array, Array]:
 
 
 def solve_recurrences(
-    growth: Array, compliance: Array, stiffness: Array, shift: Array, load: Array
+    growth: Array, variance: Array, curvature: Array, shift: Array, slope: Array
 ) -> tuple[Array, Array]:
-    """The state `x` and the force `q` that obey, with zeros beyond the ends of the row,
+    """The state `x` and its Lagrange multiplier `q` that obey, with zeros beyond the ends of the row,
 
-        x[j] = growth[j] x[j-1] - compliance[j] q[j] + shift[j]
-        q[j] = growth[j+1] q[j+1] + stiffness[j] x[j] + load[j]
+        x[j] = growth[j] x[j-1] - variance[j] q[j] + shift[j]
+        q[j] = growth[j+1] q[j+1] + curvature[j] x[j] + slope[j]
 
-    These are Newton's equations for a cost that links each entry to the next. Eliminating `q` would give
-    a smaller system, but square its condition number. The result is linear in `shift` and `load`.
+    These are Newton's equations for a cost that links each entry to the next. The cost of a state has
+    this `curvature` and `slope`, and `variance` is the inverse curvature of the cost of a step. Eliminating
+    `q` would give a smaller system, but square its condition number. The result is linear in `shift` and
+    `slope`.
     """
     # A GPU's batched tridiagonal solve does not pivot, and this system has zeros on its diagonal.
-    arrays = align(growth, compliance, stiffness, shift, load)
+    arrays = align(growth, variance, curvature, shift, slope)
     return ops.platform_dependent(*arrays, cpu=_with_pivoting, default=_in_order)
 
 
 def _in_order(
-    growth: Array, compliance: Array, stiffness: Array, shift: Array, load: Array
+    growth: Array, variance: Array, curvature: Array, shift: Array, slope: Array
 ) -> tuple[Array, Array]:
     """Riccati's elimination: `q[j] = gain[j] x[j] + offset[j]` from the right, and then `x` from the left.
 
-    Its pivots `1 + compliance gain` are positive wherever the cost is convex.
+    Its pivots `1 + variance gain` are positive wherever the cost is convex.
     """
 
     def along(step: Callable[..., Array], *rows: Array, reverse: bool) -> Array:
@@ -77,26 +75,26 @@ def _in_order(
     def linear(last: Array, factor: Array, term: Array) -> Array:
         return factor * last + term
 
-    def stiffen(gain: Array, growth: Array, compliance: Array, own: Array) -> Array:
-        return own + growth * growth * (gain / (1 + compliance * gain))
+    def next_gain(gain: Array, growth: Array, variance: Array, own: Array) -> Array:
+        return own + growth * growth * (gain / (1 + variance * gain))
 
-    gain = along(stiffen, following(growth), following(compliance), stiffness, reverse=True)
-    pivot = 1 + compliance * gain
+    gain = along(next_gain, following(growth), following(variance), curvature, reverse=True)
+    pivot = 1 + variance * gain
     carried = growth / pivot
-    offset = along(linear, following(carried), load + following(carried * gain * shift), reverse=True)
-    state = along(linear, carried, (shift - compliance * offset) / pivot, reverse=False)
-    # Unlike `gain * state + offset`, this does not cancel where the compliance is large.
+    offset = along(linear, following(carried), slope + following(carried * gain * shift), reverse=True)
+    state = along(linear, carried, (shift - variance * offset) / pivot, reverse=False)
+    # Unlike `gain * state + offset`, this does not cancel where the variance is large.
     return state, (gain * (growth * previous(state) + shift) + offset) / pivot
 
 
 def _with_pivoting(
-    growth: Array, compliance: Array, stiffness: Array, shift: Array, load: Array
+    growth: Array, variance: Array, curvature: Array, shift: Array, slope: Array
 ) -> tuple[Array, Array]:
     def interleave(even: Array, odd: Array) -> Array:
         return xp.stack([even, odd], axis=-1).reshape(*even.shape[:-1], 2 * even.shape[-1])
 
     above = interleave(xp.ones_like(growth), following(-growth))
     solution = ops.linalg.tridiagonal_solve(
-        previous(above), interleave(compliance, -stiffness), above, interleave(shift, load)[..., None]
+        previous(above), interleave(variance, -curvature), above, interleave(shift, slope)[..., None]
     ).reshape(*growth.shape, 2)
     return solution[..., 1], solution[..., 0]

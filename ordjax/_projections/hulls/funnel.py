@@ -5,7 +5,7 @@ other down. A double-ended queue holds the parted stretches, with the lower one 
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -76,12 +76,9 @@ def _of_batch(*arrays: Array, in_turn: bool = False) -> Array:
     return rowwise.over_rows(_touches_of_row, *arrays, in_turn=in_turn)
 
 
-def _lower_on_cpu(context: Any, *operands: Any) -> Any:
-    # On a CPU, a loop over a batch of rows is far slower than a batch of loops.
-    return rowwise.as_lowering(functools.partial(_of_batch, in_turn=True))(context, *operands)
-
-
-_touches = rowwise.define("ordjax_taut_string", _of_batch, _lower_on_cpu, _of_batch)
+# On a CPU, a loop over a batch of rows is far slower than a batch of loops.
+_on_cpu = rowwise.as_lowering(functools.partial(_of_batch, in_turn=True))
+_touches = rowwise.define("ordjax_taut_string", _of_batch, _on_cpu, _of_batch)
 
 
 def touches(lower: Array, upper: Array, x: Array, x_rest: Array) -> Array:

@@ -10,12 +10,13 @@ from ordjax._inputs.arrays import as_weighted, broadcast_shape, float_type, is_t
 from ordjax._inputs.checks import Checks, is_finite, spoil
 from ordjax._inputs.coordinates import Coordinates, as_coordinates
 from ordjax._inputs.slips import check_alignment
+from ordjax._kernels.arithmetic import ratio
 from ordjax._kernels.rowwise import align, over_rows
 from ordjax._kernels.search import take
 from ordjax._kernels.segments import power_of_two
 from ordjax._kernels.sort import argsort
 from ordjax._projections.chain import project_chain
-from ordjax._solvers.recurrences import following, previous, ratio
+from ordjax._solvers.recurrences import following, previous
 
 
 def latest(marked: Array) -> Array:
@@ -79,7 +80,7 @@ def _envelope(x: Coordinates, y: Array, weights: Array | None, bad: Array, sign:
     return spoil(fitted if sign > 0 else 0 - fitted, bad)
 
 
-def _fit(x: Any, y: Any, sign: int) -> Array:
+def _fit(x: Any, y: Any, sign: int) -> jax.Array:
     check_alignment(x=x, y=y)
     x, *_ = as_coordinates(x, "x", beside=y)
     dtype = float_type(y)
@@ -99,7 +100,7 @@ def _fit(x: Any, y: Any, sign: int) -> Array:
     checks.require(is_finite(y) | missing, "y must be finite. To leave a point out, drop or mask it.", y=y)
     if weights is not None:
         checks.require(weights.any(axis=-1), "the whole row is masked. Drop it.", axes=0, y=y)
-    is_lost: Any = missing & ~is_finite(x.value)
+    is_lost = missing & ~is_finite(x.value)
     if weights is not None and (is_traced(is_lost) or is_lost.any()):
         # A missing point with no position borrows one, and has no answer.
         spare = xp.argmin(is_lost, axis=-1, keepdims=True)

@@ -55,7 +55,7 @@ def _fit(bounds: dict[str, Array], weights: Array | None, bad: Array) -> Array:
     return spoil(slopes, bad)
 
 
-def _fit_padded(bounds: dict[str, Any], weights: Any) -> Array:
+def _fit_padded(bounds: dict[str, Array], weights: Array | None) -> Array:
     """For a plain call. Missing entries lengthen the rows, so that few lengths are compiled."""
     weights = np.ones(1) if weights is None else weights
     *arrays, weights = align(*bounds.values(), weights)
@@ -64,8 +64,8 @@ def _fit_padded(bounds: dict[str, Any], weights: Any) -> Array:
 
 
 def _check(checks: Checks, bounds: dict[str, Any], weights: Array | None, size: int) -> None:
-    missing: Any = np.False_
-    is_last: Any = np.arange(size) == size - 1
+    missing = np.False_
+    is_last = np.arange(size) == size - 1
     if weights is not None:
         checks.weighted(np.broadcast_to(0.0, size), weights)
         missing, xp = weights == 0, namespace(weights)

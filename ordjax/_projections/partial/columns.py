@@ -7,13 +7,15 @@ from typing import Any
 import jax
 import numpy as np
 from jax.interpreters import ad
+from jax.typing import DTypeLike
 
-from ordjax._backend import Array, cpus, on_host, ops, xp
+from ordjax._backend import Array, cpus, ops, with_twin, xp
 from ordjax._kernels import rowwise
 from ordjax._kernels.segments import exact_quantum, round_to
 from ordjax.orders._base import Order
 from ordjax.orders._kinds import MAX_DAG_SIZE, Dag
 
+# The entries of a chunk, whose working arrays then stay in the cache.
 _CHUNK_ENTRIES = 2048
 # A plain float32 sum of more terms than this can drift.
 _SHORT_SUM = 1024
@@ -50,7 +52,9 @@ def _no_derivative(primals: Sequence[Array], _: Any, **params: Any) -> tuple[Arr
 ad.primitive_jvps[_in_columns.primitive] = _no_derivative
 
 
-def in_columns(kernel: Callable[..., Array], order: Order, *arrays: Array, dtype: Any = np.int32) -> Array:
+def in_columns(
+    kernel: Callable[..., Array], order: Order, *arrays: Array, dtype: DTypeLike = np.int32
+) -> Array:
     """`kernel(order, *arrays)` with the entries on the first axis and the whole batch, `vmap`s too, after it.
 
     The arrays and the result have one shape, with the entries last. The result has no derivative.
@@ -74,27 +78,33 @@ def down_columns(constants: np.ndarray, like: Array) -> np.ndarray:
     return constants.reshape(constants.shape + (1,) * (like.ndim - 1))
 
 
-def take(values: Array, index: Array | np.ndarray) -> Array:
+@with_twin(lambda values, index: np.asarray(values).take(index, 0, mode="clip"))
+def _rows_at(values: Array, index: Array) -> Array:
+    return ops.at(values)[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def take(values: Array, index: Array) -> Array:
     """Entries of each column, by one vector of indices for all columns or by one for each."""
     if index.ndim == 1:
-        return ops.at(values)[index.astype(np.int32)].get(
-            mode="clip" if on_host() else "promise_in_bounds", wrap_negative_indices=False
-        )
+        return _rows_at(values, index.astype(np.int32))
     return xp.take_along_axis(values, index, axis=0, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def neutral(reduction: str, dtype: Any) -> np.ndarray:
+def neutral(reduction: str, dtype: DTypeLike) -> np.ndarray:
     """What `"sum"`, `"min"` or `"max"` gives for no terms."""
     largest = np.inf if xp.issubdtype(dtype, np.floating) else np.iinfo(dtype).max
     return np.asarray({"sum": 0, "min": largest, "max": -largest}[reduction], dtype)
 
 
+def _scatter_on_host(reduction: str, start: Array, index: Array, values: Array) -> Array:
+    cells = (index, *np.indices(values.shape, sparse=True)[1:])
+    return getattr(ops.at(start)[cells], _SCATTERS[reduction])(values)
+
+
+@with_twin(_scatter_on_host)
 def scatter(reduction: str, start: Array, index: Array, values: Array) -> Array:
     """`start`, with each of `values` reduced into the entry of its own column that `index` names."""
     batch = tuple(range(1, values.ndim))
-    if on_host():
-        cells = (index, *np.indices(values.shape, sparse=True)[1:])
-        return getattr(ops.at(start)[cells], _SCATTERS[reduction])(values)
     axes = jax.lax.ScatterDimensionNumbers((), (0,), (0,), batch, batch)
     return getattr(jax.lax, f"scatter_{_SCATTERS[reduction]}")(
         start, index[..., None], values, axes, mode="promise_in_bounds"
@@ -111,5 +121,5 @@ def block_sum(values: Array, block: Array) -> Array:
     """The sum over each entry's block. In a long float32 column, the leading digits are added exactly."""
     if values.dtype != np.float32 or len(values) <= _SHORT_SUM:
         return over_block("sum", values, block)
-    leading = round_to(exact_quantum(over_block("sum", abs(values), block)), values)
+    leading = round_to(exact_quantum(over_block("sum", xp.abs(values), block)), values)
     return over_block("sum", leading, block) + over_block("sum", values - leading, block)

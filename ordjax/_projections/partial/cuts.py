@@ -15,7 +15,7 @@ from ordjax._projections.partial.columns import down_columns, over_block, take
 from ordjax.orders._base import PartialOrder
 
 
-def _shift(lanes: Array, by: int, fill: Any, axis: int = 0) -> Array:
+def _shift(lanes: Array, by: int, fill: float, axis: int = 0) -> Array:
     padding = [(by, -by, 0) if i == axis else (0, 0, 0) for i in range(lanes.ndim)]
     return ops.pad(lanes, xp.asarray(fill, lanes.dtype), padding)
 
@@ -71,7 +71,7 @@ def _admit(surplus: Array, waiting: Array, block: Array, in_stages: Array) -> tu
 
     They are whole multiples of a quantum so coarse that no sum of them in the block is rounded.
     """
-    unit = 1 / power_of_two(over_block("sum", abs(waiting), block))
+    unit = 1 / power_of_two(over_block("sum", xp.abs(waiting), block))
     # A balance that outweighs all that waits has settled its entry's side, whatever its size.
     surplus = xp.clip(surplus, -4 * unit, 4 * unit)
     moving = over_block("sum", xp.maximum(surplus, 0), block) + 4 * unit
@@ -115,7 +115,7 @@ def cut_dag(order: PartialOrder, gain: Array, block: Array, in_stages: Array) ->
         # Stranded surplus would climb for `size` steps. Measuring again now and then stops it early.
         return _Flow(surplus, room, height, steps_left=steps + 8)
 
-    def can_move(flow: _Flow) -> Array:
+    def can_move(flow: _Flow) -> Array | np.bool_:
         return ((flow.surplus > 0) & (flow.height < size)).any()
 
     def push(flow: _Flow) -> _Flow:
@@ -141,7 +141,7 @@ def cut_dag(order: PartialOrder, gain: Array, block: Array, in_stages: Array) ->
             lambda: (flow.surplus, waiting),
             lambda: _admit(flow.surplus, waiting, block, in_stages),
         )
-        matters = abs(waiting) > xp.finfo(gain.dtype).eps / 2 * abs(gain)
+        matters = xp.abs(waiting) > xp.finfo(gain.dtype).eps / 2 * xp.abs(gain)
         return measure(surplus, flow.room), xp.where(matters, waiting, 0)
 
     is_open = arcs.sloping(1, gain) & (arcs.at_tails(block) == arcs.at_heads(block))

@@ -31,7 +31,7 @@ def _unit(values: Array) -> Array:
 def _fit(order: PartialOrder, y: Array, weights: Array, bounds: Bounds) -> Array:
     """The fit of clean rows at their observed entries, and zero elsewhere. The bounds obey the order."""
     observed = weights > 0
-    scale = _unit(xp.maximum(abs(y), abs(xp.clip(y, *bounds))) if bounds else abs(y))
+    scale = _unit(xp.maximum(xp.abs(y), xp.abs(xp.clip(y, *bounds))) if bounds else xp.abs(y))
     weights = xp.where(observed, xp.maximum(weights * _unit(weights), xp.finfo(y.dtype).tiny), 0)
     scaled = y * scale, weights, tuple(bound * scale for bound in bounds)
     if isinstance(order, Umbrella):

@@ -32,7 +32,7 @@ def _along_paths(start: _Sourced, previous: list[np.ndarray], length: int) -> _S
 
 
 def _along_edges(start: _Sourced, arcs: Arcs, slope: int) -> _Sourced:
-    def step(state: tuple[_Sourced, Array]) -> tuple[_Sourced, Array]:
+    def step(state: tuple[_Sourced, Array]) -> tuple[_Sourced, Array | np.bool_]:
         (values, source), _ = state
         offered = xp.where(arcs.sloping(slope, values), arcs.at_heads(values), -np.inf)
         best = arcs.reduce("max", offered)

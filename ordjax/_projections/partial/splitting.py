@@ -65,7 +65,7 @@ def _split(order: PartialOrder, y: Array, weights: Array, *bounds: Array) -> Arr
             lowered = xp.where(looks_up, upper <= level, upper < level)
 
         gain = weights * ((y - level) - remainder)
-        gain = gain + _MARGIN * eps * xp.where(looks_up, -abs(gain), abs(gain))
+        gain = gain + _MARGIN * eps * xp.where(looks_up, -xp.abs(gain), xp.abs(gain))
         rises = (cut(order, xp.where(is_open & ~raised & ~lowered, gain, 0), block) | raised) & ~lowered
         first_high = over_block("min", xp.where(rises, own, size), block)
         first_low = over_block("min", xp.where(rises, size, own), block)

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
@@ -11,11 +10,10 @@ from jax.custom_derivatives import SymbolicZero
 from ordjax._backend import Array, custom_jvp, ops, xp
 from ordjax._families import NORMAL, POISSON, Family
 from ordjax._inputs.checks import spoil
-from ordjax._kernels import native, rowwise
+from ordjax._kernels import native
 from ordjax._kernels.segments import power_of_two, reduce_together
 from ordjax._projections.starshaped import forms
 
-_TARGET = "ordjax_starshaped"
 # In the order of `Form` in the kernel's `starshaped.h`. The first two leave the signs free.
 FORMS: dict[str, tuple[Family, Callable[..., Array]]] = {
     "upper": (NORMAL, functools.partial(forms.normal_form, side="upper")),
@@ -33,7 +31,7 @@ def _largest(values: Array, is_valid: Array) -> Array:
 
 
 def on_clean_rows(
-    fit: Callable[..., tuple[Array, Any]], y: Array, weights: Array | None, family: Family
+    fit: Callable[..., tuple[Array, Array | bool]], y: Array, weights: Array | None, family: Family
 ) -> tuple[Array, Array]:
     """`fit(y, weights)`, which needs clean rows as `forms` does, and its convergence. A bad row is NaN."""
     is_valid = y >= family.support[0] if family.is_discrete else y > family.support[0]
@@ -63,19 +61,7 @@ def _by_formula(y: Array, weights: Array | None = None, *, form: str) -> Array:
     return on_clean_rows(lambda y, weights: (formula(y, weights), True), y, weights, family)[0]
 
 
-def _lower_on_cpu(context: Any, *operands: Any, form: str) -> Any:
-    if native.serves(context) and native.provides(_TARGET):
-        return native.lower(_TARGET, context, *operands, option=list(FORMS).index(form))
-    return rowwise.as_lowering(_by_formula)(context, *operands, form=form)
-
-
-def _on_host(*arrays: Any, form: str) -> Any:
-    if native.provides(_TARGET):
-        return native.run(_TARGET, *arrays, option=list(FORMS).index(form))
-    return _by_formula(*arrays, form=form)
-
-
-_kernel = rowwise.define(_TARGET, _by_formula, _lower_on_cpu, _on_host)
+_kernel = native.define("ordjax_starshaped", _by_formula, lambda form: list(FORMS).index(form))
 
 
 @functools.partial(custom_jvp, nondiff_argnums=(2,))
@@ -85,7 +71,9 @@ def closed_form(y: Array, weights: Array | None, form: str) -> Array:
 
 
 @functools.partial(closed_form.defjvp, symbolic_zeros=True)
-def _closed_form_jvp(form: str, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _closed_form_jvp(
+    form: str, primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[Array, Array]:
     """That of the formula, in the arguments that vary."""
     varied = {
         name: tangent

@@ -51,7 +51,7 @@ def fit_starshaped(
         return y, xp.ones(y.shape[:-1], bool)
     if family.name not in _DIRECT:
         return _by_solver(y, weights, family, side)
-    converged: Any = True
+    converged: Array | bool = True
     if family == POISSON:
         fitted = closed_form(y, weights, f"poisson {side}")
     elif nonnegative and side == "lower":

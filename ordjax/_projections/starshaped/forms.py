@@ -4,17 +4,18 @@ Rows are clean: finite, of a size whose sums cannot overflow, with `y` zero wher
 missing entry gets the running mean of the fit. Those before the first observed one are left to the caller.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from ordjax._backend import Array, custom_jvp, ops, xp
+from ordjax._kernels.arithmetic import ratio
 from ordjax._kernels.rowwise import align
 from ordjax._kernels.segments import reduce_together
 from ordjax._kernels.sums import sum_after, sum_before
-from ordjax._solvers.recurrences import ratio
 
+# Rows are summed in pieces of this length, within which float32 loses few digits.
 _PIECE = 128
 
 
@@ -118,7 +119,7 @@ def _lift(mean: Array, total: Array, leverage: Array, excess: Array) -> Array:
 
 
 @_lift.defjvp
-def _lift_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _lift_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     lift = _lift(*primals)
     is_rising = primals[3] > lift
 

@@ -58,3 +58,22 @@ def test_a_plain_call_inside_jit_stays_concrete():
         return fitted
 
     jax.jit(traced)()
+
+
+@pytest.mark.parametrize("forced", [None, False, True])
+def test_either_path_can_be_forced(forced, monkeypatch):
+    monkeypatch.setattr(calls, "is_host_data", lambda _: False)
+    is_plain, token = calls.public(lambda _: on_host()), calls.forced_plain.set(forced)
+    try:
+        assert is_plain(np.ones(3)) == (forced is not False)
+        assert is_plain(jax.numpy.ones(3)) == (forced is True)
+        assert not jax.jit(is_plain)(np.ones(3))
+    finally:
+        calls.forced_plain.reset(token)
+
+
+def test_a_list_is_fitted_as_an_array_is():
+    y, weights = [2.0, 1.0, 3.0], [1.0, 3.0, 1.0]
+    np.testing.assert_array_equal(oj.pava(y, weights), np.float32([1.25, 1.25, 3]), strict=True)
+    with pytest.raises(ValueError, match=r"y\[1\]"):
+        oj.pava([2.0, np.inf, 3.0])
