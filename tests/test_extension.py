@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from jax import random
 from numpy.testing import assert_allclose
+from numpyro import handlers
 from numpyro.infer import Predictive
 from scipy import optimize, stats
 
@@ -205,6 +206,51 @@ def test_a_term_is_a_basis_a_cone_and_a_penalty(solver, is_stiff):
     # On its face the fit is linear in the response.
     slope = jax.grad(lambda y: oj.regression(formula, table, y=y).coef["z"])(table.y.to_numpy())
     assert_allclose(slope, np.linalg.pinv(matrix[:, best != 0])[-1, :80], atol=1e-5)
+
+
+def sites(fit):
+    """One draw from the prior of a fit's model, with the value of each factor."""
+    trace = handlers.trace(handlers.seed(oj.bayes.model(fit), 0)).get_trace()
+    return {name: getattr(site.get("fn"), "log_factor", site["value"]) for name, site in trace.items()}
+
+
+def test_a_family_with_a_parameter_has_the_posterior_of_its_twin():
+    def tables(family):
+        fit = oj.mle("count", groups="dose", family=family, data=study())
+        yield oj.bayes.posterior(fit).to_frame()
+        yield oj.bayes.compare(fit, method="quadrature").table
+        yield from sites(fit).values()
+
+    for toy, twin in zip(tables(Clumped(1.0)), tables("geometric"), strict=True):
+        assert_allclose(toy, twin, rtol=1e-4)
+
+
+@pytest.mark.parametrize("size", [0.5, 20])
+def test_the_model_of_a_regression_has_the_parameter_of_its_family(size):
+    table = study()
+    drawn = sites(oj.regression("count ~ increasing(dose)", table, family=Clumped(size)))
+    means = np.exp(np.float64(drawn["mean"][0] + drawn["mean"][1:][np.searchsorted(KNOTS, table.dose)]))
+    fitted, saturated = (
+        stats.nbinom.logpmf(table["count"], size, size / (size + mean)) for mean in (means, table["count"])
+    )
+    assert_allclose(drawn["log_likelihood"], (fitted - saturated).sum(), rtol=1e-4)
+
+
+@pytest.mark.parametrize("is_stiff", [False, True])
+def test_the_model_of_a_term_has_its_basis_cone_and_penalty(is_stiff):
+    table = study()
+    drawn = sites(oj.regression(f"y ~ broken_line(x, {is_stiff}) + z", table, dispersion=2))
+    level, slope, *values = np.float64(drawn["mean"])
+    residuals = table.y - level - slope * table.z - np.interp(table.x, KNOTS, values)
+    assert (np.diff(values) >= 0).all()
+    assert_allclose(drawn["log_likelihood"], -(residuals**2).sum() / 4, rtol=1e-4)
+    assert_allclose(drawn.get("penalty", 0), -is_stiff * 30 * (np.diff(values, 2) ** 2).sum() / 4, rtol=1e-3)
+
+
+def test_a_toy_term_of_a_toy_family_has_its_estimate_within_its_posterior():
+    fit = oj.regression("count ~ broken_line(x, True) + z", study(), family=Clumped(20.0))
+    table = oj.bayes.compare(fit, num_chains=2, progress=False).table
+    assert (abs(table["mean"] - table["mle"]) <= 1.5 * table["sd"]).all() and table["sd"].max() < 0.3
 
 
 def test_a_toy_family_and_order_give_the_fit_test_interval_and_posterior_of_their_twins():

@@ -1,30 +1,20 @@
 """The only module that knows ArviZ, whose versions 0.23 and 1 build their containers differently."""
 
 import warnings
+from collections.abc import Hashable, Sequence
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 
 # Names that ArviZ or the model's sites have taken, and that a coordinate therefore cannot have.
-_RESERVED = {
-    "chain",
-    "draw",
-    "sample",
-    "mean",
-    "scale",
-    "dependence",
-    "pair",
-    "pattern_probs",
-    "observation",
-    "outcomes",
-    "y",
-    ".",
-}
+_RESERVED = {"chain", "draw", "sample", "observation", "pair", "."}
+_RESERVED |= {"mean", "scale", "dependence", "pattern_probs", "outcomes", "y"}
 # Those that break `arviz.summary`, by major version.
 _IN_SUMMARY = {"0": {"metric", "hdi"}, "1": {"summary", "variable", "ci_bound", "label"}}
 
 
-def _arviz() -> tuple[Any, str]:
+def _arviz() -> tuple[ModuleType, str]:
     """ArviZ, and whether it behaves as version 0 or 1."""
     with warnings.catch_warnings():
         # ArviZ 0.23 announces version 1 when imported, which users of ordjax need not act on.
@@ -33,7 +23,7 @@ def _arviz() -> tuple[Any, str]:
     return arviz, "0" if arviz.__version__.startswith("0.") else "1"
 
 
-def axis_names(names: list[Any]) -> list[str]:
+def axis_names(names: Sequence[Hashable]) -> list[str]:
     """Distinct names that ArviZ and netCDF accept, as near to `names` as may be."""
     chosen: list[str] = []
     for given in names:
@@ -59,8 +49,8 @@ def _storable(labels: np.ndarray) -> np.ndarray:
 
 
 def to_inference_data(
-    groups: dict[str, dict[str, Any]],
-    coords: dict[str, Any],
+    groups: dict[str, dict[str, np.ndarray]],
+    coords: dict[str, np.ndarray],
     dims: dict[str, list[str]],
     attrs: dict[str, str],
 ) -> Any:

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import numpyro.distributions as dist
 
 from ordjax._backend import deliver, route
 from ordjax._core.labels import plain_label
@@ -16,7 +17,6 @@ from ordjax.bayes._engines.evidence import Evidence
 from ordjax.bayes._engines.quadrature.bases import unit_base
 from ordjax.bayes._engines.quadrature.integrands import Levels, check_prior, integrable_problem, levels_of
 from ordjax.bayes._members import Memberwise, for_each_member
-from ordjax.bayes._models.correlated import CorrelatedProblem
 from ordjax.bayes._models.means import MeansProblem
 from ordjax.bayes._models.read import read_fit
 from ordjax.bayes._priors.ordered import Ordered
@@ -42,9 +42,9 @@ class BayesFactor(Memberwise):
     log_value: jax.Array
     error: jax.Array
     # Both before rounding.
-    _precise: tuple[Any, Any]
+    _precise: tuple[np.ndarray, np.ndarray]
     # Minus the logarithm of the order's prior probability, if the factor cannot exceed that.
-    _log_ceiling: Any = None
+    _log_ceiling: np.ndarray | None = None
     _title: str = static()
     _method: str = static()
 
@@ -69,7 +69,7 @@ class BayesFactor(Memberwise):
 
     def _summarise(self) -> float | None:
         """The logarithm of the ceiling, if one factor is near it."""
-        return float(self._log_ceiling) if self._is_near().all() else None
+        return float(np.asarray(self._log_ceiling)) if self._is_near().all() else None
 
     def _is_near(self) -> np.ndarray:
         ceiling = np.nan if self._log_ceiling is None else self._log_ceiling
@@ -81,7 +81,7 @@ class BayesFactor(Memberwise):
             return []
         ceilings = np.asarray(self._log_ceiling)[is_near]
         most = " to ".join(dict.fromkeys(f"{np.exp(x):.4g}" for x in (ceilings.min(), ceilings.max())))
-        share = f"{np.exp(np.asarray(self._precise[0])[is_near] - ceilings).min():.3f}"
+        share = f"{np.exp(self._precise[0][is_near] - ceilings).min():.3f}"
         which = (
             f"{len(ceilings)} of {is_near.size} values are near their" if is_near.ndim else "This is near its"
         )
@@ -102,15 +102,6 @@ class BayesFactor(Memberwise):
             notes=notes,
             alerts=self._alerts + self._doubts,
         )
-
-
-def _problem_of(fit: Any) -> MeansProblem:
-    problem = read_fit(fit)
-    return (
-        problem.groups
-        if isinstance(problem, CorrelatedProblem)
-        else integrable_problem(problem, "bayes_factor")
-    )
 
 
 def _on_same_data(problem: MeansProblem, rival: MeansProblem) -> tuple[MeansProblem, MeansProblem]:
@@ -142,15 +133,18 @@ def _on_same_data(problem: MeansProblem, rival: MeansProblem) -> tuple[MeansProb
     return dataclasses.replace(problem, likelihood=own), dataclasses.replace(rival, likelihood=other)
 
 
-def _weigh(fit: Any, against: Any, prior: Any, rng: np.random.Generator) -> BayesFactor:
-    problem, rival = _problem_of(fit), None
-    if not isinstance(against, str):
-        problem, rival = _on_same_data(problem, _problem_of(against))
+def _weigh(
+    fit: Result, against: str | Result, prior: dist.Distribution | None, rng: np.random.Generator
+) -> BayesFactor:
+    read = map(read_fit, [fit] if isinstance(against, str) else [fit, against])
+    problem, *rivals = (integrable_problem(one.groups or one, "bayes_factor") for one in read)
+    problem, rival = _on_same_data(problem, *rivals) if rivals else (problem, None)
     likelihood, order, bounds, size = problem.likelihood, problem.order, problem.bounds, len(problem.mle)
     prior = located(prior, problem.index[0])
-    if is_starshaped := isinstance(prior, Starshaped) and not prior.batch_shape:
-        check_ordered(prior, order, size, problem.support)
-        check_starshaped(prior, order, likelihood.weights)
+    starshaped = prior if isinstance(prior, Starshaped) and not prior.batch_shape else None
+    if starshaped is not None:
+        check_ordered(starshaped, order, size, problem.support)
+        check_starshaped(starshaped, order, likelihood.weights)
     else:
         check_prior(prior, "bayes_factor", order, likelihood, bounds)
     if against == "equal" and bounds is not None and bounds[0].max() >= bounds[1].min():
@@ -160,8 +154,8 @@ def _weigh(fit: Any, against: Any, prior: Any, rng: np.random.Generator) -> Baye
         unit = unit_base(likelihood, problem.units)
         levels = Levels(unit) if prior is None else levels_of(prior, size)
         own, log_ceiling = Evidence(problem, levels, rng), None
-        if is_starshaped:
-            evidence = Evidence(problem, Levels(unit), rng).under_starshaped(prior)
+        if starshaped is not None:
+            evidence = Evidence(problem, Levels(unit), rng).under_starshaped(starshaped)
         else:
             evidence, log_chance = own.under_order()
             if against == "unrestricted" and not isinstance(prior, Steps):
@@ -171,17 +165,12 @@ def _weigh(fit: Any, against: Any, prior: Any, rng: np.random.Generator) -> Baye
         else:
             other = Evidence(rival, levels, rng).under_order()[0]
         value, error, alerts = evidence.over(other)
-        precise = (
-            np.asarray(value if log_ceiling is None else np.minimum(value, log_ceiling)),
-            np.asarray(error),
-        )
+        value = value if log_ceiling is None else np.minimum(value, log_ceiling)
+        precise = np.asarray(value), np.asarray(error)
         shown = deliver(precise, problem.dtype)
-    default = (
-        f"Ordered({unit}, size={size}, order={order})" if order.compares_pairs else f"{unit}, given the order"
-    )
-    are_chains = problem.covariance is None and all(
-        one.order.as_chain(size) for one in (problem, rival or problem)
-    )
+    ordered = f"Ordered({unit}, size={size}, order={order})"
+    default = ordered if order.compares_pairs else f"{unit}, given the order"
+    are_chains = all(one.order.as_chain(size) for one in (problem, rival or problem))
     return BayesFactor(
         log_value=shown[0],
         error=shown[1],
@@ -190,16 +179,16 @@ def _weigh(fit: Any, against: Any, prior: Any, rng: np.random.Generator) -> Baye
         prior=(default if prior is None else describe(prior)) + ", within the bounds" * (bounds is not None),
         _title=f"Bayes factor: {problem.subject}, against "
         + (f"{against} means" if rival is None else rival.subject.partition(", ")[2] or str(rival.order)),
-        _method="quadrature" if are_chains else "simulation",
+        _method="quadrature" if are_chains and problem.covariance is None else "simulation",
         _alerts=tuple(dict.fromkeys(alerts)),
     )
 
 
 def bayes_factor(
-    fit: Any,
+    fit: Result,
     *,
     prior: Ordered | Steps | Starshaped | None = None,
-    against: Any = "unrestricted",
+    against: str | Result = "unrestricted",
     key: jax.Array | None = None,
 ) -> BayesFactor:
     """How much more probable the data are under the fit's order than under a rival hypothesis.
@@ -240,7 +229,7 @@ def bayes_factor(
         raise ValueError(
             f"against must be one of 'unrestricted', 'equal', or a fit of the same data; got {against!r}."
         )
-    if rivals and isinstance(fit, Result) and batch_of(fit) != batch_of(against):
+    if rivals and isinstance(fit, Result) and batch_of(fit) != batch_of(rivals[0]):
         raise ValueError("against is another batch than fit. Give both fits the same data and the same by.")
     return for_each_member(
         lambda one, other=against: _weigh(one, other, prior, rng), fit, *rivals, assumes_order=False

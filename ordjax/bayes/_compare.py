@@ -1,7 +1,5 @@
 """The posterior beside the maximum-likelihood estimate, by any of three methods."""
 
-from typing import Any
-
 import jax
 import numpy as np
 import numpyro.distributions as dist
@@ -9,6 +7,7 @@ import numpyro.distributions as dist
 from ordjax._backend import float64_on_cpu, in_working_type, route
 from ordjax._inputs.checks import check_integer, check_option
 from ordjax._inputs.keys import as_generator
+from ordjax._results.base import Result
 from ordjax.bayes._comparison import Comparison
 from ordjax.bayes._engines.nuts import complaints, mixing, run_nuts
 from ordjax.bayes._engines.projection import draw_by_projection
@@ -22,16 +21,11 @@ from ordjax.bayes._priors.user import located
 
 def _summary(draws: np.ndarray) -> dict[str, np.ndarray]:
     lower, upper = np.quantile(draws, LEVELS, axis=(0, 1))
-    return {
-        "mean": draws.mean(axis=(0, 1)),
-        "sd": draws.std(axis=(0, 1), ddof=1),
-        "lower": lower,
-        "upper": upper,
-    }
+    return {"mean": draws.mean((0, 1)), "sd": draws.std((0, 1), ddof=1), "lower": lower, "upper": upper}
 
 
 def compare(
-    fit: Any,
+    fit: Result,
     *,
     prior: dist.Distribution | None = None,
     method: str = "nuts",
@@ -88,14 +82,7 @@ def compare(
             model = build_model(problem, prior)
             with route():
                 model = in_working_type(model, float)
-            sites, stats = run_nuts(
-                model,
-                rng,
-                num_warmup=num_warmup,
-                num_samples=num_samples,
-                num_chains=num_chains,
-                progress=progress,
-            )
+            sites, stats = run_nuts(model, rng, num_warmup, num_samples, num_chains, progress)
         return Draws(sites, str(model.prior), {}, []), stats
 
     def independently(problem: Problem) -> tuple[Draws, dict[str, np.ndarray]]:
@@ -106,7 +93,7 @@ def compare(
         sites = {site: x.reshape(num_chains, num_samples, *x.shape[1:]) for site, x in draws.sites.items()}
         return draws._replace(sites=sites), {}
 
-    def compare_one(fit: Any) -> Comparison:
+    def compare_one(fit: Result) -> Comparison:
         problem = read_fit(fit)
         (sites, name, exact, alerts), stats = (by_nuts if method == "nuts" else independently)(problem)
         ess, r_hat = mixing(sites["mean"])

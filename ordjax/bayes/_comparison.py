@@ -2,14 +2,15 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
 
-from ordjax._backend import route, xp
+from ordjax._backend import Array, route
 from ordjax._core.records import static
-from ordjax._results.base import batch_of
+from ordjax._results.base import Result, batch_of
 from ordjax._results.tables import Table
 from ordjax.bayes._arviz import axis_names, to_inference_data
 from ordjax.bayes._members import Memberwise
@@ -26,7 +27,7 @@ _METHOD_NAMES = {"nuts": "NUTS", "quadrature": "quadrature", "projection": "proj
 class ComparisonSummary(NamedTuple):
     """What a picture needs besides the table of one comparison: the fit."""
 
-    fit: Any
+    fit: Result
 
 
 class Comparison(Memberwise):
@@ -37,7 +38,7 @@ class Comparison(Memberwise):
     """
 
     # A batch keeps its first fit here, and leaves the draws with its members.
-    _fit: Any
+    _fit: Result
     _columns: dict[str, np.ndarray]
     # The model's reported sites and the sampler's statistics, with the axes (chain, draw) first.
     _sites: dict[str, np.ndarray]
@@ -53,7 +54,7 @@ class Comparison(Memberwise):
         columns = {name: stack(lambda one, name=name: one._columns[name]) for name in COLUMNS}
         return dataclasses.replace(self, _columns=columns, _sites={}, _stats={}, **fields)
 
-    def _gathered(self, part: Any) -> dict[str, np.ndarray]:
+    def _gathered(self, part: Callable[["Comparison"], dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
         """The arrays in `part` of each member, with the axes of the batch after the chain and the draw."""
         parts = [part(member) for member in self._members]
         if not parts:
@@ -88,7 +89,9 @@ class Comparison(Memberwise):
         with route():  # In pieces, because the formulas hold several float64 arrays of that size.
             for chain, start in np.ndindex(chains, -(-draws // _DRAWS_AT_ONCE)):
                 piece = chain, slice(start * _DRAWS_AT_ONCE, (start + 1) * _DRAWS_AT_ONCE)
-                sites = {name: xp.asarray(x[piece], float) for name, x in self._sites.items()}
+                sites: dict[str, Array] = {
+                    name: np.asarray(x[piece], float) for name, x in self._sites.items()
+                }
                 pointwise[piece] = likelihood.pointwise(sites)[..., positions]
         return positions, values, pointwise
 
@@ -108,17 +111,11 @@ class Comparison(Memberwise):
         coords["observation"] = np.arange(len(positions)) if is_repeated else positions
         sites, stats = self._gathered(lambda one: one._sites), self._gathered(lambda one: one._stats)
         if batch and stats:  # Those of the joint posterior, since ArviZ wants one number for each draw.
-            stats = {
-                name: stats[name].sum(tuple(range(2, 2 + len(batch))))
-                for name in ("diverging", "energy", "lp")
-            }
+            axes = tuple(range(2, 2 + len(batch)))
+            stats = {name: stats[name].sum(axes) for name in ("diverging", "energy", "lp")}
             stats["diverging"] = stats["diverging"] > 0
-        groups = {
-            "posterior": sites,
-            "log_likelihood": {"y": pointwise},
-            "observed_data": {"y": values},
-            **({"sample_stats": stats} if stats else {}),
-        }
+        groups = {"posterior": sites, "log_likelihood": {"y": pointwise}, "observed_data": {"y": values}}
+        groups |= {"sample_stats": stats} if stats else {}
         dims = {"mean": every, "y": ["observation"]}
         if "scale" in sites:
             dims["scale"] = members
@@ -128,12 +125,11 @@ class Comparison(Memberwise):
         if "dependence" in sites:
             labels = index[0].values
             coords["pair"] = np.array(
-                [f"{labels[i]}, {labels[j]}" for j in range(len(labels)) for i in range(j)]
+                [f"{one}, {other}" for j, other in enumerate(labels) for one in labels[:j]]
             )
             dims["dependence"] = [*members, "pair"]
-        return to_inference_data(
-            self._rounded(groups), coords, dims, {"prior": self.prior, "method": self._method}
-        )
+        attrs = {"prior": self.prior, "method": self._method}
+        return to_inference_data(self._rounded(groups), coords, dims, attrs)
 
     def _summarise(self) -> ComparisonSummary:
         return ComparisonSummary(self._fit)
@@ -145,9 +141,8 @@ class Comparison(Memberwise):
         if "diverging" in members[0]._stats:
             facts["divergences"] = str(sum(one._stats["diverging"].sum() for one in members))
         if "scale" in members[0]._sites:
-            facts["posterior mean of the scale"] = [
-                float(f"{one._sites['scale'].mean():.4g}") for one in members
-            ]
+            scales = (one._sites["scale"].mean() for one in members)
+            facts["posterior mean of the scale"] = [float(f"{scale:.4g}") for scale in scales]
         return Table(
             title=f"MLE and posterior by {_METHOD_NAMES[self._method]}: {problem.subject}",
             index={axis.key: axis.values for axis in problem.index},

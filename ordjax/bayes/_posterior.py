@@ -9,14 +9,14 @@ import numpy as np
 from ordjax._backend import Array, compiled, deliver, in_working_type, public, route, xp
 from ordjax._core.labels import Labels
 from ordjax._core.records import static
-from ordjax._estimators.means.dispersion import Dispersion, overdispersion_alerts
-from ordjax._estimators.means.summary import MeansSummary
+from ordjax._estimators.means import Dispersion, MeansFit, MeansSummary, overdispersion_alerts
 from ordjax._inference.misfit import CONTRADICTED, contradicts_order
 from ordjax._inputs.arrays import as_floats, is_traced
 from ordjax._inputs.checks import Checks, spoil, warn_unless_converged
 from ordjax._results.base import Result, convergence_alerts, labelled_like, summary_of
 from ordjax._results.tables import Table
 from ordjax.bayes._engines.quadrature.bases import Conjugate, matched_base
+from ordjax.bayes._engines.quadrature.draws import LEVELS
 from ordjax.bayes._engines.quadrature.grid import Axis
 from ordjax.bayes._engines.quadrature.integrands import (
     MATCHED,
@@ -106,12 +106,7 @@ class Posterior(Result):
         firsts = np.zeros_like(mean) + (np.arange(mean.shape[-1]) == 0)
         chances = np.ones_like(mean[..., 1:]), firsts[..., :-1], firsts[..., -1]
         axis = fields["_axis"]._replace(unit=np.ones_like(log_evidence))
-        return {
-            **fields,
-            **dict(zip(_PROBABILITIES, chances, strict=True)),
-            "_precise": precise,
-            "_axis": axis,
-        }
+        return fields | dict(zip(_PROBABILITIES, chances, strict=True), _precise=precise, _axis=axis)
 
     def _named(self) -> "Posterior":
         """With the matched base in the name of the prior, if this is one concrete result."""
@@ -155,7 +150,7 @@ class Posterior(Result):
 
     def _table(self) -> Table:
         with route():
-            lower, upper = marginal_quantiles(*self._marginals(), np.array([0.025, 0.975]))
+            lower, upper = marginal_quantiles(*self._marginals(), np.array(LEVELS))
         mean, sd, log_evidence = self._precise
         columns = {"mean": mean, "sd": sd, "lower": lower, "upper": upper}
         facts, note = {"log evidence": log_evidence}, "lower and upper hold 95% between them."
@@ -183,7 +178,7 @@ def _log_evidence(integrand: Integrand, integral: Integral) -> Array:
     return integral.log_evidence
 
 
-def _simulate(fit: Any, levels: Levels) -> tuple[dict[str, Any], Any]:
+def _simulate(fit: MeansFit, levels: Levels) -> tuple[dict[str, Any], Any]:
     """What `integrate` would give, for each member of a concrete fit with a covariance."""
     found = []
     for problem in map(means_problem, members_of(fit)):
@@ -206,7 +201,7 @@ def _summarise(summary: MeansSummary) -> tuple[MeansLikelihood, Any, Array, Arra
 
 
 @public
-def posterior(fit: Any, prior: Steps | Ordered | None = None) -> Posterior:
+def posterior(fit: Result, prior: Steps | Ordered | None = None) -> Posterior:
     """The posterior of increasing or decreasing means, by quadrature instead of MCMC.
 
     One sweep of running integrals up the chain and one down it give every marginal and the evidence. The

@@ -39,11 +39,8 @@ def _rank_grid(key: jax.Array, rows: int, cols: int) -> jax.Array:
 
 def _walk(key: jax.Array, prime: PrimePart) -> jax.Array:
     """The entries of a prime part, from the smallest up."""
-    entry, target, chance = (
-        jnp.asarray(prime.entry),
-        jnp.asarray(prime.target),
-        jnp.asarray(prime.chance, float),
-    )
+    entry, target = jnp.asarray(prime.entry), jnp.asarray(prime.target)
+    chance = jnp.asarray(prime.chance, float)
 
     def move(state: jax.Array, key: jax.Array) -> tuple[jax.Array, jax.Array]:
         choice = jax.random.categorical(key, jnp.log(chance[state]))

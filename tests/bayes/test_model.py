@@ -12,6 +12,7 @@ from numpyro import handlers
 from scipy import special, stats
 
 import ordjax as oj
+from ordjax._families.links import IDENTITY, LOG, LOGIT
 from ordjax.bayes._models.binary import pattern_log_probs
 from ordjax.bayes._models.read import read_fit
 from ordjax.bayes._priors.default.prior import step_prior
@@ -81,7 +82,7 @@ def raw_draws(prior, count=200):
 def test_the_default_prior_obeys_a_partial_order_and_bounds(order):
     order = as_order(order, 6)
     lower, upper = np.array([0, 0.4, 0, 0, 0, 0]), np.array([1, 1, 1, 0.6, 1, 1])
-    draws = raw_draws(step_prior(order, "logit", np.full(6, 0.5), np.full(6, 0.1), bounds=(lower, upper)))
+    draws = raw_draws(step_prior(order, LOGIT, np.full(6, 0.5), np.full(6, 0.1), bounds=(lower, upper)))
     smaller, larger = order.edges(6).T
     assert (draws[:, smaller] <= draws[:, larger] + 1e-12).all()
     assert ((draws >= lower) & (draws <= upper)).all()
@@ -94,7 +95,7 @@ def test_the_default_prior_obeys_a_partial_order_and_bounds(order):
 
 @pytest.mark.x64
 def test_the_default_prior_is_unimodal_with_any_peak():
-    draws = raw_draws(step_prior(as_order("unimodal", 4), "identity", np.zeros(4), np.ones(4)))
+    draws = raw_draws(step_prior(as_order("unimodal", 4), IDENTITY, np.zeros(4), np.ones(4)))
     assert (np.diff(np.sign(np.diff(draws))) <= 0).all()
     assert set(draws.argmax(axis=1)) == {0, 1, 2, 3}
 
@@ -103,7 +104,7 @@ def test_the_default_prior_is_unimodal_with_any_peak():
 @pytest.mark.x64
 def test_the_default_prior_is_starshaped(order, sign):
     weights = np.array([1.0, 3, 2, 5])
-    draws = raw_draws(step_prior(as_order(order, 4), "log", np.ones(4), np.ones(4), weights=weights))
+    draws = raw_draws(step_prior(as_order(order, 4), LOG, np.ones(4), np.ones(4), weights=weights))
     running = np.cumsum(weights * draws, axis=1) / np.cumsum(weights)
     assert (sign * (draws[:, 1:] / running[:, :-1] - 1) >= -1e-12).all()
 

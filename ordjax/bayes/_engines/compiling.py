@@ -12,7 +12,7 @@ _WITHOUT_VECTORS = ("xla_backend_optimization_level", 1)
 
 
 @functools.cache
-def _is_known(name: str, value: Any) -> bool:
+def _is_known(name: str, value: int) -> bool:
     """XLA's options change between releases, and it refuses one that it does not know."""
     try:
         jax.jit(lambda: 0, compiler_options={name: value}).lower().compile()

@@ -1,10 +1,10 @@
 """The evidence for each hypothesis about one fit's means, within a plain call."""
 
 import contextlib
-import functools
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from ordjax.bayes._engines.quadrature.sweeps import Grid
 from ordjax.bayes._engines.smc import particles
 from ordjax.bayes._engines.smc.correlated import weigh_means
 from ordjax.bayes._models.means import MeansProblem
+from ordjax.bayes._priors.starshaped import Starshaped
 from ordjax.orders._extensions import TooManyDownSetsError, log_order_probability
 from ordjax.orders._kinds import Chain
 
@@ -29,9 +30,8 @@ class Estimate(NamedTuple):
     alerts: tuple[str, ...] = ()
 
     def over(self, other: "Estimate") -> "Estimate":
-        return Estimate(
-            self.value - other.value, math.hypot(self.error, other.error), self.alerts + other.alerts
-        )
+        error = math.hypot(self.error, other.error)
+        return Estimate(self.value - other.value, error, self.alerts + other.alerts)
 
 
 def _judged(value: float, error: float, source: str) -> Estimate:
@@ -59,10 +59,8 @@ class Evidence(NamedTuple):
     def _integral(self, relation: str, strength: float, least_nodes: int = 0) -> tuple[Any, Estimate]:
         if strength and self.problem.covariance is not None:
             return None, self._correlated(relation)
-        problem, levels = (
-            self.problem,
-            Levels(self.levels.base) if relation in ("free", "equal") else self.levels,
-        )
+        problem = self.problem
+        levels = Levels(self.levels.base) if relation in ("free", "equal") else self.levels
         (integrand, integral), converged = integrate(
             problem.likelihood, problem.bounds, levels, relation, strength=strength, least_nodes=least_nodes
         )
@@ -86,21 +84,16 @@ class Evidence(NamedTuple):
 
     def _correlated(self, relation: str | None) -> Estimate:
         """For a relation of a chain, or without one for the fit's order, less its prior probability."""
-        edges = self.problem.order.covers(len(self.problem.mle))
-        rates = (
-            None
-            if relation is None
-            else np.array([np.inf])
-            if self.levels.rates is None
-            else self.levels.rates
-        )
-        problem = self.problem
+        problem, rates = self.problem, None
+        edges = problem.order.covers(len(problem.mle))
         if relation == "free":
-            edges, rates = edges[:0], None
+            edges = edges[:0]
         elif relation == "equal":
             pooling = np.linalg.solve(problem.covariance, np.ones_like(problem.mle))
             pooled = np.full_like(pooling, pooling @ problem.unrestricted / pooling.sum())
             problem, edges, rates = replace(problem, mle=pooled), Chain(True).covers(len(pooled)), np.zeros(1)
+        elif relation is not None:
+            rates = self.levels.rates if self.levels.rates is not None else np.array([np.inf])
         return _judged(*weigh_means(problem, self.levels.base, rates, edges, self.rng)[:2], "posterior")
 
     def _chance(self, relation: str) -> Estimate:
@@ -116,14 +109,11 @@ class Evidence(NamedTuple):
         order, size, within = self.problem.order, len(self.problem.mle), self._chance("free").value
         if (relation := order.as_chain(size)) is not None:
             chance = self._chance(relation)
-            return self._integral(relation, 1.0)[1].over(chance), chance.value - math.lgamma(
-                size + 1
-            ) - within
-        follow, known = functools.partial(particles.follow_partial_order, order, size), None
+            log_probability = chance.value - math.lgamma(size + 1) - within
+            return self._integral(relation, 1.0)[1].over(chance), log_probability
+        follow, known = partial(particles.follow_partial_order, order, size), None
         if order.side:
-            follow = functools.partial(
-                particles.follow_starshaped, order.side, self.problem.likelihood.weights, None
-            )
+            follow = partial(particles.follow_starshaped, order.side, self.problem.likelihood.weights, None)
         elif self.problem.bounds is None:
             with contextlib.suppress(TooManyDownSetsError):
                 known = Estimate(log_order_probability(order, size))  # type: ignore[arg-type]
@@ -133,9 +123,7 @@ class Evidence(NamedTuple):
         )
         return within_order.over(chance), chance.value - within
 
-    def under_starshaped(self, prior: Any) -> Estimate:
+    def under_starshaped(self, prior: Starshaped) -> Estimate:
         """For a `Starshaped` prior. The base only proposes the means."""
         weights = np.ones(prior.size) if prior.weights is None else np.asarray(prior.weights, float)
-        return self._simulated(
-            functools.partial(particles.follow_starshaped, prior.side, weights, prior), 1.0
-        )
+        return self._simulated(partial(particles.follow_starshaped, prior.side, weights, prior), 1.0)

@@ -4,7 +4,7 @@ import functools
 import os
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.flatten_util
@@ -13,7 +13,7 @@ import numpy as np
 from numpyro import handlers
 from numpyro.diagnostics import effective_sample_size, gelman_rubin
 from numpyro.distributions import biject_to
-from numpyro.infer.hmc import hmc
+from numpyro.infer.hmc import HMCState, hmc
 from numpyro.infer.util import ParamInfo, constrain_fn, potential_energy
 from tqdm.auto import tqdm
 
@@ -29,9 +29,10 @@ _STRIDE = 50
 _RETRY_FACTOR = 0.4
 _STARTS_TRIED = 100
 _FIRST_STEP_SIZE = 0.1
+# The energy of a state that has not met the model yet.
 _UNSTARTED = 1e100
-_MAX_R_HAT = 1.02
-_MIN_ESS = 200
+# Beyond these, the 2.5% and 97.5% quantiles of the draws are too rough to report without an alert.
+_MAX_R_HAT, _MIN_ESS = 1.02, 200
 
 
 class Chains(NamedTuple):
@@ -41,7 +42,7 @@ class Chains(NamedTuple):
     stats: dict[str, np.ndarray]
 
 
-def _origin(model: Model) -> tuple[Array, Callable[[Array], dict[str, Array]]]:
+def _origin(model: Model) -> tuple[jax.Array, Callable[[jax.Array], dict[str, jax.Array]]]:
     """The origin of the unconstrained coordinates, or the model's own start, as a vector; and its sites."""
     centres = {}
     for name, site in handlers.trace(handlers.seed(model, 0)).get_trace().items():
@@ -52,7 +53,9 @@ def _origin(model: Model) -> tuple[Array, Callable[[Array], dict[str, Array]]]:
     return jax.flatten_util.ravel_pytree(centres)
 
 
-def _kernel(potential: Any, position: Array, num_warmup: int) -> tuple[Any, Callable[[Any], Any]]:
+def _kernel(
+    potential: Callable[[jax.Array], Array], position: Array, num_warmup: int
+) -> tuple[HMCState, Callable[[HMCState], HMCState]]:
     """A state at `position`, and the transition, which NumPyro configures while it makes that state."""
     initial, transition = hmc(potential)
     state = initial(
@@ -67,12 +70,12 @@ def _kernel(potential: Any, position: Array, num_warmup: int) -> tuple[Any, Call
     return state, transition
 
 
-def _with_step_size(state: Any, step_size: Any) -> Any:
+def _with_step_size(state: HMCState, step_size: Array) -> HMCState:
     return state._replace(adapt_state=state.adapt_state._replace(step_size=step_size, rng_key=None))
 
 
 @functools.partial(jax.jit, static_argnames="num_warmup")
-def _blank_state(model: Model, *, num_warmup: int) -> Any:
+def _blank_state(model: Model, *, num_warmup: int) -> HMCState:
     """A state that claims a vast energy, so that its first transition, with steps of zero, is accepted.
 
     That fills in the true energy and gradient, so the model need not be compiled a second time for them.
@@ -81,11 +84,11 @@ def _blank_state(model: Model, *, num_warmup: int) -> Any:
     return _with_step_size(state._replace(energy=state.potential_energy, rng_key=None), jnp.float64(0))
 
 
-def _stride(model: Model, state: Any, *, num_warmup: int) -> tuple[Any, Chains]:
+def _stride(model: Model, state: HMCState, *, num_warmup: int) -> tuple[HMCState, Chains]:
     to_sites = _origin(model)[1]
     transition = _kernel(lambda z: potential_energy(model, (), {}, to_sites(z)), state.z, num_warmup)[1]
 
-    def step(state: Any, _: None) -> tuple[Any, Chains]:
+    def step(state: HMCState, _: None) -> tuple[HMCState, Chains]:
         # The adaptation has no use for its own key, and a constant one spares compiling its splits.
         adaptation = state.adapt_state._replace(rng_key=jax.random.key(0))
         key = jax.random.wrap_key_data(state.rng_key, impl="threefry2x32")
@@ -107,19 +110,19 @@ def _stride(model: Model, state: Any, *, num_warmup: int) -> tuple[Any, Chains]:
     return jax.lax.scan(step, state, length=_STRIDE)
 
 
-def _advance(model: Model, state: Any, num_warmup: int) -> tuple[Any, Chains]:
+def _advance(model: Model, state: HMCState, num_warmup: int) -> tuple[HMCState, Chains]:
     program = quickly_compiled(_stride, "num_warmup", is_scalar=True)
     with float64_on_cpu():  # A setting made by a context manager stays in its own thread.
         return jax.device_get(program(model, state, num_warmup=num_warmup))
 
 
-def _valid_start(model: Model, blank: Any, rng: np.random.Generator, num_warmup: int) -> tuple[Any, Chains]:
+def _valid_start(
+    model: Model, blank: HMCState, rng: np.random.Generator, num_warmup: int
+) -> tuple[HMCState, Chains]:
     """The first stride of a chain that starts near the origin, where the density is positive."""
     for _ in range(_STARTS_TRIED):
-        position, key = (
-            blank.z + rng.uniform(-1, 1, blank.z.shape),
-            rng.integers(2**32, size=2, dtype=np.uint32),
-        )
+        position = blank.z + rng.uniform(-1, 1, blank.z.shape)
+        key = rng.integers(2**32, size=2, dtype=np.uint32)
         state, chunk = _advance(model, blank._replace(z=position, rng_key=key), num_warmup)
         if chunk.stats["lp"][0] > -_UNSTARTED:
             return state, chunk
@@ -130,19 +133,13 @@ def _valid_start(model: Model, blank: Any, rng: np.random.Generator, num_warmup:
 
 
 def run_nuts(
-    model: Model,
-    rng: np.random.Generator,
-    *,
-    num_warmup: int,
-    num_samples: int,
-    num_chains: int,
-    progress: bool,
+    model: Model, rng: np.random.Generator, num_warmup: int, num_samples: int, num_chains: int, progress: bool
 ) -> Chains:
     """Sample `model` with x64 on. The chains share the cores, and their draws do not depend on how many."""
     model = jax.device_put(model)
     advance = functools.partial(_advance, model, num_warmup=num_warmup)
 
-    def run(strides: Iterable[tuple[Any, Chains]], discard: int) -> tuple[list[Any], Chains]:
+    def run(strides: Iterable[tuple[HMCState, Chains]], discard: int) -> tuple[list[HMCState], Chains]:
         """Carry on from each chain's first stride."""
         chunks, total = [], discard + num_samples
         for done in range(0, total, _STRIDE):
@@ -159,19 +156,15 @@ def run_nuts(
     ):
         # The first stride runs in this thread, so that it compiles once and can be interrupted.
         blank = jax.device_get(_blank_state(model, num_warmup=num_warmup))
-        states, chains = run(
-            [_valid_start(model, blank, rng, num_warmup) for _ in range(num_chains)], num_warmup
-        )
+        starts = [_valid_start(model, blank, rng, num_warmup) for _ in range(num_chains)]
+        states, chains = run(starts, num_warmup)
         for _ in range(2):
             if not chains.stats["diverging"].any():
                 break
             bar.total += num_samples
-            states, chains = run(pool.map(advance, map(_with_shorter_steps, states)), 0)
+            states = [_with_step_size(state, state.adapt_state.step_size * _RETRY_FACTOR) for state in states]
+            states, chains = run(pool.map(advance, states), 0)
     return chains
-
-
-def _with_shorter_steps(state: Any) -> Any:
-    return _with_step_size(state, state.adapt_state.step_size * _RETRY_FACTOR)
 
 
 def _normal_scores(draws: np.ndarray) -> np.ndarray:
@@ -200,9 +193,8 @@ def mixing(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         ess, r_hat = effective_sample_size(scores), np.fmax(gelman_rubin(scores), gelman_rubin(folded))
     # Antithetic chains can make the estimated autocorrelation time tiny, or even negative.
     most = count * np.log10(count)
-    return np.where(is_fixed, count, np.where(ess > 0, np.minimum(ess, most), most)), np.where(
-        is_fixed, 1, r_hat
-    )
+    ess = np.where(ess > 0, np.minimum(ess, most), most)
+    return np.where(is_fixed, count, ess), np.where(is_fixed, 1, r_hat)
 
 
 def complaints(stats: dict[str, np.ndarray], ess: np.ndarray, r_hat: np.ndarray) -> list[str]:

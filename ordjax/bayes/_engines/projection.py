@@ -1,8 +1,7 @@
 """Draws from the unrestricted posterior, each projected on the order (Dunson and Neelon, 2003)."""
 
-from typing import Any
-
 import numpy as np
+import numpyro.distributions as dist
 
 from ordjax.bayes._engines.quadrature.draws import Draws, draw
 from ordjax.bayes._engines.quadrature.integrands import (
@@ -18,7 +17,9 @@ from ordjax.bayes._models.means import project_draws
 from ordjax.bayes._priors.user import describe
 
 
-def draw_by_projection(problem: Problem, prior: Any, rng: np.random.Generator, count: int) -> Draws:
+def draw_by_projection(
+    problem: Problem, prior: dist.Distribution | None, rng: np.random.Generator, count: int
+) -> Draws:
     """Draws of the means under a vague prior, or the base of `prior`, within a plain call."""
     if prior is None:
         (sites, name), alerts = problem.projected_draws(rng, count), []

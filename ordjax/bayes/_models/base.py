@@ -1,25 +1,30 @@
 """What the Bayesian layer needs to know about a fit, whichever estimator made it."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Self, TypeAlias, dataclass_transform
 
-import jax
 import numpy as np
+import numpyro.distributions as dist
 
+from ordjax._backend import Array
 from ordjax._core.labels import Labels
 from ordjax._core.records import Record
+from ordjax.bayes._priors.default.additive import AdditivePrior
 from ordjax.bayes._priors.default.prior import StepPrior
 from ordjax.orders._base import Order
+
+# A lower and an upper bound for each mean, or None if there are none.
+Bounds: TypeAlias = tuple[Array, Array] | None
 
 
 class Observed(Record):
     """The data of a fit. It holds no labels, so that fits of one shape share their compiled programs."""
 
-    def observe(self, mean: jax.Array) -> None:
+    def observe(self, mean: Array) -> None:
         """Sample any other parameters and add the log-likelihood, inside a NumPyro model."""
         raise NotImplementedError
 
-    def pointwise(self, draw: dict[str, jax.Array]) -> jax.Array:
+    def pointwise(self, draw: dict[str, Array]) -> Array:
         """Each observation's log-likelihood, with its constants, at draws with any leading axes."""
         raise NotImplementedError
 
@@ -32,8 +37,13 @@ class Observed(Record):
         raise NotImplementedError
 
 
-@dataclass(frozen=True, kw_only=True)
-class Problem:
+@dataclass_transform(frozen_default=True, kw_only_default=True)
+class _Frozen:
+    def __init_subclass__(cls) -> None:
+        dataclass(frozen=True, kw_only=True)(cls)
+
+
+class Problem(_Frozen):
     """One concrete fit, in NumPy and float64.
 
     Attributes:
@@ -43,6 +53,7 @@ class Problem:
         bounds: A lower and an upper bound for each mean, if the fit had any; they include `support`.
         support: The range in which the likelihood is defined.
         order: What the means obey, or None if that is no `Order`.
+        groups: For correlated means, the same fit as independent groups, from which an evidence starts.
     """
 
     subject: str
@@ -51,26 +62,27 @@ class Problem:
     unrestricted: np.ndarray
     mle: np.ndarray
     likelihood: Observed
-    order: Order | None
-    bounds: tuple[np.ndarray, np.ndarray] | None
-    support: tuple[float, float]
+    order: Order | None = None
+    bounds: tuple[np.ndarray, np.ndarray] | None = None
+    support: tuple[float, float] = (-np.inf, np.inf)
+    groups: "Problem | None" = None
 
     def check_sampling(self) -> None:
         """Raise if the likelihood is too costly for a NumPyro model."""
 
-    def check_prior(self, prior: Any) -> None:
+    def check_prior(self, prior: dist.Distribution | None) -> None:
         """Raise if a user's prior would impose another order than the fit's."""
 
-    def default_prior(self) -> StepPrior:
+    def default_prior(self) -> StepPrior | AdditivePrior:
         """The prior of `compare` and `model` when the user gives none."""
         raise NotImplementedError
 
-    def projected_draws(self, rng: np.random.Generator, count: int) -> tuple[dict[str, Any], str]:
+    def projected_draws(self, rng: np.random.Generator, count: int) -> tuple[dict[str, np.ndarray], str]:
         """Draws from an unrestricted posterior with the means projected, and the name of its prior."""
         raise NotImplementedError
 
 
-def bounds_within(support: tuple[float, float], size: int, lower: Any, upper: Any) -> Any:
+def bounds_within(support: tuple[float, float], size: int, lower: Array | None, upper: Array | None) -> Any:
     """A fit's optional concrete bounds as the `bounds` of its problem."""
     if lower is None and upper is None:
         return None

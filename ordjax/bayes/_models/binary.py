@@ -4,8 +4,7 @@ Each outcome has a logistic regression on those before it. The slopes are the de
 is solved for, so that the outcome has the given mean. The means and the dependence then vary freely.
 """
 
-import dataclasses
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -17,16 +16,21 @@ from jax.scipy.special import logit
 
 from ordjax._backend import Array, on_xla, xp
 from ordjax._core.records import static
-from ordjax._estimators.binary.mle import BinaryFit
+from ordjax._estimators.binary import BinaryFit
+from ordjax._families.links import LOGIT
 from ordjax._projections.dispatch import project_onto
 from ordjax._results.base import summary_of
 from ordjax.bayes._models.base import Observed, Problem, bounds_within, pseudo_count
+from ordjax.bayes._models.read import problem_of, require_good
 from ordjax.bayes._priors.default.prior import StepPrior, step_prior
 from ordjax.orders._base import Order
 
 # Every evaluation visits all 2**r patterns.
 MAX_OUTCOMES = 12
+# The prior standard deviation of a log odds ratio between two outcomes.
 _DEPENDENCE_SCALE = 2.0
+# Bisection alone would close the bracket of an intercept to rounding in so many steps.
+_MAX_STEPS = 60
 # Up to this many subjects each get an observation of their own in the pointwise log-likelihood.
 _MAX_SUBJECTS = 10_000
 
@@ -34,7 +38,7 @@ _MAX_SUBJECTS = 10_000
 def _intercept(masses: Array, offsets: Array, mean: Array) -> Array:
     """The `a` with `Σ masses * sigmoid(a + offsets) = mean`, by Newton's method within a bracket."""
 
-    def miss(intercept: Array, masses: Array, offsets: Array, mean: Array) -> tuple[Array, Array]:
+    def residual(intercept: Array, masses: Array, offsets: Array, mean: Array) -> tuple[Array, Array]:
         """The error in log odds, and its derivative."""
         ones, zeros = jax.nn.sigmoid(intercept + offsets), jax.nn.sigmoid(-intercept - offsets)
         one, zero = (masses * ones).sum(), (masses * zeros).sum()
@@ -45,7 +49,7 @@ def _intercept(masses: Array, offsets: Array, mean: Array) -> Array:
 
     def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
         intercept, low, high, _, steps = state
-        error, slope = miss(intercept, *fixed)
+        error, slope = residual(intercept, *fixed)
         low, high = jnp.where(error < 0, intercept, low), jnp.where(error > 0, intercept, high)
         newton = intercept - error / slope
         inside = jnp.where((newton >= low) & (newton <= high), newton, (low + high) / 2)
@@ -54,9 +58,11 @@ def _intercept(masses: Array, offsets: Array, mean: Array) -> Array:
     target = logit(fixed[2])
     low, high = target - fixed[1].max(), target - fixed[1].min()
     start: Any = target - (fixed[0] * fixed[1]).sum(), low, high, jnp.ones_like(target), jnp.int32(0)
-    intercept = jax.lax.while_loop(lambda s: (jnp.abs(s[3]) > tolerance) & (s[4] < 60), improve, start)[0]
+    intercept, *_ = jax.lax.while_loop(
+        lambda s: (abs(s[3]) > tolerance) & (s[4] < _MAX_STEPS), improve, start
+    )
     # One more step, outside the loop, carries the derivative that the equation implies.
-    error, slope = miss(intercept, masses, offsets, mean)
+    error, slope = residual(intercept, masses, offsets, mean)
     return intercept - error / jax.lax.stop_gradient(slope)
 
 
@@ -89,9 +95,7 @@ class BinaryLikelihood(Observed):
     by_subject: bool = static()
 
     def without_rows(self) -> "BinaryLikelihood":
-        return dataclasses.replace(
-            self, codes=None, distinct=None, counts=None, patterns=None, by_subject=False
-        )
+        return replace(self, codes=None, distinct=None, counts=None, patterns=None, by_subject=False)
 
     def observe(self, mean: Array) -> None:
         pairs = len(mean) * (len(mean) - 1) // 2
@@ -103,9 +107,8 @@ class BinaryLikelihood(Observed):
         if "pattern_probs" in draw:  # Projection has no model of the dependence, but draws the patterns.
             log_probs = xp.log(draw["pattern_probs"])[..., self.distinct]
         else:
-            log_probs = on_xla(_of_many_draws, draw["mean"], draw.get("dependence", np.zeros(0)))[
-                ..., self.codes
-            ]
+            dependence = draw.get("dependence", np.zeros(0))
+            log_probs = on_xla(_of_many_draws, draw["mean"], dependence)[..., self.codes]
         return log_probs if self.by_subject else self.counts * log_probs
 
     def observed(self) -> tuple[np.ndarray, np.ndarray]:
@@ -114,7 +117,6 @@ class BinaryLikelihood(Observed):
         return positions, self.patterns[positions]
 
 
-@dataclass(frozen=True, kw_only=True)
 class BinaryProblem(Problem):
     """A fit by `correlated_binary_mle`."""
 
@@ -133,23 +135,23 @@ class BinaryProblem(Problem):
         subjects = float(self.likelihood.counts.sum())
         least = pseudo_count(len(self.mle)) / (subjects + 1)
         means = np.clip(self.mle.astype(float), least, 1 - least)
-        return step_prior(
-            self.order, "logit", means, np.sqrt(means * (1 - means) / subjects), bounds=self.bounds
-        )
+        errors = np.sqrt(means * (1 - means) / subjects)
+        return step_prior(self.order, LOGIT, means, errors, bounds=self.bounds)
 
-    def projected_draws(self, rng: np.random.Generator, count: int) -> tuple[dict[str, Any], str]:
+    def projected_draws(self, rng: np.random.Generator, count: int) -> tuple[dict[str, np.ndarray], str]:
         data, extra = self.likelihood, pseudo_count(len(self.mle))
         patterns = np.unique(data.patterns[data.counts > 0], axis=0)
         patterns = np.concatenate([patterns, np.broadcast_to([[0], [1]], (2, len(self.mle)))])
         shares = rng.dirichlet(np.append(np.bincount(data.distinct, data.counts), [extra, extra]), count)
         lower, upper = self.bounds or (None, None)
         means = project_onto(self.order, xp.clip(shares @ patterns, 0, 1), None, lower, upper)  # type: ignore[arg-type]
-        draws = {"mean": means, "pattern_probs": shares[:, :-2]}
+        draws = {"mean": np.asarray(means), "pattern_probs": shares[:, :-2]}
         return draws, f"Dirichlet on the observed patterns, with {extra:.2g} on all zeros and on all ones"
 
 
-def binary_problem(fit: BinaryFit) -> BinaryProblem:
-    """The problem of a fit, within a plain call."""
+@problem_of.register
+def _problem(fit: BinaryFit) -> BinaryProblem:
+    require_good(fit.estimate)
     summary = summary_of(fit)
     counts, size = np.asarray(summary.counts, float), len(summary.labels)
     patterns = np.where(counts[:, None] > 0, summary.patterns, 0).astype(np.int32)

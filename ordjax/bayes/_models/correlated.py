@@ -1,27 +1,26 @@
 """Fits of estimates with a known covariance."""
 
 import math
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import numpyro
 
-from ordjax._backend import Array, in_working_type, xp
-from ordjax._estimators.means import MeansFit
-from ordjax._estimators.means.correlated import project_correlated
-from ordjax._results.base import summary_of
+from ordjax._backend import Array, xp
+from ordjax._estimators.means import project_correlated
+from ordjax._families.links import IDENTITY
 from ordjax.bayes._models.base import Observed, Problem
-from ordjax.bayes._models.means import MeansProblem, means_problem
 from ordjax.bayes._priors.default.prior import StepPrior, step_prior
 from ordjax.orders._base import Order
+
+# Each projected draw solves its own square system, so pieces of this size bound the memory.
+_ENTRIES_OF_A_PIECE = 2**20
 
 
 class CorrelatedLikelihood(Observed):
     """Estimates `y`, whose residuals become standard normal under `whitener` `(k, k)`."""
 
-    y: Any
-    whitener: Any
+    y: Array
+    whitener: Array
 
     def _whitened(self, mean: Array) -> Array:
         return (self.whitener * (self.y - mean)[..., None, :]).sum(axis=-1)
@@ -36,46 +35,31 @@ class CorrelatedLikelihood(Observed):
         return (xp.log(precision / (2 * math.pi)) - slopes**2 / precision) / 2
 
     def observed(self) -> tuple[np.ndarray, np.ndarray]:
-        return np.arange(len(self.y)), self.y
+        return np.arange(len(self.y)), np.asarray(self.y)
 
 
-@dataclass(frozen=True, kw_only=True)
 class CorrelatedProblem(Problem):
     """A fit by `mle` with `covariance`."""
 
     order: Order
     covariance: np.ndarray
-    # The same fit as groups with their own variances, for the engine that adds the correlations.
-    groups: MeansProblem
 
     def default_prior(self) -> StepPrior:
-        return step_prior(self.order, "identity", self.mle, np.sqrt(np.diagonal(self.covariance)))
+        return step_prior(self.order, IDENTITY, self.mle, np.sqrt(np.diagonal(self.covariance)))
 
-    def projected_draws(self, rng: np.random.Generator, count: int) -> tuple[dict[str, Any], str]:
+    def projected_draws(self, rng: np.random.Generator, count: int) -> tuple[dict[str, np.ndarray], str]:
         noise = rng.standard_normal((count, len(self.mle))) @ np.linalg.cholesky(self.covariance).T
-        # Each draw solves its own square system, so pieces bound the memory.
-        pieces = np.array_split(
-            self.unrestricted + noise, min(1 + noise.size * len(self.mle) // 2**20, count)
-        )
+        count = min(1 + noise.size * len(self.mle) // _ENTRIES_OF_A_PIECE, count)
+        pieces = np.array_split(self.unrestricted + noise, count)
         fits = (project_correlated(piece, self.covariance, order=self.order) for piece in pieces)
         return {"mean": np.concatenate([np.where(ok[:, None], means, np.nan) for means, ok in fits])}, "flat"
 
 
-def correlated_problem(fit: MeansFit) -> CorrelatedProblem:
-    """The problem of a fit, within a plain call."""
-    summary = in_working_type(summary_of(fit), float)
-    return CorrelatedProblem(
-        subject=summary.subject,
-        dtype=fit.estimate.dtype,
-        index=(summary.labels,),
-        unrestricted=summary.means,
-        mle=summary.estimate,
-        likelihood=CorrelatedLikelihood(
-            y=summary.means, whitener=np.linalg.inv(np.linalg.cholesky(summary.covariance))
-        ),
-        order=summary.order,
-        bounds=None,
-        support=(-math.inf, math.inf),
-        covariance=summary.covariance,
-        groups=means_problem(fit),
-    )
+def correlated_problem(groups: Problem, covariance: np.ndarray) -> CorrelatedProblem:
+    """The problem of `groups` whose means have this covariance."""
+    whitener = np.linalg.inv(np.linalg.cholesky(covariance))
+    shared = {
+        name: getattr(groups, name) for name in ("subject", "dtype", "index", "unrestricted", "mle", "order")
+    }
+    likelihood = CorrelatedLikelihood(y=groups.unrestricted, whitener=whitener)
+    return CorrelatedProblem(**shared, likelihood=likelihood, covariance=covariance, groups=groups)

@@ -1,22 +1,27 @@
-"""Fits of lifetime distributions whose hazard rate increases, or decreases, on average."""
+"""Fits of lifetime distributions to the failures among units that were each inspected once."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
-from ordjax._backend import in_working_type
-from ordjax._estimators.distributions.hazard_average import dhra_cdf, ihra_cdf
-from ordjax._estimators.distributions.hazard_average_cdf import HazardAverageCDF
-from ordjax._estimators.means import MeansFit
-from ordjax._results.base import summary_of
+from ordjax._backend import deliver, route
+from ordjax._core.labels import Labels
+from ordjax._estimators.distributions import CurrentStatus, HazardAverageCDF, dhra_cdf, ihra_cdf
+from ordjax._estimators.means import MeansFit, mle
+from ordjax._families.links import LINKS
+from ordjax._results.base import Result, batch_of, labelled_like, summary_of
 from ordjax.bayes._models.base import Problem
-from ordjax.bayes._models.means import MeansLikelihood, means_likelihood, unrestricted_draws, vague_prior_name
+from ordjax.bayes._models.means import (
+    MeansLikelihood,
+    means_problem,
+    unrestricted_draws,
+    vague_prior_name,
+)
+from ordjax.bayes._models.read import as_means_fit, members_of, on_shared_groups, problem_of, require_good
 from ordjax.bayes._priors.default.prior import StepPrior, step_prior
 from ordjax.orders._kinds import Chain
 
 
-@dataclass(frozen=True, kw_only=True)
 class LifetimeProblem(Problem):
     """A fit by `ihra_cdf` or `dhra_cdf`. The means are the distribution function at the distinct `ages`."""
 
@@ -26,12 +31,12 @@ class LifetimeProblem(Problem):
 
     def default_prior(self) -> StepPrior:
         means, errors = self.likelihood.rough_estimate()
-        log_ages = np.log(self.ages)
+        link, log_ages = LINKS["log hazard"], np.log(self.ages)
         # The average hazard may fall, but not so fast that the cumulative hazard does.
         limits = None if self.increasing else np.diff(log_ages)
-        return step_prior(Chain(self.increasing), "log hazard", means, errors, offset=log_ages, limits=limits)
+        return step_prior(Chain(self.increasing), link, means, errors, offset=log_ages, limits=limits)
 
-    def projected_draws(self, rng: np.random.Generator, count: int) -> tuple[dict[str, Any], str]:
+    def projected_draws(self, rng: np.random.Generator, count: int) -> tuple[dict[str, np.ndarray], str]:
         draws, trials = unrestricted_draws(self.likelihood, rng, count)
         survivors = trials * np.clip(1 - draws["mean"], 0, 1)
         fit = (ihra_cdf if self.increasing else dhra_cdf)(self.ages, survivors, trials)
@@ -39,21 +44,58 @@ class LifetimeProblem(Problem):
         return {"mean": means}, vague_prior_name(self.likelihood)
 
 
-def lifetime_problem(fit: HazardAverageCDF, failures: MeansFit) -> LifetimeProblem:
-    """The problem of `fit`, given the binomial fit of the failures at its distinct times."""
-    summary = in_working_type(summary_of(failures), float)
+@as_means_fit.register(CurrentStatus)
+def _at_distinct_times(fit: CurrentStatus | HazardAverageCDF) -> MeansFit:
+    """The increasing binomial fit of the events, with a group for each time that any member has."""
+    summaries = [summary_of(member) for member in members_of(fit)]
+    for one in summaries:
+        require_good(one.values)
+    rows = [[x[one.weights > 0] for x in (one.x, one.y, one.weights)] for one in summaries]
+    times = np.unique(np.concatenate([x for x, *_ in rows]))
+    if batch_of(fit):  # One row for each time, so that all members have the same.
+        totals = [
+            [np.bincount(np.searchsorted(times, x), own, len(times)) for own in counts] for x, *counts in rows
+        ]
+        rows = [[times, *np.reshape(np.stack(totals, axis=1), (2, *map(len, batch_of(fit)), -1))]]
+    x, y, trials = rows[0]
+    means = mle(y, groups=x, family="binomial", trials=trials)
+    summary = replace(summary_of(means), labels=Labels(summaries[0].name, means.labels))
+    with route():  # The counts may be more precise than the type of the fit's results.
+        estimate = deliver(summary.estimate, summaries[0].dtype)
+    return labelled_like(replace(means, estimate=estimate, _summary=summary), fit)
+
+
+@on_shared_groups.register(CurrentStatus)
+def _on_all_times(fit: CurrentStatus) -> Result:
+    return _at_distinct_times(fit) if batch_of(fit) else fit
+
+
+@on_shared_groups.register(HazardAverageCDF)
+def _require_same_times(fit: HazardAverageCDF) -> Result:
+    times = [np.unique(one.x[one.weights > 0]) for one in map(summary_of, members_of(fit))]
+    if not all(np.array_equal(own, times[0]) for own in times):
+        raise ValueError("the members of fit have different times. Take one with fit.select(label).")
+    return fit
+
+
+@problem_of.register
+def _current_status_problem(fit: CurrentStatus) -> Problem:
+    return replace(problem_of(_at_distinct_times(fit)), subject="distribution function from current status")
+
+
+@problem_of.register
+def _hazard_average_problem(fit: HazardAverageCDF) -> LifetimeProblem:
+    failures = means_problem(_at_distinct_times(fit))
     lifetimes = summary_of(fit)
     is_present = lifetimes.weights > 0
     first = np.unique(lifetimes.x[is_present], return_index=True)[1]
     return LifetimeProblem(
         subject=f"lifetime distribution, {'IHRA' if lifetimes.increasing else 'DHRA'}",
-        dtype=failures.estimate.dtype,
-        index=(summary.labels,),
-        unrestricted=summary.means,
+        dtype=failures.dtype,
+        index=failures.index,
+        unrestricted=failures.unrestricted,
         mle=np.asarray(lifetimes.values, float)[is_present][first],
-        likelihood=means_likelihood(summary),
-        order=None,
-        bounds=None,
+        likelihood=failures.likelihood,
         support=(0, 1),
         ages=lifetimes.ages[is_present][first].astype(float),
         increasing=lifetimes.increasing,

@@ -1,8 +1,7 @@
 """Fits of means in the five families."""
 
-import dataclasses
 import math
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -11,22 +10,28 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
-from ordjax._backend import Array, in_working_type, working_type, xp
+from ordjax._backend import Array, in_working_type, route, working_type, xp
 from ordjax._core.records import static
-from ordjax._estimators.means import MeansFit
-from ordjax._estimators.means.mle import maximise
-from ordjax._estimators.means.observations import Observations
-from ordjax._estimators.means.summary import MeansSummary
-from ordjax._families import FAMILIES, Family
+from ordjax._estimators.means import MeansFit, MeansSummary, Observations, maximise, overdispersion_alerts
+from ordjax._families import Family, as_family
+from ordjax._families.links import IDENTITY, LOG
+from ordjax._inference.misfit import CONTRADICTED, contradicts_order
 from ordjax._inputs.arrays import namespace
 from ordjax._results.base import summary_of
 from ordjax.bayes._models.base import Observed, Problem, bounds_within, pseudo_count
+from ordjax.bayes._models.correlated import correlated_problem
+from ordjax.bayes._models.read import doubts_about, problem_of, require_good
 from ordjax.bayes._priors.default.prior import StepPrior, step_prior
 from ordjax.orders._base import Order
 from ordjax.orders._kinds import StarshapedOrder
 
 # The prior of an unknown variance is worth this many observations.
 SCALE_PRIOR_DF = 1.0
+
+
+def sample_precision() -> Array:
+    """Sample the scale of a dispersion's prior over the dispersion itself, inside a NumPyro model."""
+    return numpyro.sample("raw_precision", dist.Gamma(SCALE_PRIOR_DF / 2, SCALE_PRIOR_DF / 2))
 
 
 class MeansLikelihood(Observed):
@@ -37,34 +42,34 @@ class MeansLikelihood(Observed):
     deviances, in the extended quasi-likelihood of Nelder and Pregibon (1987). `constant` is the summary's.
     """
 
-    means: Any
-    weights: Any
-    reference: Any
-    dispersion: Any
+    means: Array
+    weights: Array
+    reference: Array
+    dispersion: Array
     squares: Any
     count: Any
     observations: Observations | None
     constant: Any = None
     is_quasi: bool = static(default=False)
-    family: str = static()
+    family: Family = static()
 
-    @property
-    def kind(self) -> Family:
-        return FAMILIES[self.family]
+    @classmethod
+    def _upgrade(cls, version: int, fields: dict[str, Any]) -> dict[str, Any]:
+        return super()._upgrade(version, fields | {"family": as_family(fields["family"])})
 
     def without_rows(self) -> "MeansLikelihood":
-        return dataclasses.replace(self, observations=None)
+        return replace(self, observations=None)
 
     def log_ratios(self, mean: Array) -> Array:
         """Each group's log-likelihood at `mean` less that at the reference, at `dispersion`."""
         values, weights = (self.means, mean, self.reference), self.weights
-        if self.kind.has_free_scale:  # Squares in the data's own units could leave the range of float32.
+        if self.family.has_free_scale:  # Squares in the data's own units could leave the range of float32.
             values = jax.tree.map(lambda x: x / self.dispersion**0.5, values)
         else:
             weights = weights / self.dispersion
-        return weights * self.kind.log_ratio(*(xp.where(self.weights == 0, 0.5, x) for x in values))
+        return weights * self.family.log_ratio(*(xp.where(self.weights == 0, 0.5, x) for x in values))
 
-    def variance_posterior(self, squares: Any) -> tuple[Any, Any]:
+    def variance_posterior(self, squares: Array | float) -> tuple[Array, Array]:
         """The shape and rate of the precision, given a sum of squares."""
         return (SCALE_PRIOR_DF + self.count) / 2, (SCALE_PRIOR_DF * self.dispersion + squares) / 2
 
@@ -73,7 +78,7 @@ class MeansLikelihood(Observed):
         if self.squares is None:
             numpyro.factor("log_likelihood", log_ratio)
             return
-        precision = numpyro.sample("raw_precision", dist.Gamma(SCALE_PRIOR_DF / 2, SCALE_PRIOR_DF / 2))
+        precision = sample_precision()
         numpyro.deterministic("scale", self.dispersion**0.5 / jnp.sqrt(precision))
         misfit = self.squares / self.dispersion / 2 - log_ratio
         numpyro.factor("log_likelihood", self.count / 2 * jnp.log(precision) - precision * misfit)
@@ -82,9 +87,8 @@ class MeansLikelihood(Observed):
         data: Any = self.observations
         dispersion = xp.asarray(draw["scale"] ** 2 if "scale" in draw else self.dispersion)[..., None]
         mean = data.at_entries(draw["mean"])
-        if not (self.is_quasi and self.kind.is_discrete):
-            return self.kind.log_density(data.y, data.units, mean, dispersion)
-        return self.kind.log_density(data.y, data.units, mean, dispersion) - xp.log(dispersion) / 2
+        log_density = self.family.log_density(data.y, data.units, mean, dispersion)
+        return log_density - (self.is_quasi and self.family.is_discrete) * xp.log(dispersion) / 2
 
     def log_constant(self) -> Array:
         """What the log-likelihood has besides `log_ratios` and, if the scale is unknown, its precision."""
@@ -100,14 +104,14 @@ class MeansLikelihood(Observed):
 
     def rough_estimate(self) -> tuple[Any, Any]:
         """The reference moved off the ends of the family's range, and each group's standard error there."""
-        arrays, (low, high) = namespace(self.reference), self.kind.support
+        arrays, (low, high) = namespace(self.reference), self.family.support
         mean, is_empty = self.reference, self.weights == 0
         units = arrays.where(is_empty, self.weights.max(), self.weights)
-        if self.kind.is_discrete:
+        if self.family.is_discrete:
             least = pseudo_count(len(mean)) / (self.weights.mean() + (high < np.inf))
             resolution = 1e-7 if working_type(mean.dtype) == np.float32 else 1e-15
             mean = arrays.clip(mean, low + least, high - arrays.maximum(least, resolution))
-        error = arrays.sqrt(self.dispersion * self.kind.variance(mean) / units)
+        error = arrays.sqrt(self.dispersion * self.family.variance(mean) / units)
         return mean, arrays.where(is_empty, np.inf, error)
 
 
@@ -125,16 +129,9 @@ def means_likelihood(summary: MeansSummary) -> MeansLikelihood:
         centre = (weights * means).sum(-1) / weights.sum(-1)
         # Without replicates, fall back on the scatter about the fit, and failing that on the steps' size.
         levels = 1 + (xp.diff(xp.sort(estimate)) > 0).sum(-1).astype(means.dtype)
-        for fallback in (
-            (1,)
-            if summary.is_quasi
-            else (
-                squares / xp.maximum(count - levels, 1),
-                (weights * (means - centre[..., None]) ** 2).sum(-1) / groups**3,
-                centre**2,
-                1,
-            )
-        ):
+        scatter = squares / xp.maximum(count - levels, 1)
+        steps = (weights * (means - centre[..., None]) ** 2).sum(-1) / groups**3
+        for fallback in (1,) if summary.is_quasi else (scatter, steps, centre**2, 1):
             dispersion = xp.where(dispersion > 0, dispersion, fallback)
     return MeansLikelihood(
         means=means,
@@ -146,7 +143,7 @@ def means_likelihood(summary: MeansSummary) -> MeansLikelihood:
         observations=summary.observations,  # type: ignore[arg-type]
         constant=summary.log_constant,
         is_quasi=summary.is_quasi,
-        family=summary.family.name,
+        family=summary.family,
     )
 
 
@@ -156,10 +153,10 @@ class _Random(NamedTuple):
     rng: np.random.Generator
     shape: tuple[int, int]
 
-    def gamma(self, stream: int, count: Any) -> Any:
+    def gamma(self, stream: int, count: Array) -> Array:
         return np.maximum(self.rng.gamma(count + pseudo_count(self.shape[1]), size=self.shape), 1e-32)
 
-    def normal(self) -> Any:
+    def normal(self) -> Array:
         return self.rng.standard_normal(self.shape)
 
 
@@ -168,14 +165,15 @@ def unrestricted_draws(
 ) -> tuple[dict[str, Any], Any]:
     """Conjugate draws of the means, and weights under which a pool of them follows the pool's posterior."""
     means, is_empty = likelihood.means, likelihood.weights == 0
-    draws, dispersion = {}, likelihood.dispersion
+    draws: dict[str, Any] = {}
+    dispersion = likelihood.dispersion
     if likelihood.squares is not None:
         within = max(likelihood.squares - 2 * dispersion * likelihood.log_ratios(means).sum(), 0)
         degrees, rate = likelihood.variance_posterior(within)
         dispersion = rate / rng.gamma(degrees - (~is_empty).sum() / 2, size=(count, 1))
         draws["scale"] = np.sqrt(dispersion[:, 0])
     random, units = _Random(rng, (count, len(means))), xp.where(is_empty, 1, likelihood.weights)
-    draws["mean"], weights = likelihood.kind.conjugate_draws(random, means, units, dispersion)
+    draws["mean"], weights = likelihood.family.conjugate_draws(random, means, units, dispersion)
     return draws, np.where(is_empty, 0, weights)
 
 
@@ -184,17 +182,16 @@ def project_draws(likelihood: MeansLikelihood, order: Order, bounds: Any, draws:
     if isinstance(order, StarshapedOrder):  # Its weights are part of the order, so they cannot vary.
         weights = likelihood.weights
     lower, upper = bounds or (None, None)
-    return maximise(likelihood.kind, order, draws, xp.broadcast_to(weights, draws.shape), lower, upper)[0]
+    return maximise(likelihood.family, order, draws, xp.broadcast_to(weights, draws.shape), lower, upper)[0]
 
 
 def vague_prior_name(likelihood: MeansLikelihood) -> str:
     """The prior behind `unrestricted_draws`."""
-    if likelihood.kind.has_free_scale:
+    if likelihood.family.has_free_scale:
         return "flat"
     return f"conjugate, with {pseudo_count(likelihood.means.shape[-1]):.2g} added to each count"
 
 
-@dataclass(frozen=True, kw_only=True)
 class MeansProblem(Problem):
     """A fit by `mle`."""
 
@@ -207,19 +204,19 @@ class MeansProblem(Problem):
 
     def default_prior(self) -> StepPrior:
         means, errors = self.likelihood.rough_estimate()
-        link, bounds = self.likelihood.kind.link.name, self.bounds
-        if isinstance(self.order, StarshapedOrder) and link == "identity":  # Such means are not negative.
-            link, means = "log", np.maximum(means, errors.min() / 2)
+        link, bounds = self.likelihood.family.link, self.bounds
+        if isinstance(self.order, StarshapedOrder) and link == IDENTITY:  # Such means are not negative.
+            link, means = LOG, np.maximum(means, errors.min() / 2)
         return step_prior(self.order, link, means, errors, weights=self.likelihood.weights, bounds=bounds)
 
-    def projected_draws(self, rng: np.random.Generator, count: int) -> tuple[dict[str, Any], str]:
+    def projected_draws(self, rng: np.random.Generator, count: int) -> tuple[dict[str, np.ndarray], str]:
         draws, weights = unrestricted_draws(self.likelihood, rng, count)
         draws["mean"] = project_draws(self.likelihood, self.order, self.bounds, draws["mean"], weights)
         return draws, vague_prior_name(self.likelihood)
 
 
 def means_problem(fit: MeansFit) -> MeansProblem:
-    """The problem of a fit, within a plain call."""
+    """The problem of a fit as independent groups, within a plain call."""
     summary = in_working_type(summary_of(fit), float)
     support, count = summary.family.support, summary.within_df + np.count_nonzero(summary.weights)
     return MeansProblem(
@@ -235,3 +232,18 @@ def means_problem(fit: MeansFit) -> MeansProblem:
         units=summary.weights.sum() / count,
         covariance=summary.covariance,
     )
+
+
+@problem_of.register
+def _problem(fit: MeansFit) -> Problem:
+    require_good(fit.estimate)
+    groups = means_problem(fit)
+    return groups if groups.covariance is None else correlated_problem(groups, groups.covariance)
+
+
+@doubts_about.register
+def _doubts(fit: MeansFit, assumes_order: bool) -> tuple[str, ...]:
+    with route():
+        summary = summary_of(fit).for_computing(float)
+        is_contradicted = assumes_order and bool(contradicts_order(summary).any())
+    return (*[CONTRADICTED] * is_contradicted, *overdispersion_alerts(summary.dispersion))

@@ -14,6 +14,8 @@ from ordjax._core.records import Record, static
 from ordjax._results.base import Result, batch_of
 from ordjax.bayes._models.base import Observed, Problem
 from ordjax.bayes._models.read import members_of, on_shared_groups, read_fit
+from ordjax.bayes._priors.bases import entry_support, range_of
+from ordjax.bayes._priors.default.additive import AdditivePrior
 from ordjax.bayes._priors.default.prior import StepPrior
 from ordjax.bayes._priors.default.steps import parents_of
 from ordjax.bayes._priors.ordered import Ordered
@@ -23,10 +25,8 @@ from ordjax.bayes._priors.user import (
     UserPrior,
     check_ordered,
     check_starshaped,
-    entry_support,
     located,
     portable,
-    range_of,
     require_room,
     tighten,
 )
@@ -40,7 +40,7 @@ _MAX_MEMBERS = 100
 class Model(Record):
     """A NumPyro model without arguments. It is a pytree, so compiled code can take it as an argument."""
 
-    prior: StepPrior | UserPrior
+    prior: StepPrior | AdditivePrior | UserPrior
     likelihood: Observed
 
     @property
@@ -75,7 +75,7 @@ class BatchModel(Record):
         return f"<NumPyro model; priors: {'; '.join(priors)}>"
 
 
-def _user_prior(problem: Problem, prior: Any) -> UserPrior:
+def _user_prior(problem: Problem, prior: dist.Distribution) -> UserPrior:
     """The user's `prior`, checked against `problem`."""
     if not isinstance(prior, dist.Distribution):
         raise ValueError(f"prior must be a NumPyro distribution over the means, or None; got {prior!r}.")
@@ -108,9 +108,7 @@ def _user_prior(problem: Problem, prior: Any) -> UserPrior:
         bounds, edges = tighten(prior._order, *bounds), prior._order.covers(shape[-1])
     require_room(*bounds)
     parents, sequence = parents_of(edges, shape[-1])
-    return UserPrior(
-        distribution=whole, bounds=bounds, parents=parents, sequence=np.array(sequence, np.int32)
-    )
+    return UserPrior(distribution=whole, bounds=bounds, parents=parents, sequence=sequence)
 
 
 def build_model(problem: Problem, prior: dist.Distribution | None) -> Model:
@@ -120,11 +118,11 @@ def build_model(problem: Problem, prior: dist.Distribution | None) -> Model:
     return Model(prior=chosen, likelihood=problem.likelihood.without_rows())
 
 
-def model(fit: Any, prior: dist.Distribution | None = None) -> Callable[[], None]:
+def model(fit: Result, prior: dist.Distribution | None = None) -> Callable[[], None]:
     """The NumPyro model behind `compare`, for your own MCMC or SVI.
 
     Args:
-        fit: Any fit that `compare` takes, or a batch of up to 100.
+        fit: Result fit that `compare` takes, or a batch of up to 100.
         prior: A distribution over the vector of means, or None for the default prior of `compare`.
 
     Returns:

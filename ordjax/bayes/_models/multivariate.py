@@ -1,17 +1,18 @@
 """Fits of multivariate normal means with known covariances."""
 
 import math
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
 
-import jax
 import numpy as np
 import numpyro
+import numpyro.distributions as dist
 
-from ordjax._estimators.multivariate.fit import turn_over
-from ordjax._estimators.multivariate.mle import MultivariateFit, fit_multivariate
+from ordjax._backend import Array
+from ordjax._estimators.multivariate import MultivariateFit, fit_multivariate, turn_over
+from ordjax._families.links import IDENTITY
 from ordjax._results.base import summary_of
 from ordjax.bayes._models.base import Observed, Problem
+from ordjax.bayes._models.read import problem_of, require_good
 from ordjax.bayes._priors.default.prior import StepPrior, step_prior
 from ordjax.bayes._priors.ordered import Ordered
 from ordjax.orders._base import Order
@@ -23,18 +24,18 @@ class MultivariateLikelihood(Observed):
     A missing entry has zeros in `y` and in its row and column of `whitener`.
     """
 
-    y: Any
-    whitener: Any
-    log_constants: Any
+    y: Array
+    whitener: Array
+    log_constants: Array
 
-    def _log_kernels(self, mean: jax.Array) -> jax.Array:
+    def _log_kernels(self, mean: Array) -> Array:
         residuals = (self.y - mean).swapaxes(-1, -2)[..., None, :]
         return -((self.whitener * residuals).sum(axis=-1) ** 2).sum(axis=-1) / 2
 
-    def observe(self, mean: jax.Array) -> None:
+    def observe(self, mean: Array) -> None:
         numpyro.factor("log_likelihood", self._log_kernels(mean).sum())
 
-    def pointwise(self, draw: dict[str, jax.Array]) -> jax.Array:
+    def pointwise(self, draw: dict[str, Array]) -> Array:
         return self._log_kernels(draw["mean"]) + self.log_constants
 
     def observed(self) -> tuple[np.ndarray, np.ndarray]:
@@ -43,7 +44,6 @@ class MultivariateLikelihood(Observed):
         return positions, np.where(is_observed, self.y.T, np.nan)[positions]
 
 
-@dataclass(frozen=True, kw_only=True)
 class MultivariateProblem(Problem):
     """A fit by `multivariate_mle`. `root` holds the Cholesky factors of the observed entries' covariances."""
 
@@ -55,40 +55,34 @@ class MultivariateProblem(Problem):
 
     def default_prior(self) -> StepPrior:
         errors = np.sqrt(np.diagonal(self.covariance, axis1=-2, axis2=-1).T)
-        prior = step_prior(self.order, "identity", self.signs[:, None] * self.mle, errors)
+        prior = step_prior(self.order, IDENTITY, self.signs[:, None] * self.mle, errors)
         return prior if (self.signs > 0).all() else replace(prior, signs=self.signs[:, None])
 
-    def check_prior(self, prior: Any) -> None:
+    def check_prior(self, prior: dist.Distribution | None) -> None:
         if (self.signs < 0).any() and isinstance(prior, Ordered):
             raise ValueError(
                 "prior orders all variables one way, but the fit reverses some. Use the default prior, or "
                 "negate those variables in the data."
             )
 
-    def projected_draws(self, rng: np.random.Generator, count: int) -> tuple[dict[str, Any], str]:
+    def projected_draws(self, rng: np.random.Generator, count: int) -> tuple[dict[str, np.ndarray], str]:
         noise = np.einsum("kij,njk->nik", self.root, rng.standard_normal((count, *self.mle.shape)))
         covariance, draws = turn_over(self.signs, self.covariance, self.likelihood.y + noise)
         fields = fit_multivariate(draws, covariance, order=self.order)
-        return {
-            "mean": np.where(
-                fields["converged"][:, None, None], self.signs[:, None] * fields["estimate"], np.nan
-            )
-        }, "flat"
+        means = self.signs[:, None] * fields["estimate"]
+        return {"mean": np.where(fields["converged"][:, None, None], means, np.nan)}, "flat"
 
 
-def multivariate_problem(fit: MultivariateFit) -> MultivariateProblem:
-    """The problem of a fit, within a plain call."""
+@problem_of.register
+def _problem(fit: MultivariateFit) -> MultivariateProblem:
+    require_good(fit.estimate)
     summary = summary_of(fit)
     covariance, y = np.asarray(summary.covariance, float), np.asarray(summary.means, float)
     is_observed = np.isfinite(np.diagonal(covariance, axis1=-2, axis2=-1))
     both = is_observed[:, :, None] & is_observed[:, None, :]
     root = np.linalg.cholesky(np.where(both, covariance, np.eye(both.shape[-1])))
     log_constants = -np.log(np.diagonal(root, axis1=-2, axis2=-1)) - is_observed * math.log(2 * math.pi) / 2
-    likelihood = MultivariateLikelihood(
-        y=np.where(is_observed.T, y, 0),
-        whitener=(both * np.linalg.inv(root)),
-        log_constants=log_constants.sum(axis=-1),
-    )
+    whitener, known = both * np.linalg.inv(root), np.where(is_observed.T, y, 0)
     return MultivariateProblem(
         subject=f"multivariate normal means, {summary.order_name}"
         + ("" if summary.df is None else ", at the estimated covariance"),
@@ -96,10 +90,8 @@ def multivariate_problem(fit: MultivariateFit) -> MultivariateProblem:
         index=(summary.variables, summary.labels),
         unrestricted=y,
         mle=np.asarray(summary.estimate, float),
-        likelihood=likelihood,
+        likelihood=MultivariateLikelihood(y=known, whitener=whitener, log_constants=log_constants.sum(-1)),
         order=summary.order,
-        bounds=None,
-        support=(-math.inf, math.inf),
         covariance=covariance,
         root=root,
         signs=summary.signs,

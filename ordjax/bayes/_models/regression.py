@@ -1,70 +1,79 @@
 """The Bayesian model of a regression. Its vector holds the coefficients, and then each term's effect."""
 
 import dataclasses
-from dataclasses import dataclass
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
 from ordjax._backend import Array, route, xp
 from ordjax._core.records import static
-from ordjax._estimators.regression import RegressionFit
-from ordjax._estimators.regression.fit import level_names, parameter_labels
-from ordjax._estimators.regression.solvers.newton import maximise
-from ordjax._estimators.regression.summary import RegressionSummary
-from ordjax._families import FAMILIES
+from ordjax._estimators.regression import (
+    RegressionFit,
+    RegressionSummary,
+    level_names,
+    maximise,
+    parameter_labels,
+)
+from ordjax._families import Likelihood, as_family
+from ordjax._kernels.arithmetic import times
 from ordjax._results.base import summary_of
 from ordjax.bayes._models.base import Observed, Problem
-from ordjax.bayes._models.means import SCALE_PRIOR_DF
-from ordjax.bayes._priors.default.additive import additive_prior
+from ordjax.bayes._models.means import sample_precision
+from ordjax.bayes._models.read import problem_of, require_good
+from ordjax.bayes._priors.default.additive import AdditivePrior, additive_prior
 
+# The prior holds dense matrices with a row and a column for each parameter.
 _MAX_PARAMETERS = 2000
+# An exact fit leaves no scatter, so its dispersion is at least this part of the data's own.
+_LEAST_DISPERSION = 1e-6
 _ONLY_NUTS = 'A regression takes only method="nuts", with the default prior.'
 
 
 class RegressionLikelihood(Observed):
-    """Rows with the free `columns`, whose effects stand at `places` in the vector.
+    """Rows with the free `columns`, which add the vector's entries at `places`, times any `shares`.
 
     `dispersion` is the scale of its own prior if it `is_estimated`. Counts then have the extended
     quasi-likelihood of Nelder and Pregibon (1987). `peak` is each row's kernel at its own mean.
     """
 
-    columns: Any
-    places: Any
-    y: Any
-    units: Any
-    peak: Any
-    dispersion: Any
+    columns: Array
+    places: Array
+    shares: Array | None = None
+    y: np.ndarray
+    units: np.ndarray
+    peak: Array
+    dispersion: Array
+    likelihood: Likelihood
     is_estimated: bool = static()
-    family: str = static()
 
-    def _linear(self, vector: Any) -> Any:
-        free = xp.matmul(vector[..., : self.columns.shape[1]], self.columns.T, precision="highest")
-        return free + vector[..., self.places].sum(axis=-2)
+    @classmethod
+    def _upgrade(cls, version: int, fields: dict[str, Any]) -> dict[str, Any]:
+        if "family" in fields:
+            fields["likelihood"] = as_family(fields.pop("family")).likelihood()
+        return super()._upgrade(version, fields)
+
+    def _linear(self, vector: Array) -> Array:
+        effects = vector[..., self.places] if self.shares is None else vector[..., self.places] * self.shares
+        return times(vector[..., : self.columns.shape[1]], self.columns.T) + effects.sum(axis=-2)
 
     def observe(self, mean: Array) -> None:
-        family, eta, dispersion = FAMILIES[self.family], self._linear(mean), self.dispersion
+        family, dispersion, normaliser = self.likelihood.family, self.dispersion, 0 * self.peak
         if self.is_estimated:
-            precision = numpyro.sample("raw_precision", dist.Gamma(SCALE_PRIOR_DF / 2, SCALE_PRIOR_DF / 2))
-            dispersion = numpyro.deterministic("scale", jnp.sqrt(dispersion / precision)) ** 2
-        log_density = self.units * (family.likelihood().kernel(self.y, eta) - self.peak) / dispersion
-        if self.is_estimated and (family.is_discrete or family.has_free_scale):
-            log_density = log_density + (self.units > 0) * jnp.log(precision) / 2
-        elif self.is_estimated:
-            peak = family.log_peak(self.y, jnp.where(self.units > 0, self.units, 1), dispersion)
-            log_density = log_density + (self.units > 0) * peak
-        numpyro.factor("log_likelihood", log_density.sum())
+            precision = sample_precision()
+            dispersion = numpyro.deterministic("scale", xp.sqrt(dispersion / precision)) ** 2
+            normaliser = xp.log(precision) / 2
+            if not (family.is_discrete or family.has_free_scale):
+                normaliser = family.log_peak(self.y, xp.where(self.units > 0, self.units, 1), dispersion)
+        kernel = self.units * (self.likelihood.kernel(self.y, self._linear(mean)) - self.peak) / dispersion
+        numpyro.factor("log_likelihood", (kernel + (self.units > 0) * normaliser).sum())
 
     def pointwise(self, draw: dict[str, Array]) -> Array:
-        family, mean = FAMILIES[self.family], FAMILIES[self.family].link.inverse(self._linear(draw["mean"]))
+        family, mean = self.likelihood.family, self.likelihood.link.inverse(self._linear(draw["mean"]))
         dispersion = xp.asarray(draw["scale"] ** 2 if "scale" in draw else self.dispersion)[..., None]
-        return (
-            family.log_density(self.y, self.units, mean, dispersion)
-            - family.is_discrete * xp.log(dispersion) / 2
-        )
+        log_density = family.log_density(self.y, self.units, mean, dispersion)
+        return log_density - family.is_discrete * xp.log(dispersion) / 2
 
     def observed(self) -> tuple[np.ndarray, np.ndarray]:
         positions = np.flatnonzero(self.units)
@@ -82,25 +91,24 @@ def _rough_fit(fit: RegressionSummary) -> RegressionSummary:
     return dataclasses.replace(fit, **solution._asdict())
 
 
-@dataclass(frozen=True, kw_only=True)
 class RegressionProblem(Problem):
+    likelihood: RegressionLikelihood
     fit: RegressionSummary
 
-    def check_prior(self, prior: Any) -> None:
-        raise ValueError(
-            f"{_ONLY_NUTS} For another prior, use ordjax.bayes.MonotonicEffect in a NumPyro model."
-        )
+    def check_prior(self, prior: dist.Distribution | None) -> None:
+        raise ValueError(f"{_ONLY_NUTS} For another, use ordjax.bayes.MonotonicEffect in a NumPyro model.")
 
-    def projected_draws(self, rng: np.random.Generator, count: int) -> tuple[dict[str, Any], str]:
+    def projected_draws(self, rng: np.random.Generator, count: int) -> tuple[dict[str, np.ndarray], str]:
         raise ValueError(_ONLY_NUTS)
 
-    def default_prior(self) -> Any:
+    def default_prior(self) -> AdditivePrior:
         with route():
-            return additive_prior(_rough_fit(self.fit), self.likelihood.dispersion)  # type: ignore[attr-defined]
+            return additive_prior(_rough_fit(self.fit), self.likelihood.dispersion)
 
 
-def regression_problem(result: RegressionFit) -> RegressionProblem:
-    """The problem of one concrete fit, within a plain call."""
+@problem_of.register
+def _problem(result: RegressionFit) -> RegressionProblem:
+    require_good(summary_of(result).parameters)
     fit: Any = summary_of(result).for_computing()
     if (rows := fit.rows).size > _MAX_PARAMETERS:
         raise ValueError(
@@ -111,15 +119,17 @@ def regression_problem(result: RegressionFit) -> RegressionProblem:
     design, rows, family = fit.design, fit.rows, fit.family
     y, dispersion = fit.y * fit.unit + fit.centre, fit.dispersion
     if dispersion is None:
-        dispersion = fit.pearson() / max(fit.count() - fit.dimension(), 1)
-        # An exact fit leaves no scatter, so fall back on a small part of the data's own.
-        dispersion = max(dispersion, 1e-6) * fit.unit**2
-    starts = np.cumsum([rows.columns.shape[1], *rows.sizes])[:-1, None]
+        dispersion = (
+            max(fit.pearson() / max(fit.count() - fit.dimension(), 1), _LEAST_DISPERSION) * fit.unit**2
+        )
+    places, shares, start = [np.zeros((0, len(y)), np.int32)], [np.zeros((0, len(y)))], rows.columns.shape[1]
+    for codes, own, size in zip(rows.codes, rows.shares, rows.sizes, strict=True):
+        shares.append(np.ones((1, len(y))) if own is None else np.vstack([1 - own.sum(axis=-1), own.T]))
+        places.append(start + np.minimum(codes + np.arange(len(shares[-1]))[:, None], size - 1))
+        start = start + size
     peak = 0 * y if family.has_free_scale else family.log_kernel(y, y)
-    mle, unrestricted = (
-        np.concatenate([x.coefficients, *x.effects])
-        for x in (fit.estimates(), fit.unrestricted().estimates())
-    )
+    estimates = fit.estimates(), fit.unrestricted().estimates()
+    mle, unrestricted = (np.concatenate([one.coefficients, *one.effects]) for one in estimates)
     levels = [(term.name, level_names(term.labels.values)) for term in design.terms]
     return RegressionProblem(
         subject=fit.subject,
@@ -129,16 +139,14 @@ def regression_problem(result: RegressionFit) -> RegressionProblem:
         mle=mle,
         likelihood=RegressionLikelihood(
             columns=rows.columns @ np.linalg.inv(design.whitening),
-            places=np.reshape(rows.codes, (-1, len(y))).astype(np.int32) + starts.astype(np.int32),
+            places=np.vstack(places).astype(np.int32),
+            shares=None if all(own is None for own in rows.shares) else np.vstack(shares),
             y=y,
             units=fit.units,
             peak=peak,
             dispersion=np.asarray(dispersion, float),
             is_estimated=fit.dispersion is None,
-            family=fit.family.name,
+            likelihood=fit.likelihood,
         ),
-        order=None,
-        bounds=None,
-        support=(-np.inf, np.inf),
         fit=fit,
     )

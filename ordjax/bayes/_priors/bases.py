@@ -1,7 +1,6 @@
 """What the priors need from a base distribution, also where NumPyro lacks it."""
 
 import inspect
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,14 +9,29 @@ import numpyro.distributions as dist
 from jax.scipy.special import digamma, polygamma
 from numpyro.distributions import constraints
 
+from ordjax._backend import Array
 from ordjax._inputs.arrays import is_traced
-from ordjax.bayes._transforms.bounds import as_end, from_line, to_line
+from ordjax.bayes._transforms.bounds import End, as_end, from_line, to_line
 
 # The distance between the quartiles of a standard normal.
 _QUARTILE_RANGE = 1.349
 
 
-def support_ends(base: Any) -> tuple[Any, Any]:
+def entry_support(distribution: dist.Distribution) -> constraints.Constraint:
+    """The support, less any declaration that its entries are independent."""
+    support = distribution.support
+    while isinstance(support, constraints.independent):
+        support = support.base_constraint
+    return support
+
+
+def range_of(distribution: dist.Distribution) -> tuple[Array | float, Array | float]:
+    """The ends of the support of each entry."""
+    support = entry_support(distribution)
+    return getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
+
+
+def support_ends(base: dist.Distribution) -> tuple[End, End]:
     """The lower and upper end of the support of `base`, after checking that it can be a base."""
     if not isinstance(base, dist.Distribution):
         raise ValueError(f"base must be a NumPyro distribution, such as dist.Normal(0, 1); got {base!r}.")
@@ -26,9 +40,7 @@ def support_ends(base: Any) -> tuple[Any, Any]:
             f"base must be a distribution of one number, but has event shape {base.event_shape}. "
             "Give the distribution that all entries share, without to_event."
         )
-    support = base.support
-    if isinstance(support, constraints.independent):
-        support = support.base_constraint
+    support = entry_support(base)
     kinds = (type(constraints.real), constraints.greater_than, constraints.less_than, constraints.interval)
     if not isinstance(support, kinds):
         raise ValueError(
@@ -39,11 +51,11 @@ def support_ends(base: Any) -> tuple[Any, Any]:
     return as_end(lower, "lower"), as_end(upper, "upper")
 
 
-def _unexpanded(base: Any) -> Any:
+def _unexpanded(base: dist.Distribution) -> dist.Distribution:
     return base.base_dist if isinstance(base, dist.ExpandedDistribution) else base
 
 
-def show(value: Any) -> str:
+def show(value: Array | float) -> str:
     """A parameter in a few characters."""
     if is_traced(value) or np.size(value) > 8:
         return f"<array {np.shape(value)}>" if np.ndim(value) else "<traced>"
@@ -51,7 +63,7 @@ def show(value: Any) -> str:
     return " ".join(shown.split())
 
 
-def describe(base: Any) -> str:
+def describe(base: dist.Distribution) -> str:
     """The family and parameters of `base`, such as `Normal(loc=0, scale=1)`."""
     base = _unexpanded(base)
     names = [name for name in inspect.signature(type(base)).parameters if name in base.arg_constraints]
@@ -64,14 +76,14 @@ def describe(base: Any) -> str:
     return f"{type(base).__name__}({', '.join(shown)})"
 
 
-def log_density(base: Any, x: jax.Array) -> jax.Array:
+def log_density(base: dist.Distribution, x: jax.Array) -> jax.Array:
     """The sum of the base's log density over the last axis of `x`, whose other axes are a batch."""
     x = jnp.expand_dims(x, range(len(base.batch_shape) + 1 - x.ndim))
     return base.log_prob(jnp.moveaxis(x, -1, 0)).sum(0)
 
 
 @jax.jit
-def _invert_cdf(base: Any, probability: jax.Array, lower: Any, upper: Any) -> jax.Array:
+def _invert_cdf(base: dist.Distribution, probability: jax.Array, lower: End, upper: End) -> jax.Array:
     """Quantiles by bisection on a logarithmic scale, with the derivative that their equation implies."""
     precision = jnp.finfo(probability.dtype)
     fixed, fixed_probability, *ends = jax.lax.stop_gradient((base, probability, lower, upper))
@@ -90,7 +102,7 @@ def _invert_cdf(base: Any, probability: jax.Array, lower: Any, upper: Any) -> ja
     return x - (miss - jax.lax.stop_gradient(miss)) / density
 
 
-def quantile(base: Any, probability: jax.Array, lower: Any, upper: Any) -> jax.Array:
+def quantile(base: dist.Distribution, probability: jax.Array, lower: End, upper: End) -> jax.Array:
     """The base's quantiles, also where NumPyro has none or needs TensorFlow Probability for them."""
     base = _unexpanded(base)
     try:
@@ -100,7 +112,9 @@ def quantile(base: Any, probability: jax.Array, lower: Any, upper: Any) -> jax.A
         return _invert_cdf(base, jnp.broadcast_to(probability, shape), lower, upper)
 
 
-def draw(base: Any, key: jax.Array, shape: tuple[int, ...], size: int, lower: Any, upper: Any) -> jax.Array:
+def draw(
+    base: dist.Distribution, key: jax.Array, shape: tuple[int, ...], size: int, lower: End, upper: End
+) -> jax.Array:
     """Independent draws of shape `(*shape, size)`, where `shape` ends in a batch shape that fits the base."""
     try:
         draws = base.expand((size, *shape)).sample(key)
@@ -110,12 +124,12 @@ def draw(base: Any, key: jax.Array, shape: tuple[int, ...], size: int, lower: An
     return jnp.moveaxis(draws, 0, -1)
 
 
-def logit_beta_moments(first: Any, second: Any) -> tuple[jax.Array, jax.Array]:
+def logit_beta_moments(first: Array, second: Array) -> tuple[jax.Array, jax.Array]:
     """The mean and standard deviation of the logit of a Beta variable."""
     return digamma(first) - digamma(second), jnp.sqrt(polygamma(1, first) + polygamma(1, second))
 
 
-def centre_and_spread(base: Any, lower: Any, upper: Any) -> tuple[Any, Any]:
+def centre_and_spread(base: dist.Distribution, lower: End, upper: End) -> tuple[Array | float, Array | float]:
     """Where the base lies once `to_line` has mapped it, and how wide it is there.
 
     Any values give a valid reparameterisation, and better ones a faster sampler.
@@ -135,7 +149,7 @@ def centre_and_spread(base: Any, lower: Any, upper: Any) -> tuple[Any, Any]:
     return (first + third) / 2, jnp.abs(third - first) / _QUARTILE_RANGE
 
 
-def _quartiles(base: Any, lower: Any, upper: Any) -> jax.Array:
+def _quartiles(base: dist.Distribution, lower: End, upper: End) -> jax.Array:
     """Roughly the two quartiles, in either order, along a new first axis."""
     sides = jnp.array([-0.5, 0.5]).reshape((2,) + (1,) * len(base.batch_shape))
     if isinstance(base, dist.FoldedDistribution):
@@ -145,7 +159,7 @@ def _quartiles(base: Any, lower: Any, upper: Any) -> jax.Array:
     # The inner distribution may have a formula, where the cdf has no derivative in the parameters.
     ends = support_ends(base.base_dist)
     centre, spread = centre_and_spread(base.base_dist, *ends)
-    points = from_line(centre + sides * _QUARTILE_RANGE * spread, *ends)[0]
+    points = from_line(sides * _QUARTILE_RANGE * spread + centre, *ends)[0]
     for transform in base.transforms:
         points = transform(points)
     return points

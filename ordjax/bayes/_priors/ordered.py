@@ -5,15 +5,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpyro.distributions as dist
 from numpyro.distributions.batch_util import promote_batch_shape
 
 from ordjax._inputs.checks import check_integer
 from ordjax.bayes._priors import bases
 from ordjax.bayes._priors.vector_prior import VectorPrior, promote_stacked
-from ordjax.bayes._transforms.bounds import destandardise, standard_ends, standardise
+from ordjax.bayes._transforms.bounds import End, destandardise, standard_ends, standardise
 from ordjax.bayes._transforms.constraints import OrderedConstraint, as_prior_order
 from ordjax.orders._extensions import TooManyDownSetsError, log_order_probability
 from ordjax.orders._kinds import Chain
+from ordjax.orders._labelled import LabelledOrder
 from ordjax.orders._rankings import random_ranks
 
 
@@ -48,10 +50,15 @@ class Ordered(VectorPrior):
 
     pytree_data_fields = ("base",)
     pytree_aux_fields = ("size", "_order", "_named")
-    _named: Any = None
+    _named: LabelledOrder | None = None
 
     def __init__(
-        self, base: Any, size: int, order: Any = "increasing", *, validate_args: bool | None = None
+        self,
+        base: dist.Distribution,
+        size: int,
+        order: Any = "increasing",
+        *,
+        validate_args: bool | None = None,
     ) -> None:
         lower, upper = bases.support_ends(base)
         self.base = base
@@ -76,7 +83,7 @@ class Ordered(VectorPrior):
             return self._support._rising(ascending)
         return jnp.take_along_axis(ascending, random_ranks(rank_key, self._order, self.size, shape), -1)
 
-    def _ends(self) -> tuple[Any, Any]:
+    def _ends(self) -> tuple[End, End]:
         return self._support.lower, self._support.upper
 
     def _log_constant(self) -> float:

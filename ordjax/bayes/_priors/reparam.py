@@ -1,13 +1,12 @@
 """The non-centred form of the priors, for models in which their parameters are random."""
 
-from typing import Any
-
 import jax
 import numpyro
 import numpyro.distributions as dist
 from numpyro.distributions import constraints
 from numpyro.infer.reparam import Reparam
 
+from ordjax._backend import Array
 from ordjax.bayes._priors.vector_prior import VectorPrior
 from ordjax.bayes._transforms.support import as_vectors
 
@@ -29,7 +28,7 @@ class _Latent(dist.Distribution):
     def sample(self, key: jax.Array, sample_shape: tuple[int, ...] = ()) -> jax.Array:
         return self.prior._sample_latent(key, sample_shape)
 
-    def log_prob(self, value: Any) -> jax.Array:
+    def log_prob(self, value: Array) -> jax.Array:
         return self.prior._from_latent(as_vectors(value))[1] + self.prior._log_constant()
 
 
@@ -52,7 +51,9 @@ class OrderedReparam(Reparam):
         ['scale', 'x', 'x_latent']
     """
 
-    def __call__(self, name: str, fn: Any, obs: Any) -> tuple[Any, Any]:
+    def __call__(
+        self, name: str, fn: dist.Distribution, obs: Array | None
+    ) -> tuple[dist.Distribution | None, Array]:
         if obs is not None:
             return fn, obs
         prior, expand_shape, event_dim = self._unwrap(fn)

@@ -4,8 +4,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
 from numpyro.distributions.batch_util import promote_batch_shape
 
+from ordjax._backend import Array
 from ordjax._inputs.checks import check_integer
 from ordjax.bayes._priors import bases
 from ordjax.bayes._priors.ordered import Ordered
@@ -48,7 +51,7 @@ class Starshaped(VectorPrior):
 
     def __init__(
         self,
-        base: Any,
+        base: dist.Distribution,
         size: int,
         side: str = "upper",
         weights: Any = None,
@@ -64,20 +67,20 @@ class Starshaped(VectorPrior):
             batch_shape = jnp.broadcast_shapes(base.batch_shape, self._support._batch_shape())
         except ValueError:
             raise ValueError(
-                f"weights has shape {self.weights.shape}, whose leading axes do not broadcast with the "
-                f"base's batch shape {base.batch_shape}."
+                f"weights has shape {np.shape(weights)}, whose leading axes do not broadcast "
+                f"with the base's batch shape {base.batch_shape}."
             ) from None
         # What is drawn from the base: all running means, or the first mean alone.
         self._source = Ordered(base.expand(batch_shape), self.size if side == "upper" else 1)
         super().__init__(batch_shape, (self.size,), validate_args=validate_args)
 
     @property
-    def base(self) -> Any:
+    def base(self) -> dist.Distribution:
         """The base distribution, with the prior's batch shape."""
         return self._source.base
 
     @property
-    def weights(self) -> Any:
+    def weights(self) -> Array | None:
         """The weights, or None if they are equal."""
         return self._support.weights
 
@@ -110,9 +113,8 @@ class Starshaped(VectorPrior):
         if self.side == "upper":
             return running_means.from_running(source, jnp.diff(source), self.weights), log_density
         fractions, log_slopes = from_line(latent[..., 1:], *per_row(latent.dtype, 0, 1))
-        return running_means.from_fractions(source, fractions, self.weights)[0], log_density + log_slopes.sum(
-            -1
-        )
+        means, _ = running_means.from_fractions(source, fractions, self.weights)
+        return means, log_density + log_slopes.sum(-1)
 
     def _sample_latent(self, key: jax.Array, sample_shape: tuple[int, ...]) -> jax.Array:
         source_key, fraction_key = jax.random.split(key)

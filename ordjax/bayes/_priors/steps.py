@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 from numpyro.distributions import biject_to
 from numpyro.distributions.batch_util import promote_batch_shape
 
@@ -50,10 +51,17 @@ def log_paths(size: int, rates: Array) -> tuple[Array, Array]:
     return path, path + ways.astype(rates.dtype)
 
 
-def log_sum(logs: Any, axis: Any) -> Any:
+def log_sum(logs: Array, axis: int | tuple[int, ...]) -> Array:
     """`log Σ exp`, of finite logarithms."""
     top = ops.stop_gradient(logs.max(axis=axis, keepdims=True))
     return xp.squeeze(top, axis) + xp.log(xp.exp(logs - top).sum(axis=axis))
+
+
+def by_levels(size: int, rates: Array) -> tuple[Array, Array]:
+    """For 1 to `size` levels: the log of a path's density besides the base, and of their probability."""
+    paths, terms = log_paths(size, rates)
+    constants = log_sum(terms, -1)[..., None] + math.log(terms.shape[-2])
+    return log_sum(paths - constants, -2), log_sum(terms - constants, -2)
 
 
 @storable
@@ -62,7 +70,7 @@ class StepsConstraint(OrderedConstraint):
 
 
 @biject_to.register(StepsConstraint)
-def _refuse(constraint: StepsConstraint) -> Any:
+def _refuse(constraint: StepsConstraint) -> None:
     raise ValueError(HAS_ATOMS)
 
 
@@ -97,7 +105,7 @@ class Steps(VectorPrior):
 
     def __init__(
         self,
-        base: Any,
+        base: dist.Distribution,
         size: int,
         order: Any = "increasing",
         *,
@@ -124,21 +132,16 @@ class Steps(VectorPrior):
         super().__init__(shape, (self.size,), validate_args=validate_args)
 
     @property
-    def _rates(self) -> Any:
+    def _rates(self) -> Array:
         """The rates that are mixed, `(..., rates)`."""
         return default_rates(self.size) if self.rate is None else self.rate[..., None]
 
-    def _by_levels(self) -> tuple[Array, Array]:
-        """For 1 to `size` levels: the log of a path's density besides the base, and of their probability."""
-        paths, terms = log_paths(self.size, jnp.asarray(self._rates))
-        constants = log_sum(terms, -1)[..., None] + math.log(terms.shape[-2])
-        return log_sum(paths - constants, -2), log_sum(terms - constants, -2)
-
-    def sample(self, key: jax.Array, sample_shape: tuple[int, ...] = ()) -> Array:
+    def sample(self, key: jax.Array, sample_shape: tuple[int, ...] = ()) -> jax.Array:
         """Exact independent draws, of shape `(*sample_shape, *batch_shape, size)`."""
         shape = (*sample_shape, *self.batch_shape)
         count_key, place_key, level_key = jax.random.split(key, 3)
-        steps = jax.random.categorical(count_key, self._by_levels()[1], shape=shape)[..., None]
+        log_probabilities = by_levels(self.size, jnp.asarray(self._rates))[1]
+        steps = jax.random.categorical(count_key, log_probabilities, shape=shape)[..., None]
         places = jnp.broadcast_to(jnp.arange(1, self.size), (*shape, self.size - 1))
         is_step = jax.random.permutation(place_key, places, axis=-1, independent=True) <= steps
         level = jnp.cumsum(jnp.concatenate([jnp.zeros_like(steps), is_step], -1), -1)
@@ -146,12 +149,12 @@ class Steps(VectorPrior):
         levels = jnp.sort(jnp.where(jnp.arange(self.size) <= steps, draws, jnp.inf))
         return self._support._rising(jnp.take_along_axis(levels, level, -1))
 
-    def _log_kernel(self, value: Array) -> Array:
+    def _log_kernel(self, value: jax.Array) -> jax.Array:
         """With respect to length in each distinct level."""
         value = jnp.broadcast_to(value, jnp.broadcast_shapes(value.shape, self.shape()))
         is_new = jnp.diff(value, prepend=jnp.nan) != 0
         levels = jnp.moveaxis(self.base.log_prob(jnp.moveaxis(value, -1, 0)), 0, -1)
-        paths = jnp.broadcast_to(self._by_levels()[0], value.shape)
+        paths = jnp.broadcast_to(by_levels(self.size, jnp.asarray(self._rates))[0], value.shape)
         path = jnp.take_along_axis(paths, is_new.sum(-1, keepdims=True) - 1, -1)[..., 0]
         return jnp.where(is_new, levels, 0).sum(-1) + jnp.where(path < LOG_ZERO / 2, -jnp.inf, path)
 

@@ -1,16 +1,15 @@
 """A prior that the user gives: its checks, its name, and its restriction to a fit's bounds."""
 
 import graphlib
-import math
-from typing import Any
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from numpyro.distributions import constraints
 
+from ordjax._backend import Array
 from ordjax._core.labels import Labels
 from ordjax._core.records import Record
 from ordjax._core.storage import storable
@@ -22,6 +21,8 @@ from ordjax.bayes._priors.vector_prior import VectorPrior
 from ordjax.orders._base import Order, PartialOrder
 from ordjax.orders._labelled import locate
 
+_Prior = TypeVar("_Prior")
+
 
 def describe(prior: dist.Distribution, is_bounded: bool = False) -> str:
     """A distribution with its parameters, such as `Normal(loc=0, scale=1)`."""
@@ -31,21 +32,7 @@ def describe(prior: dist.Distribution, is_bounded: bool = False) -> str:
     return f"{name}, within the bounds" if is_bounded else name
 
 
-def entry_support(distribution: dist.Distribution) -> Any:
-    """The support, less any declaration that its entries are independent."""
-    support = distribution.support
-    while isinstance(support, constraints.independent):
-        support = support.base_constraint
-    return support
-
-
-def range_of(distribution: dist.Distribution) -> tuple[Any, Any]:
-    """The ends of the support of each entry."""
-    support = entry_support(distribution)
-    return getattr(support, "lower_bound", -math.inf), getattr(support, "upper_bound", math.inf)
-
-
-def located(prior: Any, labels: Labels) -> Any:
+def located(prior: _Prior, labels: Labels) -> _Prior | Ordered | Steps:
     """`prior`, with an order by label turned into one of positions among a fit's `labels`."""
     if not isinstance(prior, Ordered | Steps) or prior._named is None or prior.size != len(labels):
         return prior
@@ -62,7 +49,7 @@ def _is_same(one: Order, other: Order, size: int) -> bool:
     return np.array_equal(own, others) or one.as_chain(size) == (other.as_chain(size) or "no chain")
 
 
-def check_ordered(prior: Any, order: Order | None, size: int, support: tuple[float, float]) -> None:
+def check_ordered(prior: VectorPrior, order: Order | None, size: int, support: tuple[float, float]) -> None:
     """Require that a prior with a base is on `size` means that obey `order` and lie in `support`."""
     if prior.event_shape != (size,):
         raise ValueError(
@@ -75,9 +62,9 @@ def check_ordered(prior: Any, order: Order | None, size: int, support: tuple[flo
             else "Use the default prior, or Starshaped for starshaped means."
         )
         raise ValueError(f"prior is {prior._order}, but the fit is {order}. {remedy}")
-    low, high = range_of(prior.base)
+    low, high = bases.range_of(prior.base)
     if not is_traced(low, high) and (
-        np.any(np.asarray(low) < support[0]) or np.any(np.asarray(high) > support[1])
+        np.asarray(low).min() < support[0] or np.asarray(high).max() > support[1]
     ):
         raise ValueError(
             f"prior has the base {describe(prior.base)}, but these means lie between {support[0]} and "
@@ -94,13 +81,14 @@ class _Closure:
 
 
 jax.tree_util.register_static(_Closure)
+Portable: TypeAlias = dist.Distribution | _Closure
 
 
-def portable(distribution: dist.Distribution) -> Any:
+def portable(distribution: dist.Distribution) -> Portable:
     """`distribution` as an argument of a compiled function, which `restored` undoes."""
     kinds = []
 
-    def note(node: Any) -> bool:
+    def note(node: object) -> bool:
         if isinstance(node, dist.Distribution | dist.transforms.Transform):
             kinds.append(type(node).__module__.partition(".")[0])
         return False
@@ -109,7 +97,7 @@ def portable(distribution: dist.Distribution) -> Any:
     return distribution if set(kinds) <= {"numpyro", "ordjax"} else _Closure(distribution)
 
 
-def restored(argument: Any) -> dist.Distribution:
+def restored(argument: Portable) -> dist.Distribution:
     """The distribution that `portable` was given."""
     return argument.value if isinstance(argument, _Closure) else argument
 
@@ -121,10 +109,10 @@ class UserPrior(Record):
     `parents`, the sampler moves coordinates that map onto the part of it within the bounds.
     """
 
-    distribution: Any
-    bounds: Any = None
-    parents: Any = None
-    sequence: Any = None
+    distribution: Portable
+    bounds: tuple[Array, Array] | None = None
+    parents: Array | None = None
+    sequence: Array | None = None
 
     def draw(self) -> jax.Array:
         """Sample the means, inside a NumPyro model."""
@@ -141,10 +129,10 @@ class UserPrior(Record):
         numpyro.factor("prior", prior.log_prob(mean) + log_slope - logistic.log_prob(free))
         return numpyro.deterministic("mean", mean)
 
-    def _place(self, free: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def _place(self, free: Array) -> tuple[jax.Array, jax.Array]:
         """Each mean in turn, in what its predecessors and bounds leave it, and the log Jacobian."""
 
-        def place(means: jax.Array, entry: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
+        def place(means: jax.Array, entry: tuple[Any, ...]) -> tuple[jax.Array, jax.Array]:
             index, parents, value, lower, high = entry
             low = jnp.maximum(lower, means[parents].max())
             has_low, has_high = jnp.isfinite(low), jnp.isfinite(high)
@@ -157,7 +145,7 @@ class UserPrior(Record):
             log_slope = jnp.log(length) + has_low * log_sigmoid(value) + has_high * log_sigmoid(-value)
             return means.at[index].set(mean), log_slope
 
-        entries = (jnp.asarray(x)[self.sequence] for x in (self.parents, free, *self.bounds))
+        entries = (jnp.asarray(x)[self.sequence] for x in (self.parents, free, *(self.bounds or ())))
         means, log_slopes = jax.lax.scan(place, jnp.full(len(free) + 1, -jnp.inf), (self.sequence, *entries))
         return means[:-1], log_slopes.sum()
 
@@ -165,7 +153,7 @@ class UserPrior(Record):
         return describe(restored(self.distribution), self.bounds is not None)
 
 
-def check_starshaped(prior: Any, order: Order | None, weights: np.ndarray | None) -> None:
+def check_starshaped(prior: VectorPrior, order: Order | None, weights: Array | None) -> None:
     """Require the fit's side and weights, or the posterior would obey another order than the MLE."""
     if prior._order != order:
         raise ValueError(f"prior is {prior._order}, but the fit is {order}. Give both the same order.")

@@ -10,11 +10,11 @@ from numpyro.distributions.batch_util import promote_batch_shape
 
 from ordjax._inputs.arrays import is_traced
 from ordjax.bayes._transforms.bounds import from_line, per_row
-from ordjax.bayes._transforms.support import as_vectors
+from ordjax.bayes._transforms.support import VectorConstraint, as_vectors
 
 
 @jax.jit
-def _screen(support: Any, value: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _screen(support: VectorConstraint, value: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Which vectors are in the support, and `value` with a harmless constant in place of the others.
 
     A base may give NaN outside its support, and that would pass through a mask into the gradient.
@@ -47,7 +47,7 @@ class VectorPrior(dist.Distribution):
         # Adding, unlike selecting, keeps the NaN that marks a row with a bad traced parameter.
         return self._log_kernel(safe) + self._log_constant() + jnp.where(inside, 0, -jnp.inf)
 
-    def _log_constant(self) -> Any:
+    def _log_constant(self) -> float:
         """The part of the log density that depends neither on the value nor on any parameter."""
         return 0.0
 
@@ -63,7 +63,7 @@ class VectorPrior(dist.Distribution):
         raise NotImplementedError
 
 
-def promote_stacked(prior: Any, inner: str) -> Any:
+def promote_stacked(prior: VectorPrior, inner: str) -> VectorPrior:
     """A prior that NumPyro's `scan` has stacked, with the batch shape of its distribution `inner`.
 
     NumPyro's own rule sees only array parameters, and would line up the steps with a plate's axis.

@@ -7,14 +7,14 @@ given data, which pin down long sums of gaps: here each such sum is one coordina
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ordjax._kernels.arithmetic import with_value
-from ordjax.bayes._transforms.bounds import broadcast_rows, per_row, split_between, strictly_inside
+from ordjax.bayes._transforms.bounds import End, broadcast_rows, per_row, split_between, strictly_inside
 
 
 class Bisection(NamedTuple):
@@ -48,7 +48,7 @@ def bisection(size: int) -> Bisection:
     return Bisection(left, right, paths)
 
 
-def _kinds(size: int, lower: Any, upper: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _kinds(size: int, lower: End, upper: End) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Whether each entry is placed above something and below something, and its coordinate's unit."""
     left, right, _ = bisection(size)
     has_left, has_right = (left > 0) | (lower is not None), (right <= size) | (upper is not None)
@@ -68,11 +68,11 @@ def log_gaps(to_left: jax.Array, to_right: jax.Array) -> jax.Array:
 
 def undo_rounding(x: jax.Array) -> jax.Array:
     """`x` made increasing: a cumulative sum is added up as a tree, so rounding can swap neighbours."""
-    return with_value(x, jax.lax.cummax(jax.lax.stop_gradient(x), x.ndim - 1))
+    return jnp.asarray(with_value(x, jax.lax.cummax(jax.lax.stop_gradient(x), x.ndim - 1)))
 
 
 @jax.jit
-def constrain(free: jax.Array, lower: Any, upper: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
+def constrain(free: jax.Array, lower: End, upper: End) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The increasing vector, the log Jacobian determinant, and the gaps between neighbours.
 
     The last two come from the coordinates, so they stay accurate where neighbours round to a tie.
@@ -108,16 +108,13 @@ def constrain(free: jax.Array, lower: Any, upper: Any) -> tuple[jax.Array, jax.A
 
 
 @jax.jit
-def unconstrain(x: jax.Array, lower: Any, upper: Any) -> jax.Array:
+def unconstrain(x: jax.Array, lower: End, upper: End) -> jax.Array:
     """The coordinates of an increasing vector. They are finite at ties too."""
     x = broadcast_rows(x, lower, upper)
-    size = x.shape[-1]
+    size, ends = x.shape[-1], per_row(x.dtype, lower, upper)
     left, right, _ = bisection(size)
     has_left, has_right, unit = _kinds(size, lower, upper)
-    first, last = (
-        jnp.broadcast_to(0 if end is None else end, (*x.shape[:-1], 1))
-        for end in per_row(x.dtype, lower, upper)
-    )
+    first, last = (jnp.broadcast_to(0 if end is None else end, x[..., :1].shape) for end in ends)
     padded = jnp.concatenate([first, x, last], -1)
     split = split_between(x, padded[..., left], padded[..., right], has_left, has_right)
     return split / unit.astype(x.dtype)

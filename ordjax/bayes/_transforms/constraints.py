@@ -7,9 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions import biject_to
 
+from ordjax._backend import Array
 from ordjax._inputs.arrays import as_weights, float_type, is_traced
 from ordjax._inputs.checks import Checks, check_option, is_finite
 from ordjax.bayes._transforms import chain, partial, running_means
+from ordjax.bayes._transforms.bounds import End
 from ordjax.bayes._transforms.support import Bijection, VectorConstraint
 from ordjax.orders._base import Order, PartialOrder
 from ordjax.orders._kinds import Chain, StarshapedOrder, as_order
@@ -69,9 +71,8 @@ class OrderedConstraint(VectorConstraint):
 
     def __init__(self, order: str | Order = "increasing", *, lower: Any = None, upper: Any = None) -> None:
         # The length of the vectors is not known yet, so it is checked at each use.
-        self.order: Any = (
-            order if isinstance(order, PartialOrder | LabelledOrder) else as_partial_order(order, 1)
-        )
+        is_resolved = isinstance(order, PartialOrder | LabelledOrder)
+        self.order: Any = order if is_resolved else as_partial_order(order, 1)
         super().__init__(lower, upper)
 
     @jax.jit
@@ -102,7 +103,7 @@ class OrderedConstraint(VectorConstraint):
         return self._rising(chain.unconstrain(self._rising(x), self.lower, self.upper))
 
 
-def _as_positive_weights(weights: Any) -> Any:
+def _as_positive_weights(weights: Any) -> Array:
     weights = as_weights(weights, "weights", float_type(weights))
     if weights.ndim == 0:
         raise ValueError("weights is a scalar. Give one weight for each entry, or None for equal weights.")
@@ -143,15 +144,14 @@ class StarshapedConstraint(VectorConstraint):
         self.side = side
         self.weights = None if weights is None else _as_positive_weights(weights)
         super().__init__(lower, upper)
-        if side == "lower" and (
-            self.lower is None or (not is_traced(self.lower) and np.any(np.asarray(self.lower) < 0))
-        ):
+        least = -1 if self.lower is None else self.lower
+        if side == "lower" and not is_traced(least) and np.any(np.asarray(least) < 0):
             raise ValueError(
                 f"Lower starshaped means are not negative, but the lower end of the first is {lower}. "
                 "Use a base, or a lower bound, that stays at or above zero."
             )
 
-    def _entry_bounds(self) -> tuple[Any, Any]:
+    def _entry_bounds(self) -> tuple[End, End]:
         return (self.lower, None) if self.side == "upper" else (0, self.upper)
 
     def _check_size(self, size: int) -> None:
@@ -173,18 +173,14 @@ class StarshapedConstraint(VectorConstraint):
 
     def _constrain(self, free: jax.Array) -> tuple[jax.Array, jax.Array]:
         self._check_size(free.shape[-1])
-        constrain = running_means.constrain_upper if self.side == "upper" else running_means.constrain_lower
-        return constrain(free, self.lower, self.upper, self.weights)
+        return running_means.constrain(free, self.lower, self.upper, self.weights, self.side)
 
     def _unconstrain(self, x: jax.Array) -> jax.Array:
         self._check_size(x.shape[-1])
-        unconstrain = (
-            running_means.unconstrain_upper if self.side == "upper" else running_means.unconstrain_lower
-        )
-        return unconstrain(x, self.lower, self.upper, self.weights)
+        return running_means.unconstrain(x, self.lower, self.upper, self.weights, self.side)
 
 
-def from_zero_to_one(inner: jax.Array) -> jax.Array:
+def from_zero_to_one(inner: Array) -> jax.Array:
     """`inner`, with a zero before it and a one after it."""
     zero = jnp.zeros((*inner.shape[:-1], 1), inner.dtype)
     return jnp.concatenate([zero, inner, zero + 1], -1)

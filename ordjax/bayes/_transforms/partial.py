@@ -6,14 +6,22 @@ largest placed entry below it and the smallest above it, so the map is onto and 
 
 import functools
 import graphlib
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ordjax._backend import Array
 from ordjax._kernels.arithmetic import with_value
-from ordjax.bayes._transforms.bounds import broadcast_rows, log_gap, per_row, split_between, strictly_inside
+from ordjax.bayes._transforms.bounds import (
+    End,
+    broadcast_rows,
+    log_gap,
+    per_row,
+    split_between,
+    strictly_inside,
+)
 from ordjax.orders._base import PartialOrder
 
 
@@ -74,12 +82,12 @@ def rounds(order: PartialOrder, size: int) -> tuple[Round, ...]:
     )
 
 
-def _with_ends(x: jax.Array, lower: Any, upper: Any) -> jax.Array:
+def _with_ends(x: jax.Array, lower: End, upper: End) -> jax.Array:
     ends = (-jnp.inf if lower is None else lower, jnp.inf if upper is None else upper)
     return jnp.concatenate([x, *(jnp.broadcast_to(end, (*x.shape[:-1], 1)) for end in ends)], -1)
 
 
-def _room(x: jax.Array, step: Round, lower: Any, upper: Any) -> tuple[Any, Any, Any, Any]:
+def _room(x: jax.Array, step: Round, lower: End, upper: End) -> tuple[Array, Array, Array, Array]:
     """The floor and ceiling of each entry of a round, zero where there is none, and which exist."""
     size = x.shape[-1] - 2
     has_floor = (step.below[:, 0] < size) | (lower is not None)
@@ -90,7 +98,7 @@ def _room(x: jax.Array, step: Round, lower: Any, upper: Any) -> tuple[Any, Any, 
 
 
 @functools.partial(jax.jit, static_argnames="order")
-def constrain(free: jax.Array, lower: Any, upper: Any, order: PartialOrder) -> tuple[jax.Array, jax.Array]:
+def constrain(free: jax.Array, lower: End, upper: End, order: PartialOrder) -> tuple[jax.Array, jax.Array]:
     """The vector that obeys `order`, and the log Jacobian determinant."""
     free = broadcast_rows(free, lower, upper)
     lower, upper = per_row(free.dtype, lower, upper)
@@ -113,15 +121,14 @@ def constrain(free: jax.Array, lower: Any, upper: Any, order: PartialOrder) -> t
         )
         # A tie stands for a width just below the spacing of the floats, not for zero.
         resolution = jax.lax.stop_gradient(precision.eps / 4 * jnp.abs(floor))
-        log_slope = (
-            log_gap(jnp.maximum(width, resolution)) + jax.nn.log_sigmoid(split) + jax.nn.log_sigmoid(-split)
-        )
+        log_width = log_gap(jnp.maximum(width, resolution))
+        log_slope = log_width + jax.nn.log_sigmoid(split) + jax.nn.log_sigmoid(-split)
         log_det = log_det + jnp.where(between, log_slope, log_step).sum(-1)
     return strictly_inside(x[..., :-2] + origin, lower, upper), log_det
 
 
 @functools.partial(jax.jit, static_argnames="order")
-def unconstrain(x: jax.Array, lower: Any, upper: Any, order: PartialOrder) -> jax.Array:
+def unconstrain(x: jax.Array, lower: End, upper: End, order: PartialOrder) -> jax.Array:
     """The coordinates of a vector that obeys `order`. They are finite at ties too."""
     free = x = broadcast_rows(x, lower, upper)
     lower, upper = per_row(x.dtype, lower, upper)

@@ -1,15 +1,16 @@
 """Starshaped vectors through their running means, and the free coordinates that this gives them."""
 
-from typing import Any
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 
+from ordjax._backend import Array
 from ordjax.bayes._transforms import chain
-from ordjax.bayes._transforms.bounds import broadcast_rows, from_line, per_row, to_line
+from ordjax.bayes._transforms.bounds import End, broadcast_rows, from_line, per_row, to_line
 
 
-def _weights(weights: Any, like: jax.Array) -> jax.Array:
+def _weights(weights: Array | None, like: jax.Array) -> jax.Array:
     return jnp.ones(like.shape[-1], like.dtype) if weights is None else jnp.asarray(weights, like.dtype)
 
 
@@ -17,24 +18,26 @@ def _prepend(first: jax.Array, rest: jax.Array) -> jax.Array:
     return jnp.concatenate([jnp.broadcast_to(first, (*rest.shape[:-1], 1)), rest], -1)
 
 
-def running_means(means: jax.Array, weights: Any) -> jax.Array:
+def running_means(means: jax.Array, weights: Array | None) -> jax.Array:
     """The weighted average of each entry and those before it."""
     weights = _weights(weights, means)
     return jnp.cumsum(weights * means, -1) / jnp.cumsum(weights, -1)
 
 
-def leverage(weights: Any, like: jax.Array) -> jax.Array:
+def leverage(weights: Array | None, like: jax.Array) -> jax.Array:
     """How far each entry after the first must move, to move its running mean by one."""
     weights = _weights(weights, like)
     return (jnp.cumsum(weights, -1) / weights)[..., 1:]
 
 
-def from_running(running: jax.Array, gaps: jax.Array, weights: Any) -> jax.Array:
+def from_running(running: jax.Array, gaps: jax.Array, weights: Array | None) -> jax.Array:
     """The vector with these running means, whose differences are `gaps`."""
     return _prepend(running[..., :1], running[..., :-1] + leverage(weights, running) * gaps)
 
 
-def from_fractions(first: jax.Array, fractions: jax.Array, weights: Any) -> tuple[jax.Array, jax.Array]:
+def from_fractions(
+    first: jax.Array, fractions: jax.Array, weights: Array | None
+) -> tuple[jax.Array, jax.Array]:
     """The vector whose later entries are `fractions` of the running mean before them, and those means."""
     like = _prepend(jnp.zeros((), fractions.dtype), fractions)
     weights = _weights(weights, like)
@@ -44,41 +47,29 @@ def from_fractions(first: jax.Array, fractions: jax.Array, weights: Any) -> tupl
     return _prepend(first, fractions * before), before
 
 
-def logit_fractions(means: jax.Array, weights: Any) -> jax.Array:
-    """The logits of the fractions of a lower starshaped vector."""
-    return to_line(means[..., 1:], 0, running_means(means, weights)[..., :-1])
+@partial(jax.jit, static_argnames="side")
+def constrain(
+    free: jax.Array, lower: End, upper: End, weights: Array | None, side: str
+) -> tuple[jax.Array, jax.Array]:
+    """The starshaped vector with these coordinates, and the log Jacobian determinant.
 
-
-def _batched(vectors: jax.Array, lower: Any, upper: Any, weights: Any) -> jax.Array:
-    return broadcast_rows(vectors, lower, upper, None if weights is None else weights[..., 0])
-
-
-@jax.jit
-def constrain_upper(free: jax.Array, lower: Any, upper: Any, weights: Any) -> tuple[jax.Array, jax.Array]:
-    """The upper starshaped vector with running means between the ends, and the log Jacobian determinant."""
-    running, log_det, gaps = chain.constrain(free, lower, upper)
-    return from_running(running, gaps, weights), log_det + jnp.log(leverage(weights, running)).sum(-1)
-
-
-@jax.jit
-def unconstrain_upper(means: jax.Array, lower: Any, upper: Any, weights: Any) -> jax.Array:
-    """The inverse of `constrain_upper`."""
-    return chain.unconstrain(running_means(means, weights), lower, upper)
-
-
-@jax.jit
-def constrain_lower(free: jax.Array, lower: Any, upper: Any, weights: Any) -> tuple[jax.Array, jax.Array]:
-    """The lower starshaped vector that starts between the ends, and the log Jacobian determinant."""
-    free = _batched(free, lower, upper, weights)
+    The ends hold every running mean on the upper side, and the first entry on the lower.
+    """
+    if side == "upper":
+        running, log_det, gaps = chain.constrain(free, lower, upper)
+        return from_running(running, gaps, weights), log_det + jnp.log(leverage(weights, running)).sum(-1)
+    free = broadcast_rows(free, lower, upper, None if weights is None else weights[..., 0])
     first, log_slope = from_line(free[..., :1], *per_row(free.dtype, lower, upper))
     fractions, log_slopes = from_line(free[..., 1:], *per_row(free.dtype, 0, 1))
     means, before = from_fractions(first, fractions, weights)
     return means, log_slope[..., 0] + (log_slopes + jnp.log(before)).sum(-1)
 
 
-@jax.jit
-def unconstrain_lower(means: jax.Array, lower: Any, upper: Any, weights: Any) -> jax.Array:
-    """The inverse of `constrain_lower`."""
-    means = _batched(means, lower, upper, weights)
+@partial(jax.jit, static_argnames="side")
+def unconstrain(means: jax.Array, lower: End, upper: End, weights: Array | None, side: str) -> jax.Array:
+    """The inverse of `constrain`."""
+    if side == "upper":
+        return chain.unconstrain(running_means(means, weights), lower, upper)
+    means = broadcast_rows(means, lower, upper, None if weights is None else weights[..., 0])
     first = to_line(means[..., :1], *per_row(means.dtype, lower, upper))
-    return _prepend(first, logit_fractions(means, weights))
+    return _prepend(first, to_line(means[..., 1:], 0, running_means(means, weights)[..., :-1]))

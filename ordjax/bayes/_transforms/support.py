@@ -5,6 +5,7 @@ of their first trace, and would silently disagree with one that moved.
 """
 
 import copy
+from collections.abc import Hashable
 from typing import Any, Self
 
 import jax
@@ -13,10 +14,11 @@ import numpy as np
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import Transform
 
+from ordjax._backend import Array
 from ordjax._core.storage import storable
 from ordjax._inputs.arrays import as_floats, float_type, is_traced
 from ordjax._inputs.checks import Checks
-from ordjax.bayes._transforms.bounds import as_end, per_row
+from ordjax.bayes._transforms.bounds import End, as_end, per_row
 
 
 def as_vectors(value: Any) -> jax.Array:
@@ -41,7 +43,7 @@ class VectorConstraint(constraints.interval):
     _options: tuple[str, ...] = ()
     _fixed_entries = 0
 
-    def __init__(self, lower: Any, upper: Any) -> None:
+    def __init__(self, lower: End, upper: End) -> None:
         self.lower, self.upper = as_end(lower, "lower"), as_end(upper, "upper")
         try:
             self._batch_shape()
@@ -57,11 +59,11 @@ class VectorConstraint(constraints.interval):
                 low < high, "lower must be below upper. Widen the bounds.", lower=low, upper=high
             )
 
-    def _entry_bounds(self) -> tuple[Any, Any]:
+    def _entry_bounds(self) -> tuple[End, End]:
         return self.lower, self.upper
 
     @property
-    def lower_bound(self) -> Any:
+    def lower_bound(self) -> Array | float:
         """A bound on every entry. It is an array if the set may be random, which tells MCMC so."""
         bound = self._entry_bounds()[0]
         bound = -np.inf if bound is None else bound
@@ -69,12 +71,12 @@ class VectorConstraint(constraints.interval):
         return jnp.asarray(bound) if may_be_random else bound
 
     @property
-    def upper_bound(self) -> Any:
+    def upper_bound(self) -> Array | float:
         """A bound on every entry."""
         bound = self._entry_bounds()[1]
         return np.inf if bound is None else bound
 
-    def _given(self) -> dict[str, Any]:
+    def _given(self) -> dict[str, Array | float]:
         return {name: getattr(self, name) for name in self._arrays if getattr(self, name) is not None}
 
     def _rows(self, name: str) -> tuple[int, ...]:
@@ -93,7 +95,7 @@ class VectorConstraint(constraints.interval):
             setattr(stacked, name, jnp.expand_dims(value, range(new_axes, new_axes + missing)))
         return stacked
 
-    def _within_ends(self, x: jax.Array, slack: Any = 0) -> jax.Array:
+    def _within_ends(self, x: jax.Array, slack: Array | float = 0) -> jax.Array:
         lower, upper = per_row(x.dtype, self.lower, self.upper)
         inside = jnp.isfinite(x)
         if lower is not None:
@@ -116,21 +118,21 @@ class VectorConstraint(constraints.interval):
     def _unconstrain(self, x: jax.Array) -> jax.Array:
         raise NotImplementedError
 
-    def feasible_like(self, prototype: Any) -> jax.Array:
+    def feasible_like(self, prototype: Array) -> jax.Array:
         """A point well inside the set, with the shape of `prototype`."""
         return self._constrain(jnp.zeros_like(as_vectors(prototype)[..., self._fixed_entries :]))[0]
 
-    def tree_flatten(self) -> tuple[Any, Any]:
+    def tree_flatten(self) -> tuple[tuple[End, ...], tuple[Hashable, ...]]:
         arrays = tuple(getattr(self, name) for name in self._arrays)
         return arrays, tuple(getattr(self, name) for name in self._options)
 
     @classmethod
-    def tree_unflatten(cls, options: Any, arrays: Any) -> Any:
+    def tree_unflatten(cls, options: tuple[Hashable, ...], arrays: tuple[End, ...]) -> Self:
         self = cls.__new__(cls)
         self.__dict__.update(zip(cls._options + cls._arrays, (*options, *arrays), strict=True))
         return self
 
-    def eq(self, other: object, static: bool = False) -> Any:
+    def eq(self, other: object, static: bool = False) -> Array | bool:
         """Whether `other` is the same set. With `static`, traced arrays are equal only to themselves."""
         (ours, structure), (theirs, other_structure) = jax.tree.flatten(self), jax.tree.flatten(other)
         same: Any = bool(structure == other_structure)  # type: ignore[operator]
@@ -160,13 +162,13 @@ class Bijection(Transform):
     def codomain(self) -> VectorConstraint:
         return self._constraint
 
-    def __call__(self, x: Any) -> jax.Array:
+    def __call__(self, x: Array) -> jax.Array:
         return self._constraint._constrain(as_vectors(x))[0]
 
-    def _inverse(self, y: Any) -> jax.Array:
+    def _inverse(self, y: Array) -> jax.Array:
         return self._constraint._unconstrain(as_vectors(y))
 
-    def log_abs_det_jacobian(self, x: Any, y: Any, intermediates: Any = None) -> jax.Array:
+    def log_abs_det_jacobian(self, x: Array, y: Array, intermediates: None = None) -> jax.Array:
         return self._constraint._constrain(as_vectors(x))[1]
 
     def _resized(self, shape: tuple[int, ...], extra: int) -> tuple[int, ...]:
@@ -178,12 +180,12 @@ class Bijection(Transform):
     def inverse_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
         return self._resized(shape, -self._constraint._fixed_entries)
 
-    def tree_flatten(self) -> tuple[Any, Any]:
+    def tree_flatten(self) -> tuple[tuple[VectorConstraint], None]:
         return (self._constraint,), None
 
     @classmethod
-    def tree_unflatten(cls, _: Any, children: Any) -> "Bijection":
+    def tree_unflatten(cls, _: None, children: tuple[VectorConstraint]) -> "Bijection":
         return cls(*children)
 
-    def eq(self, other: object, static: bool = False) -> Any:
+    def eq(self, other: object, static: bool = False) -> Array | bool:
         return isinstance(other, Bijection) and self._constraint.eq(other._constraint, static)

@@ -1,7 +1,7 @@
 """The bases that quadrature uses when none is given, and the density of any base."""
 
 import math
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import numpy as np
@@ -11,7 +11,8 @@ from ordjax._backend import Array, on_host, on_xla, xp
 from ordjax._core.records import Record, static
 from ordjax._families import FAMILIES
 from ordjax.bayes._models.means import MeansLikelihood
-from ordjax.bayes._priors.user import range_of, restored
+from ordjax.bayes._priors.bases import range_of
+from ordjax.bayes._priors.user import Portable, restored
 
 # For each link: the distribution, its parameters, and the family whose likelihood has its form.
 _KINDS = {
@@ -24,13 +25,9 @@ _KINDS = {
 class Conjugate(Record):
     """A normal, gamma or beta base with NumPyro's two parameters. Unlike NumPyro's, it compiles nothing."""
 
-    first: Any
-    second: Any
+    first: Array
+    second: Array
     link: str = static()
-
-    @property
-    def name(self) -> str:
-        return _KINDS[self.link][0]
 
     @property
     def range(self) -> tuple[float, float]:
@@ -51,18 +48,19 @@ class Conjugate(Record):
         return f"{name}({first}={self.first:.4g}, {second}={self.second:.4g})"
 
 
+Base: TypeAlias = Conjugate | Portable
+
+
 def matched_base(likelihood: MeansLikelihood) -> Conjugate:
     """The base of the default `Steps`, which covers the range of the MLE and a margin for its error.
 
     Every further level pays for the width of the base, so a much wider one would hide small steps.
     """
-    means, link = likelihood.rough_estimate()[0], likelihood.kind.link.name
+    means, link = likelihood.rough_estimate()[0], likelihood.family.link.name
     low, high = means.min(), means.max()
-    centre, units = (
-        (low + high) / 2,
-        xp.nanmedian(xp.where(likelihood.weights > 0, likelihood.weights, np.nan)),
-    )
-    error = xp.sqrt(likelihood.dispersion * likelihood.kind.variance(centre) / units)
+    centre = (low + high) / 2
+    units = xp.nanmedian(xp.where(likelihood.weights > 0, likelihood.weights, np.nan))
+    error = xp.sqrt(likelihood.dispersion * likelihood.family.variance(centre) / units)
     spread = xp.hypot((high - low) / 8**0.5, 6**0.5 * error)
     if link == "identity":
         return Conjugate(first=centre, second=spread, link=link)
@@ -82,30 +80,32 @@ def matched_base(likelihood: MeansLikelihood) -> Conjugate:
 
 def unit_base(likelihood: MeansLikelihood, units: float) -> Conjugate:
     """A base about as wide as an observation of so many `units`, as a Bayes factor needs."""
-    means, weights, link = likelihood.means, likelihood.weights, likelihood.kind.link.name
+    means, weights, link = likelihood.means, likelihood.weights, likelihood.family.link.name
     centre = np.average(means, weights=weights)
     if link == "identity":
         variance = np.average((means - centre) ** 2, weights=weights) + likelihood.dispersion / units
         return Conjugate(first=centre, second=np.sqrt(variance), link=link)
     second = 1.0 if link == "logit" else 1 / (centre or likelihood.rough_estimate()[0].min())
-    return Conjugate(first=np.float64(1), second=np.float64(second), link=link)
+    return Conjugate(first=np.array(1.0), second=np.array(second), link=link)
 
 
-def range_of_base(base: Any) -> tuple[Any, Any]:
+def range_of_base(base: Base) -> tuple[Array | float, Array | float]:
     """The ends of the support of a `Conjugate`, or of what `portable` gives."""
     return base.range if isinstance(base, Conjugate) else range_of(restored(base))
 
 
 @jax.jit
-def _log_prob(base: Any, means: Array) -> Array:
+def _log_prob(base: Portable, means: Array) -> Array:
     return restored(base).log_prob(means)
 
 
-def log_base(base: Any, means: Any) -> Any:
+def log_base(base: Base, means: Array) -> Array:
     """Only JAX can run a NumPyro density, so a plain call pads the `means` to one of a few sizes."""
-    if on_host() and type(base) is dist.Beta:  # NumPyro's takes seconds to compile.
-        base = Conjugate(first=base.concentration1, second=base.concentration0, link="logit")
     if isinstance(base, Conjugate):
         return base.log_prob(means)
-    spare = max(512, 1 << len(means).bit_length()) - len(means) if on_host() else 0
-    return on_xla(_log_prob, base, xp.pad(means, (0, spare), mode="edge"))[: len(means)]
+    if not on_host():
+        return _log_prob(base, means)
+    if type(beta := restored(base)) is dist.Beta:  # NumPyro's takes seconds to compile.
+        return Conjugate(first=beta.concentration1, second=beta.concentration0, link="logit").log_prob(means)
+    spare = max(512, 1 << len(means).bit_length()) - len(means)
+    return on_xla(_log_prob, base, np.pad(means, (0, spare), mode="edge"))[: len(means)]

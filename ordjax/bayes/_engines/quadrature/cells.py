@@ -6,7 +6,7 @@ otherwise. A grid of `n` nodes has `n + 1` cells: the outer two are the tails, w
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -14,11 +14,12 @@ import numpy as np
 from ordjax._backend import Array, on_host, ops, xp
 from ordjax.bayes._priors.steps import LOG_ZERO
 
+_Tree = TypeVar("_Tree")
 # Below this rise across a cell, the closed forms cancel and their series take over.
 _GENTLE = 0.3
 
 
-def stored(values: Any) -> Any:
+def stored(values: _Tree) -> _Tree:
     """XLA would otherwise compute a value again for every slice of it that is read."""
     # One barrier each, since JAX 0.12 cannot transpose one that holds a constant beside a tangent.
     return jax.tree.map(ops.optimization_barrier, values)
@@ -66,21 +67,13 @@ def cell_integrals(log_values: Array, widths: Array, is_open: Array | None = Non
     widths = _extend(widths, 2)
     is_wide = widths > 0
     safe_widths = xp.where(is_wide, widths, 1)
-    per_width, per_pair, widths = stored(
-        (
-            1 / safe_widths,
-            xp.where(
-                is_wide[..., 1:] & is_wide[..., :-1], 1 / (safe_widths[..., 1:] + safe_widths[..., :-1]), 0
-            ),
-            widths[..., 1:-1],
-        )
+    per_pair = xp.where(
+        is_wide[..., 1:] & is_wide[..., :-1], 1 / (safe_widths[..., 1:] + safe_widths[..., :-1]), 0
     )
+    per_width, per_pair, widths = stored((1 / safe_widths, per_pair, widths[..., 1:-1]))
     before, rise, after = (rises(log_values[..., start : start + widths.shape[-1] + 1]) for start in range(3))
-    before, slope, after = (
-        before * per_width[..., :-2],
-        rise * per_width[..., 1:-1],
-        after * per_width[..., 2:],
-    )
+    slope = rise * per_width[..., 1:-1]
+    before, after = before * per_width[..., :-2], after * per_width[..., 2:]
 
     is_gentle = xp.abs(rise) < _GENTLE
     size, small = xp.where(is_gentle, 1, xp.abs(rise)), xp.where(is_gentle, xp.abs(rise), 0)
@@ -88,14 +81,14 @@ def cell_integrals(log_values: Array, widths: Array, is_open: Array | None = Non
     series = 1 - small / 2 * (1 - small / 3 * (1 - small / 4 * (1 - small / 5 * (1 - small / 6))))
     # The integrals of the exponential over the unit interval, by itself and times s (1 - s).
     area = xp.where(is_gentle, series, (1 - decay) * inverse)
-    felt = xp.where(is_gentle, series * (1 / 6 - small**2 / 360), (1 + decay - 2 * area) * inverse**2)
+    bowed = xp.where(is_gentle, series * (1 / 6 - small**2 / 360), (1 + decay - 2 * area) * inverse**2)
 
     left = xp.clip((slope - before) * per_pair[..., :-1] * widths * widths, -1e6, 1e6)
     right = xp.clip((after - slope) * per_pair[..., 1:] * widths * widths, -1e6, 1e6)
     # A harmonic mean follows the smaller curvature, so that a kink at one end does no harm.
     agree = left * right > 0
-    sag = xp.where(agree, 2 * left * right / xp.where(agree, left + right, 1), 0)
-    area = widths * (area - xp.clip(sag * felt, -area / 2, area / 2))
+    curvature = xp.where(agree, 2 * left * right / xp.where(agree, left + right, 1), 0)
+    area = widths * (area - xp.clip(curvature * bowed, -area / 2, area / 2))
 
     is_tail = ~_extend(xp.ones(widths.shape[-1] - 2, bool), 1)
     tail = 1 / xp.maximum(xp.abs(before + after), 1e-4)
@@ -109,14 +102,13 @@ def _compose(first: tuple[Array, Array], second: tuple[Array, Array]) -> tuple[A
     return first[0] * second[0], first[1] * second[0] + second[1]
 
 
-def _accumulate(combine: Callable[[Any, Any], Any], values: Any) -> Any:
+def _accumulate(combine: Callable[[_Tree, _Tree], _Tree], values: _Tree) -> _Tree:
     """The running results of an associative `combine` on the last axis, whose first entry is idempotent."""
 
-    def in_turn() -> Any:
+    def in_turn() -> _Tree:
         steps = jax.tree.map(lambda x: xp.moveaxis(x, -1, 0), values)
-        results = jax.lax.scan(
-            lambda total, x: (combine(total, x),) * 2, jax.tree.map(lambda x: x[0], steps), steps
-        )[1]
+        start = jax.tree.map(lambda x: x[0], steps)
+        results = jax.lax.scan(lambda total, x: (combine(total, x),) * 2, start, steps)[1]
         return jax.tree.map(lambda x: xp.moveaxis(x, 0, -1), results)
 
     # A CPU runs so small a loop as one function, while a GPU needs the logarithmic depth.
@@ -128,8 +120,9 @@ def _accumulate(combine: Callable[[Any, Any], Any], values: Any) -> Any:
 def log_running_integrals(peak: Array, area: Array) -> Array:
     """The logarithms of the running sums of `exp(peak) * area` along the last axis."""
     if on_host():
-        return np.logaddexp.accumulate(peak + np.log(area), axis=-1)  # type: ignore[return-value]
+        return np.logaddexp.accumulate(peak + np.log(area), axis=-1)
     # Each sum is kept relative to the highest peak so far, so that none overflows or vanishes.
     top = _accumulate(xp.maximum, jax.lax.stop_gradient(peak))
     previous = xp.concatenate([xp.full_like(top[..., :1], -xp.inf), top[..., :-1]], axis=-1)
-    return top + xp.log(_accumulate(_compose, (xp.exp(previous - top), xp.exp(peak - top) * area))[1])
+    maps: tuple[Array, Array] = xp.exp(previous - top), xp.exp(peak - top) * area
+    return top + xp.log(_accumulate(_compose, maps)[1])

@@ -1,9 +1,11 @@
 """Independent draws from an integral: the largest mean first, and each other at or below the one after it."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+import numpyro.distributions as dist
 
+from ordjax._backend import Array
 from ordjax.bayes._engines.quadrature.integrands import (
     UNRESOLVED,
     check_prior,
@@ -23,9 +25,9 @@ LEVELS = (0.025, 0.975)
 class Draws(NamedTuple):
     """Independent draws, the name of their prior, the columns that are known exactly, and what went wrong."""
 
-    sites: dict[str, Any]
+    sites: dict[str, np.ndarray]
     prior: str
-    exact: dict[str, Any]
+    exact: dict[str, np.ndarray]
     alerts: list[str]
 
 
@@ -58,25 +60,18 @@ class Running(NamedTuple):
             further = np.minimum(cell + (1 << bit), last)
             cell = np.where(self.table[self.row, further] < target, further, cell)
         left, right = self._ends(cell)
-        return np.minimum(
-            cell + np.clip((target - left) / np.where(right > left, right - left, 1), 0, 1), top
-        )
+        fraction = (target - left) / np.where(right > left, right - left, 1)
+        return np.minimum(cell + np.clip(fraction, 0, 1), top)
 
 
-def as_rows(values: Any) -> np.ndarray:
+def as_rows(values: Array) -> np.ndarray:
     """An array of the sweeps, with its rates and precisions as one axis."""
-    return values.reshape(len(values), -1, values.shape[-1])
+    return np.reshape(np.asarray(values), (len(values), -1, values.shape[-1]))
 
 
-def draw_rows(integral: Integral, rng: np.random.Generator, count: int) -> np.ndarray:
-    """The rate and precision of each draw, as a position on that axis."""
-    weights = np.ravel(integral.log_weights)
-    return np.argmax(weights + rng.gumbel(size=(count, len(weights))), axis=-1)
-
-
-def mean_at(integrand: Integrand, integral: Integral, place: np.ndarray) -> Any:
+def mean_at(integrand: Integrand, integral: Integral, place: np.ndarray) -> np.ndarray:
     nodes = integral.grid.nodes
-    return integrand.axis.mean(np.interp(place, np.arange(len(nodes)), nodes))
+    return np.asarray(integrand.axis.mean(np.interp(place, np.arange(len(nodes)), nodes)))
 
 
 def draw(
@@ -84,15 +79,16 @@ def draw(
 ) -> dict[str, np.ndarray]:
     """`count` draws of the means `(count, k)`, and of the scale if it is unknown, within a plain call."""
     nodes, log_precisions = integral.grid
-    row, is_chain = draw_rows(integral, rng, count), integrand.relation != "free"
+    weights, is_chain = np.ravel(integral.log_weights), integrand.relation != "free"
+    row = np.argmax(weights + rng.gumbel(size=(count, len(weights))), axis=-1)  # A rate and a precision.
     tables, groups = as_rows(integral.log_running), np.arange(len(integral.masses))[integrand.rising][::-1]
     top, places = np.full(count, float(len(nodes))), np.empty((len(groups), count))
     for above, group in zip([None, *groups], groups, strict=False):
         running = Running(tables[group], row)
         places[group] = running.inverse(running.at(top) - rng.exponential(size=count), top)
-        if integrand.rates is not None and above is not None:
+        if integrand.rates is not None and integral.log_below is not None and above is not None:
             step = log_tie_and_step(integrand.rates[:, None, None])[1]
-            share = step + integral.log_running[group, ..., :-1] - integral.log_below[above]  # type: ignore[index]
+            share = step + integral.log_running[group, ..., :-1] - integral.log_below[above]
             share, cell = np.exp(share).reshape(-1, len(nodes)), np.minimum(running.cell(top), len(nodes) - 2)
             chance = share[row, cell] + (top - cell) * (share[row, cell + 1] - share[row, cell])
             places[group] = np.where(rng.random(count) < chance, places[group], top)
@@ -109,7 +105,9 @@ def draw(
     return draws
 
 
-def draw_by_quadrature(problem: Problem, prior: Any, rng: np.random.Generator, count: int) -> Draws:
+def draw_by_quadrature(
+    problem: Problem, prior: dist.Distribution | None, rng: np.random.Generator, count: int
+) -> Draws:
     """Exact draws and summaries of a chain, within a plain call."""
     size = problem.mle.shape[-1]
     relation = None if problem.order is None else problem.order.as_chain(size)

@@ -7,10 +7,14 @@ import numpy as np
 from ordjax._backend import Array, xp
 from ordjax._core.storage import storable
 from ordjax._solvers.recurrences import ratio
+from ordjax.bayes._models.means import MeansLikelihood
 
 _NODES_PER_GROUP = 16
 _SHARED_NODES = 64
+# Above this many entries in a pass, the first grid gives up some accuracy for speed.
 _MODEST_ENTRIES = 2_000_000
+# A group's first nodes reach `sinh` of this, five standard errors. Multiples of the ratio fall evenly.
+_REACH, _GOLDEN_RATIO = 2.3, 0.618
 # Nodes follow this power of each marginal, so they reach several standard deviations into its tails.
 _TEMPER = 0.25
 # The share of the nodes that keeps the layout of the previous grid, far tails included.
@@ -24,19 +28,17 @@ def node_count(groups: int) -> int:
     return _SHARED_NODES + _NODES_PER_GROUP * groups
 
 
-def nodes_for_levels(likelihood: Any, rows: int) -> int:
+def nodes_for_levels(likelihood: MeansLikelihood, rows: int) -> int:
     """Enough nodes for concrete data, whose marginals overlap unless the steps of the MLE are clear.
 
     Each node costs `rows` entries. The result is one of a few sizes, so that batches share their programs.
     """
     levels, weights = likelihood.reference, likelihood.weights
     groups, gaps = levels.shape[-1], np.abs(np.diff(levels))
-    pooled = (
-        np.maximum(weights[..., 1:], weights[..., :-1]) * groups / (1 + (gaps > 0).sum(-1, keepdims=True))
-    )
-    variances = likelihood.dispersion[..., None] * likelihood.kind.variance(
-        levels[..., 1:] / 2 + levels[..., :-1] / 2
-    )
+    blocks = 1 + (gaps > 0).sum(-1, keepdims=True)
+    pooled = np.maximum(weights[..., 1:], weights[..., :-1]) * groups / blocks
+    middles = levels[..., 1:] / 2 + levels[..., :-1] / 2
+    variances = likelihood.dispersion[..., None] * likelihood.family.variance(middles)
     clear = np.nansum(np.minimum(4 * gaps * np.sqrt(pooled / variances), _NODES_PER_GROUP), axis=-1)
     shared, most = _SHARED_NODES + 8 * groups**0.5, clear.max(initial=0)
     needed = shared + max(clear.sum() / max(clear.size, 1), most / 2)
@@ -78,22 +80,19 @@ class Axis(NamedTuple):
         distance = xp.where(has_low & has_high, (high - low) * (distance / (1 + distance)), distance)
         return xp.where(from_low, low + distance, xp.where(has_high, high - distance, position * self.unit))
 
-    def limits(self, centre: Array, error: Array, origin: Any) -> tuple[Array, Array]:
+    def limits(self, centre: Array, error: Array, origin: Array | float) -> tuple[Array, Array]:
         """The outermost positions: far beyond `origin`, and with means that floats tell from the ends."""
         has_low, has_high, low, high = self._ends()
         margin, far = xp.finfo(centre.dtype).eps, 1e8 * (error + xp.abs(centre - origin))
         near = 1e-18 * xp.minimum(error, 1)
         low, high = xp.where(has_low, low, origin), xp.where(has_high, high, origin)
-        first = xp.where(
-            has_low, low + xp.maximum(margin * xp.abs(low), near), xp.minimum(centre, high) - far
-        )
-        last = xp.where(
-            has_high, high - xp.maximum(margin * xp.abs(high), near), xp.maximum(centre, low) + far
-        )
+        above, below = (xp.maximum(margin * xp.abs(end), near) for end in (low, high))
+        first = xp.where(has_low, low + above, xp.minimum(centre, high) - far)
+        last = xp.where(has_high, high - below, xp.maximum(centre, low) + far)
         return self.position(first)[0], self.position(last)[0]
 
 
-def first_nodes(axis: Axis, means: Array, errors: Array, count: int, origin: Any) -> Array:
+def first_nodes(axis: Axis, means: Array, errors: Array, count: int, origin: Array | float) -> Array:
     """`count` nodes: most around the estimates, and others that thin out towards the limits of the axis."""
     groups = means.shape[0]
     errors = xp.where(xp.isfinite(errors), errors, errors.min())
@@ -103,10 +102,9 @@ def first_nodes(axis: Axis, means: Array, errors: Array, count: int, origin: Any
     is_stretched = xp.isfinite(axis.low) | xp.isfinite(axis.high)
     scales = xp.where(is_stretched, xp.minimum(errors * xp.exp(-log_slope), 1), errors / axis.unit)
     # Pooled groups share a centre, so each shifts the pattern by its own fraction of a step.
-    pattern = (
-        np.arange(_NODES_PER_GROUP) + (np.arange(groups)[:, None] * 0.618 + 0.5) % 1
-    ) / _NODES_PER_GROUP
-    near = centres[:, None] + scales[:, None] * np.sinh(4.6 * pattern - 2.3).astype(means.dtype)
+    shifts = (np.arange(groups)[:, None] * _GOLDEN_RATIO + 0.5) % 1
+    pattern = (np.arange(_NODES_PER_GROUP) + shifts) / _NODES_PER_GROUP
+    near = centres[:, None] + scales[:, None] * np.sinh(_REACH * (2 * pattern - 1)).astype(means.dtype)
 
     first, last = axis.limits(means.mean(), errors.min(), origin)
     centre, scale = centres.mean(), scales.mean() + centres.std()

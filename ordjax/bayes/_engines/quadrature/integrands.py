@@ -4,21 +4,21 @@ import dataclasses
 import functools
 import math
 import os
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import numpyro.distributions as dist
 
-from ordjax._backend import in_working_type, on_host, on_xla, ops, route, xp
+from ordjax._backend import Array, in_working_type, on_host, on_xla, ops, route, xp
 from ordjax._inputs.arrays import is_traced
 from ordjax.bayes._engines.compiling import quickly_compiled
-from ordjax.bayes._engines.quadrature.bases import matched_base, range_of_base
+from ordjax.bayes._engines.quadrature.bases import Base, matched_base, range_of_base
 from ordjax.bayes._engines.quadrature.grid import Axis, node_count, nodes_for_levels
-from ordjax.bayes._engines.quadrature.search import scale_count, solve
+from ordjax.bayes._engines.quadrature.search import Summary, scale_count, solve_in_numpy, solve_traced
 from ordjax.bayes._engines.quadrature.sweeps import Integral, Integrand
-from ordjax.bayes._models.base import Problem
+from ordjax.bayes._models.base import Bounds, Problem
 from ordjax.bayes._models.means import MeansLikelihood, MeansProblem
 from ordjax.bayes._priors.ordered import Ordered
 from ordjax.bayes._priors.steps import Steps, default_rates
@@ -43,11 +43,11 @@ UNRESOLVED = (
 class Levels(NamedTuple):
     """A prior as quadrature sees it: a base that is None if it is matched to the data, and any rates."""
 
-    base: Any
-    rates: Any = None
+    base: Base | None
+    rates: Array | None = None
 
 
-def levels_of(prior: Any, size: int) -> Levels:
+def levels_of(prior: dist.Distribution | None, size: int) -> Levels:
     """Of a checked prior or of the default, within the `route` that uses it."""
     if prior is None:
         return Levels(None, default_rates(size))
@@ -55,14 +55,18 @@ def levels_of(prior: Any, size: int) -> Levels:
     return Levels(base, prior._rates if isinstance(prior, Steps) else None)
 
 
-def name_of(prior: Any, size: int, relation: str, is_bounded: bool, base: Any = MATCHED) -> str:
+def name_of(
+    prior: dist.Distribution | None, size: int, relation: str, is_bounded: bool, base: Base | str = MATCHED
+) -> str:
     """The name of the prior of a chain. `base` is that of the default."""
     if prior is not None:
         return describe(prior, is_bounded)
     return f"Steps({base}, size={size}, order={relation}){', within the bounds' * is_bounded}"
 
 
-def check_prior(prior: Any, purpose: str, order: Order, likelihood: MeansLikelihood, bounds: Any) -> None:
+def check_prior(
+    prior: dist.Distribution | None, purpose: str, order: Order, likelihood: MeansLikelihood, bounds: Bounds
+) -> None:
     """Require one `Ordered`, `Steps` or None that suits the fit, and that its `bounds` leave some room."""
     if prior is not None:
         if not isinstance(prior, Ordered | Steps):
@@ -70,13 +74,13 @@ def check_prior(prior: Any, purpose: str, order: Order, likelihood: MeansLikelih
                 f"prior must be an ordjax.bayes.Ordered or Steps for {purpose}; got {type(prior).__name__}. "
                 'For any other prior, use compare with method="nuts".'
             )
-        check_ordered(prior, order, likelihood.means.shape[-1], likelihood.kind.support)
+        check_ordered(prior, order, likelihood.means.shape[-1], likelihood.family.support)
         if prior.batch_shape:
             raise ValueError(
                 f"prior has batch shape {prior.batch_shape}, but {purpose} takes one prior. For several, "
                 "apply jax.vmap to a function that builds the prior and calls posterior."
             )
-    low, high = likelihood.kind.support if prior is None else range_of_base(prior.base)
+    low, high = likelihood.family.support if prior is None else range_of_base(prior.base)
     if bounds is not None and not is_traced(bounds, low, high) and np.ndim(bounds[0]) == 1:
         lower, upper = tighten(order, *map(np.asarray, bounds))
         require_room(np.maximum(lower, np.asarray(low)), np.minimum(upper, np.asarray(high)))
@@ -85,11 +89,8 @@ def check_prior(prior: Any, purpose: str, order: Order, likelihood: MeansLikelih
 def integrable_problem(problem: Problem, purpose: str) -> MeansProblem:
     """Require independent groups under an order that is convex."""
     if not isinstance(problem, MeansProblem) or not problem.order.is_convex:
-        remedy = (
-            "Name the peak with ordjax.orders.umbrella, or use"
-            if isinstance(problem, MeansProblem)
-            else "Use"
-        )
+        peak = "Name the peak with ordjax.orders.umbrella, or use"
+        remedy = peak if isinstance(problem, MeansProblem) else "Use"
         raise ValueError(
             f"{purpose} needs independent groups under a partial or a starshaped order, but this fit is of "
             f'{problem.subject}. {remedy} compare with method="nuts".'
@@ -98,18 +99,23 @@ def integrable_problem(problem: Problem, purpose: str) -> MeansProblem:
 
 
 def integrand_of(
-    likelihood: MeansLikelihood, bounds: Any, levels: Levels, relation: str, count: int, strength: Any = 1.0
+    likelihood: MeansLikelihood,
+    bounds: Bounds,
+    levels: Levels,
+    relation: str,
+    count: int,
+    strength: Array | float = 1.0,
 ) -> Integrand:
     """The integrand of one data set on `count` nodes. `bounds` have one entry, or one for each group."""
     likelihood, dtype = jax.tree.map(xp.asarray, likelihood), likelihood.means.dtype
     base = matched_base(likelihood) if levels.base is None else levels.base
     low, high = (xp.asarray(end, dtype) for end in range_of_base(base))
-    least, most = likelihood.kind.support
+    least, most = likelihood.family.support
     # A range that was traced could not be refused.
     low = xp.where((low < least) | (high > most), xp.nan, low)
     unit = ops.stop_gradient(xp.exp2(xp.round(xp.log2(likelihood.rough_estimate()[1].min()))))
     if bounds is not None:
-        lower, upper = bounds = tuple(xp.asarray(bound, dtype) for bound in bounds)
+        lower, upper = bounds = xp.asarray(bounds[0], dtype), xp.asarray(bounds[1], dtype)
         if relation == "equal" or len(lower) == 1:
             low, high, bounds = xp.maximum(low, lower.max()), xp.minimum(high, upper.min()), None
         else:
@@ -131,11 +137,11 @@ def _whole(integrand: Integrand, integral: Integral) -> tuple[Integrand, Integra
 
 
 def _solve_each(
-    likelihood: MeansLikelihood, bounds: Any, levels: Levels, strength: Any, *, plan: tuple[Any, ...]
+    likelihood: MeansLikelihood, bounds: Bounds, levels: Levels, strength: float, *, plan: Any
 ) -> Any:
-    relation, count, summary = plan
+    relation, count, summary, solve = plan
 
-    def one(likelihood: MeansLikelihood, bounds: Any) -> Any:
+    def one(likelihood: MeansLikelihood, bounds: Bounds) -> Any:
         return solve(integrand_of(likelihood, bounds, levels, relation, count, strength), summary)
 
     batch = likelihood.means.shape[:-1]
@@ -145,7 +151,9 @@ def _solve_each(
 _compiled = jax.jit(_solve_each, static_argnames="plan")
 
 
-def _solve_in_pieces(likelihood: MeansLikelihood, bounds: Any, *shared: Any, plan: Any, length: int) -> Any:
+def _solve_in_pieces(
+    likelihood: MeansLikelihood, bounds: Bounds, *shared: Any, plan: Any, length: int
+) -> Any:
     """A large plain batch. Pieces of one `length` share the cores, and one program serves any batch."""
     batch = likelihood.means.shape[:-1]
     count = math.prod(batch)
@@ -172,40 +180,40 @@ def _check_size(size: int, kind: str, has_scale: bool) -> None:
 
 def integrate(
     likelihood: MeansLikelihood,
-    bounds: Any,
+    bounds: Bounds,
     levels: Levels,
     relation: str,
     *,
     strength: float = 1.0,
-    summary: Callable[[Integrand, Integral], Any] = _whole,
+    summary: Summary = _whole,
     least_nodes: int = 0,
-) -> tuple[Any, Any]:
+) -> tuple[Any, Array]:
     """`summary` of the integrand and integral of each data set of a batch, and whether they are resolved."""
-    likelihood = likelihood.without_rows()
+    likelihood, is_plain = likelihood.without_rows(), on_host()
     if strength == 0:
         likelihood = dataclasses.replace(likelihood, squares=None)
-    if bounds is not None and on_host() and all((bound == bound[..., :1]).all() for bound in bounds):
-        bounds = tuple(bound[..., :1] for bound in bounds)
+    if bounds is not None and is_plain and all((bound == bound[..., :1]).all() for bound in bounds):
+        bounds = bounds[0][..., :1], bounds[1][..., :1]
     *batch, size = likelihood.means.shape
     has_ties, has_bounds = levels.rates is not None, bounds is not None and bounds[0].shape[-1] > 1
-    _check_size(
-        size, ("bounds" if has_bounds else "ties") if has_ties else "plain", likelihood.squares is None
-    )
-    rows = size * scale_count(likelihood, has_ties) * (len(levels.rates) if has_ties else 1)
+    kind = ("bounds" if has_bounds else "ties") if has_ties else "plain"
+    _check_size(size, kind, likelihood.squares is None)
+    rows = size * scale_count(likelihood, has_ties) * (1 if levels.rates is None else len(levels.rates))
 
-    def on_nodes(count: int) -> tuple[Any, Any]:
+    def on_nodes(count: int) -> tuple[Any, Array]:
         arguments, plan = (likelihood, bounds, levels, strength), (relation, count, summary)
         entries = rows * count + size * _ENTRIES_OF_A_GROUP
-        if not on_host():
-            return _compiled(*arguments, plan=plan)
+        if not is_plain:
+            return _compiled(*arguments, plan=(*plan, solve_traced))
         if not batch or math.prod(batch) * entries < _ENTRIES_TO_COMPILE:
-            return _solve_each(*arguments, plan=plan)
-        return _solve_in_pieces(*arguments, plan=plan, length=max(_ENTRIES_OF_A_PIECE // entries, 1))
+            return _solve_each(*arguments, plan=(*plan, solve_in_numpy))
+        length = max(_ENTRIES_OF_A_PIECE // entries, 1)
+        return _solve_in_pieces(*arguments, plan=(*plan, solve_traced), length=length)
 
     most = max(node_count(size), least_nodes)
     if has_ties:
         most = min(most, _MAX_ENTRIES // rows)
-        if on_host() and strength and (fewer := nodes_for_levels(likelihood, rows)) < most:
+        if is_plain and strength and (fewer := nodes_for_levels(likelihood, rows)) < most:
             found, converged = on_nodes(fewer)
             if np.all(converged | np.isnan(likelihood.reference).any(axis=-1)):
                 return found, converged

@@ -2,10 +2,9 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 
-from ordjax._backend import Array, compiled, on_host, xp
+from ordjax._backend import Array, compiled, ops, xp
 from ordjax._inputs.checks import spoil
 from ordjax.bayes._engines.quadrature.bases import Conjugate
 from ordjax.bayes._engines.quadrature.cells import rises, tilted_cdf, tilted_moments, tilted_quantile
@@ -28,7 +27,7 @@ def marginal_quantiles(axis: Axis, nodes: Array, log_marginals: Array, masses: A
         fraction = tilted_quantile(rise, xp.clip((target - below) / xp.maximum(mass, 1e-35), 0, 1))
         return Axis(*(part[..., None] for part in axis)).mean((left + fraction * (right - left))[..., 0])
 
-    return _at_each(at, levels, masses.shape[:-1])
+    return ops.vmap(at)(levels.ravel()).reshape(levels.shape + masses.shape[:-1])
 
 
 @compiled
@@ -41,26 +40,17 @@ def marginal_cdfs(axis: Axis, nodes: Array, log_marginals: Array, masses: Array,
         position = xp.clip(position, nodes[..., :1], nodes[..., -1:])
         cell = xp.clip((nodes < position).sum(axis=-1, keepdims=True, dtype=np.int32), 1) - 1
         left, right = (xp.take_along_axis(nodes, cell + side, axis=-1) for side in (0, 1))
+        cell = xp.broadcast_to(cell[..., None], (*masses.shape[:-1], 1))
         below, mass, rise = (
-            xp.take_along_axis(values, xp.broadcast_to(cell[..., None], (*values.shape[:-1], 1)), axis=-1)[
-                ..., 0
-            ]
+            xp.take_along_axis(values, cell, axis=-1)[..., 0]
             for values in (totals, masses[..., 1:], rises(log_marginals))
         )
-        inside = xp.minimum(
-            (below + mass * tilted_cdf(rise, (position - left) / (right - left))) / totals[..., -1], 1
-        )
+        share = tilted_cdf(rise, (position - left) / (right - left))
+        inside = xp.minimum((below + mass * share) / totals[..., -1], 1)
         found = xp.where(is_inside[..., None], inside, (point >= axis.high)[..., None])
         return spoil(found, xp.isnan(point) | xp.isnan(nodes[..., 0]))
 
-    return _at_each(at, points, masses.shape[:-1])
-
-
-def _at_each(function: Any, values: Array, shape: tuple[int, ...]) -> Array:
-    """These functions are cheap, so they never justify compiling."""
-    flat = values.ravel()
-    found: Any = np.array(list(map(function, flat))) if on_host() else jax.vmap(function)(flat)
-    return found.reshape(*values.shape, *shape)
+    return ops.vmap(at)(points.ravel()).reshape(points.shape + masses.shape[:-1])
 
 
 def _moments(integrand: Integrand, integral: Integral) -> tuple[Array, Array]:

@@ -2,19 +2,22 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.custom_batching
 import numpy as np
 
-from ordjax._backend import Array, custom_jvp, on_host, ops, xp
+from ordjax._backend import Array, custom_jvp, ops, xp
 from ordjax.bayes._engines.quadrature.bases import Conjugate
 from ordjax.bayes._engines.quadrature.cells import rises
 from ordjax.bayes._engines.quadrature.grid import first_nodes, refine
 from ordjax.bayes._engines.quadrature.sweeps import Grid, Integral, Integrand
 from ordjax.bayes._models.means import MeansLikelihood
 from ordjax.bayes._priors.steps import log_sum
+
+# What the caller keeps of an integral.
+Summary = Callable[[Integrand, Integral], Any]
 
 _MAX_PASSES = 16
 # A grid has found the posterior once no cell holds more than this of any marginal. The next one is the last.
@@ -23,6 +26,8 @@ _MAX_CELL_MASS = 0.3
 _FINE_WIDTH = 0.35
 # The most probability that may lie closer to an end of the range than the floating type can tell.
 _MAX_ROUNDED_MASS = 0.02
+# A precision this far below the best in log weight holds under 2e-5 of its probability.
+_NEGLIGIBLE = 11
 
 
 def scale_count(likelihood: MeansLikelihood, has_ties: bool) -> int:
@@ -34,9 +39,8 @@ def _first_grid(integrand: Integrand) -> Grid:
     likelihood, base = integrand.likelihood, integrand.base
     # The grid must reach the base, which is taken to lie near zero unless it follows the data's offset.
     origin = base.first if isinstance(base, Conjugate) and base.link == "identity" else 0
-    nodes = integrand.with_bounds(
-        first_nodes(integrand.axis, *likelihood.rough_estimate(), integrand.node_count, origin)
-    )
+    nodes = first_nodes(integrand.axis, *likelihood.rough_estimate(), integrand.node_count, origin)
+    nodes = integrand.with_bounds(nodes)
     if likelihood.squares is None:
         return Grid(nodes, xp.zeros(1, nodes.dtype))
     shape, rate = likelihood.variance_posterior(likelihood.squares)
@@ -50,7 +54,7 @@ def _refine_scale(nodes: Array, log_weights: Array) -> tuple[Array, Array]:
     if len(nodes) == 1:
         return nodes, xp.array(True)
     log_weights = log_sum(log_weights, 0)
-    matters = log_weights > log_weights.max() - 11
+    matters = log_weights > log_weights.max() - _NEGLIGIBLE
     step, length = nodes[1] - nodes[0], xp.minimum((nodes[-1] - nodes[0]) / 3, 8)
     low = xp.where(matters, nodes, xp.inf).min() - xp.where(matters[0], length, step)
     high = xp.where(matters, nodes, -xp.inf).max() + xp.where(matters[-1], length, step)
@@ -71,36 +75,34 @@ def _assess(integrand: Integrand, integral: Integral) -> tuple[Array, Array]:
     return is_found, is_found & (squared_width < _FINE_WIDTH**2) & (integrand.bounds is None)
 
 
-def _search(integrand: Integrand) -> tuple[Integral, Array]:
-    first, integrate = (
-        _first_grid(integrand),
-        Integrand.integrate if on_host() else jax.jit(Integrand.integrate),
-    )
+class _Search(NamedTuple):
+    """The latest integral, whether its grid has found the posterior and is the last, and the passes made."""
 
-    def next_grid(grid: Grid, log_marginals: Array, log_weights: Array) -> Grid:
-        nodes = integrand.with_bounds(refine(grid.nodes, log_marginals, integrand.node_count))
-        return Grid(nodes, _refine_scale(grid.log_precisions, log_weights)[0])
+    integral: Integral
+    is_found: Array
+    is_done: Array
+    passes: Array
 
-    def improve(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        integral, was_found, _, passes = state
-        grid = (
-            first
-            if integral is None
-            else next_grid(integral.grid, integral.log_marginals, integral.log_weights)
-        )
-        if not on_host():  # JAX cannot batch a `cond` that holds constants under `shard_map`.
-            grid = jax.tree.map(functools.partial(xp.where, passes == 0), first, grid)
-        integral = integrate(integrand, grid)
-        is_found, is_fine = _assess(integrand, integral)
-        passes = xp.where(xp.isnan(integral.log_evidence), _MAX_PASSES, passes + 1)
-        return integral, is_found, is_fine | (was_found & is_found), passes
 
-    def should_go_on(state: tuple[Any, ...]) -> Array:
-        return ~state[2] & (state[3] < _MAX_PASSES)
+def _next_grid(integrand: Integrand, integral: Integral) -> Grid:
+    nodes, log_precisions = integral.grid
+    nodes = integrand.with_bounds(refine(nodes, integral.log_marginals, integrand.node_count))
+    return Grid(nodes, _refine_scale(log_precisions, integral.log_weights)[0])
 
-    blank = None if on_host() else jax.tree.map(xp.zeros_like, jax.eval_shape(integrate, integrand, first))
+
+def _after(integrand: Integrand, integral: Integral, was_found: Array, passes: Array) -> _Search:
+    is_found, is_fine = _assess(integrand, integral)
+    passes = xp.where(xp.isnan(integral.log_evidence), _MAX_PASSES, passes + 1)
+    return _Search(integral, is_found, is_fine | (was_found & is_found), passes)
+
+
+def _search(
+    integrand: Integrand, integrate: Callable[[_Search], Integral], start: _Search
+) -> tuple[Integral, Array]:
     integral, _, converged, _ = ops.while_loop(
-        should_go_on, improve, (blank, np.False_, np.False_, np.int32(0))
+        lambda last: ~last.is_done & (last.passes < _MAX_PASSES),
+        lambda last: _after(integrand, integrate(last), last.is_found, last.passes),
+        start,
     )
     is_rounded = xp.stack([xp.isfinite(end) & (end != 0) for end in integrand.axis[:2]])
     tails = xp.stack([integral.masses[:, 0], integral.masses[:, -1]], axis=-1)
@@ -109,8 +111,6 @@ def _search(integrand: Integrand) -> tuple[Integral, Array]:
 
 def _in_turn_on_cpu(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
     """`function`, but `vmap` takes one problem after another on a CPU, where each then stays in cache."""
-    if on_host():
-        return function
     function = jax.jit(function)
     wrapped = jax.custom_batching.custom_vmap(function)
 
@@ -121,9 +121,8 @@ def _in_turn_on_cpu(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
 
         def fill(mapped: list[Any]) -> Any:
             own = iter(mapped)
-            return jax.tree.unflatten(
-                structure, [next(own) if f else x for x, f in zip(leaves, flags, strict=True)]
-            )
+            filled = [next(own) if flag else leaf for leaf, flag in zip(leaves, flags, strict=True)]
+            return jax.tree.unflatten(structure, filled)
 
         mapped = [leaf for leaf, flag in zip(leaves, flags, strict=True) if flag]
         results = jax.lax.platform_dependent(
@@ -135,26 +134,40 @@ def _in_turn_on_cpu(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
     return wrapped
 
 
-def solve(integrand: Integrand, summary: Callable[[Integrand, Integral], Any]) -> tuple[Any, Array]:
-    """`summary` of the integral on a grid that resolves it, and whether the search for that grid succeeded.
+def solve_in_numpy(integrand: Integrand, summary: Summary) -> tuple[Any, Array]:
+    """`summary` of the integral on a grid that resolves it, and whether such a grid was found."""
+    start = _after(integrand, integrand.integrate(_first_grid(integrand)), xp.array(False), xp.array(0))
+    found = _search(integrand, lambda last: integrand.integrate(_next_grid(integrand, last.integral)), start)
+    return summary(integrand, found[0]), found[1]
 
-    Derivatives are those of the rule on that grid.
-    """
+
+def solve_traced(integrand: Integrand, summary: Summary) -> tuple[Any, Array]:
+    """The same in JAX. Derivatives are those of the rule on the final grid."""
     return _solve(integrand, summary)[:2]
 
 
 @functools.partial(custom_jvp, nondiff_argnums=(1,))
-def _solve(integrand: Integrand, summary: Callable[[Integrand, Integral], Any]) -> tuple[Any, Array, Grid]:
+def _solve(integrand: Integrand, summary: Summary) -> tuple[Any, Array, Grid]:
     @_in_turn_on_cpu
     def run(integrand: Integrand) -> tuple[Any, Array, Grid]:
-        integral, converged = _search(integrand)
+        # The loop starts from a blank integral, so that the sweeps are compiled only once.
+        first, integrate = _first_grid(integrand), jax.jit(Integrand.integrate)
+        blank = jax.tree.map(xp.zeros_like, jax.eval_shape(integrate, integrand, first))
+
+        def next_pass(last: _Search) -> Integral:
+            # JAX cannot batch a `cond` that holds constants under `shard_map`.
+            choose = functools.partial(xp.where, last.passes == 0)
+            return integrate(integrand, jax.tree.map(choose, first, _next_grid(integrand, last.integral)))
+
+        start = _Search(blank, np.array(False), np.array(False), np.array(0, np.int32))
+        integral, converged = _search(integrand, next_pass, start)
         return summary(integrand, integral), converged, integral.grid
 
     return run(integrand)
 
 
 @_solve.defjvp
-def _solve_jvp(summary: Callable[[Integrand, Integral], Any], primals: Any, tangents: Any) -> Any:
+def _solve_jvp(summary: Summary, primals: Any, tangents: Any) -> Any:
     _, converged, grid = _solve(*jax.lax.stop_gradient(primals), summary)
     return jax.jvp(
         lambda integrand: (summary(integrand, integrand.integrate(grid)), converged, grid), primals, tangents

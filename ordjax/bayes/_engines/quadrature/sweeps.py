@@ -11,14 +11,14 @@ over the logarithm of the precision. Arrays have the axes `(groups, rates, preci
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from ordjax._backend import Array, ops, xp
 from ordjax._core.records import Record, static
-from ordjax.bayes._engines.quadrature.bases import log_base
+from ordjax.bayes._engines.quadrature.bases import Base, log_base
 from ordjax.bayes._engines.quadrature.cells import cell_integrals, log_running_integrals, stored
 from ordjax.bayes._engines.quadrature.grid import Axis
 from ordjax.bayes._models.means import SCALE_PRIOR_DF, MeansLikelihood
@@ -76,13 +76,13 @@ class Integrand(Record):
     """Means from `base` within bounds, that are `"increasing"`, `"decreasing"`, `"free"` or `"equal"`."""
 
     likelihood: MeansLikelihood
-    base: Any
+    base: Base
     # Those of `Steps`, or None if means cannot tie.
     rates: Array | None
     axis: Axis
     bounds: tuple[Array, Array] | None
     # The power of the likelihood: 1, or 0 to integrate the prior alone.
-    strength: Any
+    strength: Array | float
     relation: str = static()
     node_count: int = static()
 
@@ -91,16 +91,13 @@ class Integrand(Record):
         """Lists the groups from the smallest mean up."""
         return slice(None, None, -1 if self.relation == "decreasing" else 1)
 
-    def _bound_positions(self, nodes: Array) -> tuple[Array, Array]:
+    def _bound_positions(self, nodes: Array, lower: Array, upper: Array) -> list[Array]:
         """Where each group's bounds lie: infinitely far if the axis ends there anyway."""
-        lower, upper = (
-            xp.where(binds, self.axis.position(xp.where(binds, bound, self.axis.mean(nodes[1])))[0], end)
-            for bound, binds, end in (
-                (self.bounds[0], self.bounds[0] > self.axis.low, -xp.inf),  # type: ignore[index]
-                (self.bounds[1], self.bounds[1] < self.axis.high, xp.inf),  # type: ignore[index]
-            )
-        )
-        return lower, upper
+        axis = self.axis
+        return [
+            xp.where(binds, axis.position(xp.where(binds, bound, axis.mean(nodes[1])))[0], end)
+            for bound, binds, end in ((lower, lower > axis.low, -xp.inf), (upper, upper < axis.high, xp.inf))
+        ]
 
     def with_bounds(self, nodes: Array) -> Array:
         """The nodes and the bounds, so that every cell lies on one side of each.
@@ -109,7 +106,7 @@ class Integrand(Record):
         """
         if self.bounds is None:
             return nodes
-        positions = xp.clip(xp.concatenate(self._bound_positions(nodes)), nodes[1], nodes[-2])
+        positions = xp.clip(xp.concatenate(self._bound_positions(nodes, *self.bounds)), nodes[1], nodes[-2])
         return xp.sort(xp.concatenate([nodes, *[positions] * (1 if self.rates is None else 2)]))
 
     def every_second(self, nodes: Array) -> Array:
@@ -120,7 +117,7 @@ class Integrand(Record):
         """For each group, whether its bounds hold the cells (`gap` 1) or the nodes (`gap` 2)."""
         if self.bounds is None:
             return None
-        lower, upper = self._bound_positions(nodes)
+        lower, upper = self._bound_positions(nodes, *self.bounds)
         middles = xp.concatenate([nodes[:1], (nodes[gap:] + nodes[:-gap]) / 2, nodes[-1:]])
         return (middles >= lower[:, None]) & (middles <= upper[:, None])
 
@@ -137,7 +134,7 @@ class Integrand(Record):
         step = log_precisions[1] - log_precisions[0]
         return (xp.log(step) + at_peak + shape * (shifted - xp.expm1(shifted))).astype(log_precisions.dtype)
 
-    def _log_normalisers(self) -> Any:
+    def _log_normalisers(self) -> Array | float:
         """For each rate, its weight in the mixture over the constant of its prior."""
         size = len(self.likelihood.means)
         if self.rates is None:
@@ -180,18 +177,15 @@ class Integrand(Record):
         if is_open is not None:
             marginals = xp.where(is_open[:, 1:] | is_open[:, :-1], marginals, LOG_ZERO)
         log_total, log_weights = top + xp.log(total), totals + terms[..., 0]
-        found = Integral(
-            grid, means, log_evidence, log_weights, marginals - log_total, masses / total, running
-        )
+        masses = masses / total
+        found = Integral(grid, means, log_evidence, log_weights, marginals - log_total, masses, running)
         if self.rates is None:
             return found
 
         # From each group, a step leads to the running integral of the next one on the far side.
-        earlier, onward = (
-            (up.others, down.running[..., 1:])
-            if self.relation == "increasing"
-            else (down.others, up.running[..., :-1])
-        )
+        earlier, onward = up.others, down.running[..., 1:]
+        if self.relation == "decreasing":
+            earlier, onward = down.others, up.running[..., :-1]
         tie, step = log_tie_and_step(self.rates[:, None, None])
         leaving = xp.concatenate([onward[1:] + step, xp.zeros_like(onward[:1])]) + terms
         ties = np.arange(len(own), dtype=own.dtype)[:, None, None, None] * tie
@@ -202,7 +196,7 @@ class Integrand(Record):
         steps, firsts = xp.minimum(xp.exp(chances[: len(own) - 1]), 1), ops.softmax(chances[len(own) - 1 :])
         return found._replace(log_below=up.others, steps=steps, firsts=firsts)
 
-    def _sweep(self, own: Array, ratios: Array, widths: Array, is_open: Any) -> list[_Side]:
+    def _sweep(self, own: Array, ratios: Array, widths: Array, is_open: Array | None) -> list[_Side]:
         """The sweep up from the smallest mean, and the sweep down."""
 
         def both_ways(values: Array) -> Array:
@@ -213,7 +207,7 @@ class Integrand(Record):
         widths = xp.stack([widths, widths[::-1]])[:, None, None]
         odds = None if self.rates is None else log_tie_and_step(self.rates[:, None, None])
 
-        def advance(others: Array, group: tuple[Array, Any, Any]) -> tuple[Array, _Side]:
+        def advance(others: Array, group: tuple[Array, Array, Array | None]) -> tuple[Array, _Side]:
             own, ratios, is_open = group
             running = log_running_integrals(*cell_integrals(own + others, widths, is_open))
             if odds is None:

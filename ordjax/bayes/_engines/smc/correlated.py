@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
 
-from ordjax.bayes._engines.quadrature.bases import log_base, range_of_base
+from ordjax._backend import Array
+from ordjax.bayes._engines.quadrature.bases import Base, log_base, range_of_base
 from ordjax.bayes._engines.quadrature.grid import Axis
 from ordjax.bayes._engines.smc.particles import Populations, simulate
 from ordjax.bayes._models.means import MeansProblem
-from ordjax.bayes._priors.steps import log_paths, log_sum
+from ordjax.bayes._priors.steps import by_levels, log_sum
 from ordjax.bayes._priors.user import ascending
 
 _MAX_GROUPS = 60
@@ -25,14 +26,13 @@ _LEAST_ROUNDS, _ROUGH = 12, 0.03
 _LEVELS = (1 + np.tanh(np.linspace(-5, 5, 80))) / 2
 
 
-def _log_path(size: int, rates: np.ndarray) -> np.ndarray:
-    """The log density besides the base that `Steps` gives `size` means, for each number of steps."""
-    paths, terms = log_paths(size, rates)  # type: ignore[arg-type]
-    return log_sum(paths - log_sum(terms, -1)[:, None], 0) - math.log(len(rates))
-
-
 def weigh_means(
-    problem: MeansProblem, base: Any, rates: Any, edges: np.ndarray, rng: np.random.Generator, **options: Any
+    problem: MeansProblem,
+    base: Base,
+    rates: Array | None,
+    edges: np.ndarray,
+    rng: np.random.Generator,
+    least_rounds: int = 1,
 ) -> tuple[float, float, list[Populations]]:
     """The log evidence, its error, and the particles, whose `"means"` rise along `edges`.
 
@@ -67,10 +67,10 @@ def weigh_means(
             mean = np.maximum(tilted - scale * ndtri_exp(log_weights - rng.exponential(size=count)), floor)
             log_weights = log_weights + np.where(mean <= high, log_base(base, mean), -np.inf)
             if rates is not None and i:
-                before, after, steps = _log_path(i, rates), _log_path(i + 1, rates), kept["steps"]
+                before, after, steps = by_levels(i, rates)[0], by_levels(i + 1, rates)[0], kept["steps"]
                 step = log_weights + penalty * (floor - (expected + tilted) / 2) + after[steps + 1]
                 tie = (
-                    -(((floor - expected) / scale) ** 2 + math.log(2 * math.pi * scale**2)) / 2 + after[steps]
+                    after[steps] - (((floor - expected) / scale) ** 2 + math.log(2 * math.pi * scale**2)) / 2
                 )
                 either = np.logaddexp(step, tie)
                 is_step = rng.random(count) < np.exp(step - either)
@@ -82,11 +82,13 @@ def weigh_means(
         particles.kept = {"means": particles.kept["means"][:, position]}
         return particles
 
-    value, error, rounds = simulate(follow, size, **options)
+    value, error, rounds = simulate(follow, size, least_rounds)
     return value + constant, error, rounds
 
 
-def simulated_posterior(problem: MeansProblem, base: Any, rates: Any) -> tuple[dict[str, Any], Any]:
+def simulated_posterior(
+    problem: MeansProblem, base: Base, rates: Array | None
+) -> tuple[dict[str, Any], np.bool_]:
     """The fields that `marginals` gives, with the evidence's constants, and whether they are precise."""
     size, rates = len(problem.mle), np.array([np.inf]) if rates is None else np.asarray(rates, float)
     log_evidence, error, rounds = weigh_means(

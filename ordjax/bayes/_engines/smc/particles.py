@@ -11,9 +11,11 @@ from typing import Any
 
 import numpy as np
 
+from ordjax._backend import Array
 from ordjax.bayes._engines.quadrature.bases import log_base, range_of_base
 from ordjax.bayes._engines.quadrature.draws import Running, as_rows, mean_at
 from ordjax.bayes._engines.quadrature.sweeps import Integral, Integrand
+from ordjax.bayes._priors.starshaped import Starshaped
 from ordjax.bayes._priors.user import ascending, portable
 from ordjax.orders._base import Order
 
@@ -54,14 +56,14 @@ class Particles(Populations):
         weights = np.exp(np.ravel(integral.log_weights))
         self.kept["row"] = rng.choice(len(weights), len(self), p=weights / weights.sum())
 
-    def draw(self, group: int, floor: Any, ceiling: Any) -> np.ndarray:
+    def draw(self, group: int, floor: Array | float, ceiling: Array | float) -> np.ndarray:
         """The next mean of each particle, after weighing them by the probability of their ranges."""
         means, table = self._integral.means, as_rows(self._integral.log_running)[group]
         running = Running(table, self.kept["row"])
         low, top = (np.interp(end, means, np.arange(len(means))) for end in (floor, ceiling))
         top = np.where(ceiling == np.inf, len(means), top) + np.zeros(len(running.row))
         below = running.at(top)
-        excluded = np.where(floor <= means[0], 0, np.exp(np.minimum(running.at(low) - below, 0)))
+        excluded = np.where(floor <= means[0], 0, np.exp(np.minimum(running.at(np.asarray(low)) - below, 0)))
         self.kept.update(top=top, below=below, excluded=excluded)
         self.weigh(below + np.log1p(-excluded) - table[running.row, -1])
         top, below, excluded = map(self.kept.pop, ("top", "below", "excluded"))
@@ -80,7 +82,7 @@ def follow_partial_order(order: Order, size: int, particles: Particles) -> None:
             particles.kept[other] = np.maximum(particles.kept.get(other, -np.inf), sign * mean)
 
 
-def follow_starshaped(side: str, weights: np.ndarray, prior: Any, particles: Particles) -> None:
+def follow_starshaped(side: str, weights: Array, prior: Starshaped | None, particles: Particles) -> None:
     """With a `Starshaped` prior, its density takes the place of the base that the particles come from."""
     totals, is_upper = np.cumsum(weights), side == "upper"
     for group, (weight, total) in enumerate(zip(weights, totals, strict=True)):
@@ -91,13 +93,14 @@ def follow_starshaped(side: str, weights: np.ndarray, prior: Any, particles: Par
             mean = particles.draw(group, *((average, np.inf) if is_upper else (0.0, average)))
         before = particles.kept.get("average", mean)
         if total > 0:
-            particles.kept["average"] = average = before + weight / total * (mean - before)
+            particles.kept["average"] = before + weight / total * (mean - before)
         if prior is None:
             continue
         if is_upper or group == 0:
+            after = particles.kept["average"]
             low, high = map(np.asarray, range_of_base(prior.base))
-            density = log_base(portable(prior.base), average) + math.log((group + 1) * weight / total)
-            density = np.where((average >= low) & (average <= high), density, -np.inf)
+            density = log_base(portable(prior.base), after) + math.log((group + 1) * weight / total)
+            density = np.where((after >= low) & (after <= high), density, -np.inf)
         else:
             density = -np.log(before)
         particles.weigh(density - log_base(particles.integrand.base, mean))
@@ -115,7 +118,6 @@ def simulate(
             return math.nan, math.inf, rounds
         totals = np.exp(logs - logs.max())
         error = totals.std(ddof=1) / totals.mean() / len(totals) ** 0.5
-        if (error <= _TARGET_ERROR and len(rounds) >= least_rounds) or len(
-            logs
-        ) * _PARTICLES * size >= _MAX_DRAWS:
+        is_spent = len(logs) * _PARTICLES * size >= _MAX_DRAWS
+        if is_spent or (error <= _TARGET_ERROR and len(rounds) >= least_rounds):
             return logs.max() + math.log(totals.mean()), error, rounds

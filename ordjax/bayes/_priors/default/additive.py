@@ -1,18 +1,18 @@
 """The default prior of a regression: uneven steps for each shaped term, and normal coefficients."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+from scipy.linalg import block_diag
 
+from ordjax._backend import Array
 from ordjax._core.records import Record, static
-from ordjax._estimators.regression.information import placed
-from ordjax._estimators.regression.shapes import OrderedShape, Shape
-from ordjax._estimators.regression.summary import RegressionSummary
+from ordjax._estimators.regression import OrderedShape, RegressionSummary, Shape
+from ordjax._families.links import IDENTITY
 from ordjax._kernels.arithmetic import times
 from ordjax.bayes._priors.default.prior import StepPrior, step_prior
 from ordjax.orders._kinds import Chain
@@ -36,31 +36,32 @@ class AdditivePrior(Record):
     """
 
     steps: tuple[StepPrior, ...]
-    hinges: tuple[Any, ...]
-    centre: Any
-    spread: Any
-    expected: Any
-    coupling: Any
-    root: Any
-    inverse_root: Any
-    offset: Any
-    from_free: Any
+    hinges: tuple[Array | None, ...]
+    centre: Array
+    spread: Array
+    expected: Array
+    coupling: Array
+    root: Array
+    inverse_root: Array
+    offset: Array
+    from_free: Array
     # The terms' average over the rows, which the level leaves out, and what that takes from each coefficient.
-    averages: Any
-    from_level: Any
-    positions: Any
+    averages: Array
+    from_level: Array
+    positions: Array
+    # The precision that the terms' penalties add, at a rough dispersion.
+    penalty: Array | None = None
     names: tuple[str, ...] = static()
     description: str = static()
 
     def draw(self) -> jax.Array:
         """Sample the coefficients and the effects, inside a NumPyro model."""
-        parts = [jnp.asarray(self.offset[:0])]
+        parts: list[Array] = [jnp.asarray(self.offset[:0])]
         for name, prior, hinges in zip(self.names, self.steps, self.hinges, strict=True):
             with numpyro.handlers.scope(prefix=name, divider=": "):
                 steps = prior._steps()
-            values = (
-                prior.shape.rise(0 * prior.anchor, steps, None) if hinges is None else times(hinges, steps)
-            )
+            start = 0 * prior.anchor
+            values = prior.shape.rise(start, steps, np.nan) if hinges is None else times(hinges, steps)
             parts.append(values - values[0])
         shaped = jnp.concatenate(parts)
         expected = self.expected + times(self.coupling, shaped)
@@ -68,24 +69,27 @@ class AdditivePrior(Record):
         raw = dist.MultivariateNormal(location, scale_tril=self.inverse_root * self.spread)
         free = expected + times(self.root, numpyro.sample("raw_coefficients", raw))
         vector = times(self.from_free, free) - self.from_level * times(self.averages, shaped)
-        return numpyro.deterministic("mean", vector.at[self.positions].add(shaped) + self.offset)
+        vector = jnp.asarray(vector).at[self.positions].add(shaped) + self.offset
+        if self.penalty is not None:
+            numpyro.factor("penalty", -times(vector, times(self.penalty, vector)) / 2)
+        return numpyro.deterministic("mean", vector)
 
     def __str__(self) -> str:
         return self.description
 
 
-def _steps_of(shape: Shape, values: np.ndarray, errors: np.ndarray) -> tuple[StepPrior, Any]:
+def _steps_of(shape: Shape, values: np.ndarray, errors: np.ndarray) -> tuple[StepPrior, Array | None]:
     """The prior of a term's steps or kinks around an estimate, and for kinks the hinges."""
     if isinstance(shape, OrderedShape):
-        return step_prior(shape.order, "identity", values, errors), None
+        return step_prior(shape.order, IDENTITY, values, errors), None
     heights = np.cumsum([0, *np.maximum(shape.constraints() @ values, 0)])
     # A kink is a second difference, and one that is known no better than its neighbours' tells nothing.
     error = np.median(errors[np.isfinite(errors)]) * shape.size
-    prior = step_prior(Chain(True), "identity", heights, np.full(len(heights), error))
+    prior = step_prior(Chain(True), IDENTITY, heights, np.full(len(heights), error))
     return dataclasses.replace(prior, reach=np.hypot(heights[-1:], 2 * error / shape.size)), shape.rays()
 
 
-def _own_whitening(columns: np.ndarray, shares: np.ndarray | jax.Array) -> np.ndarray:
+def _own_whitening(columns: Array, shares: Array) -> np.ndarray:
     """The factor that makes the whole table's centred columns orthonormal over one member's rows.
 
     A combination that those rows hold constant keeps the table's scale.
@@ -94,7 +98,7 @@ def _own_whitening(columns: np.ndarray, shares: np.ndarray | jax.Array) -> np.nd
     return axes * np.where(variances > _CONSTANT, variances, 1) ** -0.5
 
 
-def additive_prior(fit: RegressionSummary, dispersion: Any) -> AdditivePrior:
+def additive_prior(fit: RegressionSummary, dispersion: Array) -> AdditivePrior:
     """The default prior around a finite estimate, within a plain call."""
     rows, terms, is_normal = fit.rows, fit.design.terms, fit.family.has_free_scale
     width, seen = rows.columns.shape[1], (fit.units > 0) / np.count_nonzero(fit.units)
@@ -104,17 +108,18 @@ def additive_prior(fit: RegressionSummary, dispersion: Any) -> AdditivePrior:
     shaped = [index for index, shape in enumerate(fit.shapes) if shape.count]
     steps, hinges, values, errors = [], [], rows.split(estimate), rows.split(rows.transpose(weights) ** -0.5)
     for index in shaped:
-        prior, own = _steps_of(fit.shapes[index], values[index + 1], errors[index + 1])
-        steps.append(
-            prior if is_normal else dataclasses.replace(prior, reach=np.maximum(prior.reach, _LEAST_REACH))
+        prior, own = _steps_of(
+            fit.shapes[index], np.asarray(values[index + 1]), np.asarray(errors[index + 1])
         )
+        reach = prior.reach if is_normal else np.maximum(prior.reach, _LEAST_REACH)
+        steps.append(dataclasses.replace(prior, reach=reach))
         hinges.append(own)
     positions = np.concatenate([np.zeros(0, int), *(rows.split(np.arange(rows.size))[i + 1] for i in shaped)])
 
     # All other columns are centred, so that the first free coordinate is the average linear predictor.
     averages, is_level = rows.transpose(seen) * (np.arange(rows.size) > 0), np.arange(rows.size)[:, None] == 0
     lines = [shape.lines()[:, : 0 if isinstance(shape, OrderedShape) else None] for shape in fit.shapes]
-    free, of_shaped = placed(rows, lines, has_columns=True), np.eye(rows.size)[:, positions]
+    free, of_shaped = block_diag(np.eye(width), *lines), np.eye(rows.size)[:, positions]
     free, of_shaped = (basis - is_level * (averages @ basis) for basis in (free, of_shaped))
     if not fit.is_regular:
         free[:, 1:width] = free[:, 1:width] @ _own_whitening(rows.columns[:, 1:] - averages[1:width], seen)
@@ -123,14 +128,15 @@ def additive_prior(fit: RegressionSummary, dispersion: Any) -> AdditivePrior:
     # A line runs from 0 to 1 over its term's range, which is about four standard deviations.
     spread = _COEFFICIENT_SCALE * unit * np.where(np.arange(free.shape[1]) < width, 1, 4)
 
-    products = free.T @ rows.gram(weights)
+    penalty = rows.penalty_matrix() / dispersion
+    products = free.T @ (rows.gram(weights) + penalty)
     covariance = np.linalg.inv(products @ free + np.diag(spread**-2.0))
     root, to_vector = np.linalg.cholesky(covariance), np.eye(rows.size)
     to_vector[:width, :width] = fit.design.whitening
     spans = "".join(
         f"; span of {terms[i].name} HalfNormal({x.reach[0]:.3g})" for i, x in zip(shaped, steps, strict=True)
     )
-    scale = "" if is_normal else f" on the {fit.family.link} scale"
+    scale = "" if is_normal else f" on the {fit.likelihood.link} scale"
     return AdditivePrior(
         steps=tuple(steps),
         hinges=tuple(hinges),
@@ -145,9 +151,12 @@ def additive_prior(fit: RegressionSummary, dispersion: Any) -> AdditivePrior:
         averages=averages[positions],
         from_level=to_vector[:, 0],
         positions=positions.astype(np.int32),
+        penalty=penalty if rows.is_penalised else None,
         names=tuple(terms[index].name for index in shaped),
         description=(
             f"default{scale}: level Normal({centre[0] + fit.centre:.3g}, {spread[0]:.3g}), orthonormal "
             f"covariates Normal(0, {spread[0]:.3g}){spans}{', uneven steps' * bool(steps)}"
+            + ", times the terms' penalties"
+            * rows.is_penalised
         ),
     )

@@ -10,18 +10,36 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
+from ordjax._backend import Array, route
 from ordjax._core.records import Record, static
-from ordjax.bayes._priors.default.links import LINKS, soft_clip
+from ordjax._families.links import IDENTITY, LINKS, Link
 from ordjax.bayes._priors.default.steps import ChainSteps, StepShape, lay_out
 from ordjax.bayes._priors.default.whitening import WhitenedNormal
 from ordjax.bayes._priors.user import tighten
 from ordjax.orders._base import Order, PartialOrder
 
+# The prior scale of the log steps' spread, which allows both an even rise and one jump that has it all.
 _UNEVENNESS_SCALE = 3.0
 # On a log or logit scale, the least prior scale of the level and the span: a factor of e² either way.
 _LEAST_REACH = 2.0
 # The norm of this power is near the largest step, and still smooth.
 _MAX_POWER = 4.0
+# The standard error of an empty group. Its square is still finite.
+_NO_DATA = 1e100
+
+
+def _soft_clip(value: Array, lower: Array, upper: Array, width: Array) -> Array:
+    """`clip` with corners rounded over `width`. It rises in `value` and both bounds, so it keeps an order.
+
+    The result nears a bound as the reciprocal of the overshoot, as the mean of a truncated normal does.
+    """
+
+    def rounding(bound: Array) -> Array:
+        is_finite = jnp.isfinite(bound)
+        distance = jnp.abs(value - jnp.where(is_finite, bound, 0)) / width
+        return jnp.where(is_finite, 2 * width / (jnp.sqrt(distance**2 + 4) + distance), 0)
+
+    return jnp.clip(value, lower, upper) + rounding(lower) - rounding(upper)
 
 
 class StepPrior(Record):
@@ -34,24 +52,28 @@ class StepPrior(Record):
     """
 
     shape: StepShape
-    centre: Any
-    reach: Any
-    offset: Any
-    clip: tuple[Any, Any, Any] | None
+    centre: Array
+    reach: Array
+    offset: Array
+    clip: tuple[Array, Array, Array] | None
 
-    anchor_weights: Any
-    anchor: Any
-    anchor_error: Any
-    span: Any
-    log_steps: Any
-    step_precision: Any
+    anchor_weights: Array
+    anchor: Array
+    anchor_error: Array
+    span: Array
+    log_steps: Array
+    step_precision: Array
     start: dict[str, Any]
     # For rows of which some obey the order upside down, 1 or -1 for each.
-    signs: Any = None
+    signs: Array | None = None
     power: float = static()
-    link: str = static()
+    link: Link = static()
 
-    def _steps(self) -> jax.Array:
+    @classmethod
+    def _upgrade(cls, version: int, fields: dict[str, Any]) -> dict[str, Any]:
+        return super()._upgrade(version, fields | {"link": LINKS.get(fields["link"], fields["link"])})
+
+    def _steps(self) -> Array:
         count = self.log_steps.shape[-1]
         if count == 0:
             return jnp.asarray(self.log_steps)
@@ -67,26 +89,24 @@ class StepPrior(Record):
 
     def draw(self) -> jax.Array:
         """Sample the means, inside a NumPyro model."""
-        steps, drawn = self._steps(), self.shape.draw()
+        steps, peak = self._steps(), self.shape.draw()
         # The sampler moves the average that the data know best, which hardly depends on the steps.
-        trial = self.shape.rise(self.anchor, steps, drawn) - self.anchor
+        trial = self.shape.rise(self.anchor, steps, peak) - self.anchor
         weighted = (self.anchor_weights * trial).sum(axis=-1, keepdims=True)
         expected = self.centre - self.anchor + weighted - trial.mean(axis=-1, keepdims=True)
         level = dist.Normal(expected / self.anchor_error, self.reach / self.anchor_error)
         shift = self.anchor_error * numpyro.sample("raw_level", level.to_event(self.span.ndim)) - weighted
-        values = self.shape.rise(self.anchor + shift, steps, drawn) + self.offset
+        values = self.shape.rise(self.anchor + shift, steps, peak) + self.offset
         values = values if self.signs is None else values * self.signs
         if self.clip is not None:
-            values = soft_clip(values, *self.clip)
-        return numpyro.deterministic("mean", LINKS[self.link].inverse(values))
+            values = _soft_clip(values, *self.clip)
+        return numpyro.deterministic("mean", self.link.inverse(values))
 
     def __str__(self) -> str:
-        centre, reach = (
-            ", ".join(f"{value:.3g}" for value in np.ravel(x)) for x in (self.centre, self.reach)
-        )
+        centre, reach = (", ".join(map("{:.3g}".format, np.ravel(x))) for x in (self.centre, self.reach))
         if np.size(self.centre) > 1:
             centre, reach = f"[{centre}]", f"[{reach}]"
-        scale = "" if self.link == "identity" else f" on the {self.link} scale"
+        scale = "" if self.link == IDENTITY else f" on the {self.link} scale"
         return f"default{scale}: level Normal({centre}, {reach}), span HalfNormal({reach}), uneven steps"
 
 
@@ -100,20 +120,20 @@ def _power(count: int, depth: int) -> float:
 
 def step_prior(
     order: Order,
-    link: str,
+    link: Link,
     means: np.ndarray,
     errors: np.ndarray,
     *,
-    weights: np.ndarray | None = None,
+    weights: Array | None = None,
     bounds: tuple[np.ndarray, np.ndarray] | None = None,
-    offset: Any = 0.0,
+    offset: np.ndarray | float = 0.0,
     limits: np.ndarray | None = None,
 ) -> StepPrior:
     """The default prior around an ordered estimate.
 
     Args:
         order: What `link(means) - offset` obeys.
-        link: A name in `LINKS`.
+        link: The scale on which the means are free.
         means: The estimate, strictly within the link's range.
         errors: Each group's own standard error; infinite for an empty one.
         weights: Those of a starshaped order.
@@ -121,17 +141,19 @@ def step_prior(
         offset: See `order`.
         limits: The largest size of each step of a chain.
     """
-    values = LINKS[link].forward(means) - offset
-    variances = np.minimum(errors * LINKS[link].slope(means), 1e100) ** 2
+    with route():
+        values = np.asarray(link(means)) - offset
+        variances = np.minimum(errors / link.mean_slope(means), _NO_DATA) ** 2
     information = (1 / variances).sum(axis=-1, keepdims=True)
     anchor_weights = 1 / variances / information
-    typical_error = np.nanmedian(np.where(np.isfinite(errors), np.sqrt(variances), np.nan), axis=-1)[
-        ..., None
-    ]
+    known_errors = np.where(np.isfinite(errors), np.sqrt(variances), np.nan)
+    typical_error = np.nanmedian(known_errors, axis=-1, keepdims=True)
     extent = np.ptp(values, axis=-1, keepdims=True)
-    reach = np.hypot(extent, 2 * typical_error) if link == "identity" else np.maximum(extent, _LEAST_REACH)
+    reach = np.hypot(extent, 2 * typical_error) if link == IDENTITY else np.maximum(extent, _LEAST_REACH)
 
-    layout = lay_out(order, values, variances, np.ones_like(values) if weights is None else weights)
+    layout = lay_out(
+        order, values, variances, np.ones_like(values) if weights is None else np.asarray(weights)
+    )
     shape = layout.shape
     if limits is not None and isinstance(shape, ChainSteps):
         shape = dataclasses.replace(shape, limits=limits)
@@ -150,9 +172,8 @@ def step_prior(
                 f"the default prior takes one lower and one upper bound for all {order} means, but these "
                 "bounds differ between groups. Pass a prior that obeys them."
             )
-        with np.errstate(divide="ignore"):
-            lower, upper = (LINKS[link].forward(bound) for bound in bounds)
-        clip = (lower, upper, np.minimum(typical_error, reach) / 4)
+        with route():
+            clip = link(bounds[0]), link(bounds[1]), np.minimum(typical_error, reach) / 4
     return StepPrior(
         shape=shape,
         centre=values.mean(axis=-1, keepdims=True),

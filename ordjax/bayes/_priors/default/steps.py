@@ -1,7 +1,7 @@
 """How positive steps add up to a vector that obeys an order, on the link scale."""
 
 import graphlib
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
+from ordjax._backend import Array
 from ordjax._core.records import Record, static
 from ordjax.orders._base import Order, PartialOrder
 from ordjax.orders._kinds import Chain, StarshapedOrder, Umbrella
@@ -17,15 +18,15 @@ from ordjax.orders._kinds import Chain, StarshapedOrder, Umbrella
 class StepShape(Record):
     """A map from a starting value and steps onto the vectors that obey an order."""
 
-    def draw(self) -> Any:
-        """Sample whatever the shape needs besides the steps."""
-        return None
+    def draw(self) -> Array | float:
+        """Sample the position of the peak, if the shape has an unknown one."""
+        return np.nan
 
-    def start(self, values: np.ndarray) -> dict[str, Any]:
+    def start(self, values: np.ndarray) -> dict[str, np.floating]:
         """Where the sites of `draw` should start, given the estimates."""
         return {}
 
-    def rise(self, start: jax.Array, steps: jax.Array, drawn: Any) -> jax.Array:
+    def rise(self, start: Array, steps: Array, peak: Array | float) -> Array:
         """The vector `(..., groups)` from `start` of shape `(..., 1)` and `steps` of shape `(..., steps)`."""
         raise NotImplementedError
 
@@ -33,10 +34,10 @@ class StepShape(Record):
 class ChainSteps(StepShape):
     """Each entry is one step from the entry before it, up or down by `signs`, and by less than `limits`."""
 
-    signs: jax.Array | np.ndarray
-    limits: jax.Array | np.ndarray | None = None
+    signs: Array
+    limits: Array | None = None
 
-    def rise(self, start: jax.Array, steps: jax.Array, drawn: Any) -> jax.Array:
+    def rise(self, start: Array, steps: Array, peak: Array | float) -> Array:
         if self.limits is not None:
             steps = -self.limits * jnp.expm1(-steps / self.limits)
         return _walk(start, self.signs * steps)
@@ -50,23 +51,23 @@ class UnimodalSteps(StepShape):
     def draw(self) -> jax.Array:
         return numpyro.sample("peak", dist.Uniform(-1.0, float(self.size)))
 
-    def start(self, values: np.ndarray) -> dict[str, Any]:
+    def start(self, values: np.ndarray) -> dict[str, np.floating]:
         return {"peak": np.mean(np.flatnonzero(values == values.max()))}
 
-    def rise(self, start: jax.Array, steps: jax.Array, drawn: Any) -> jax.Array:
+    def rise(self, start: Array, steps: Array, peak: Array | float) -> Array:
         # A sign that turns smoothly lets the sampler move the peak by gradients.
-        return _walk(start, jnp.tanh(2 * (drawn - 0.5 - jnp.arange(self.size - 1))) * steps)
+        return _walk(start, jnp.tanh(2 * (peak - 0.5 - jnp.arange(self.size - 1))) * steps)
 
 
 class PartialOrderSteps(StepShape):
     """Each entry is one step beyond the furthest of its `parents`, a table padded with the entry count."""
 
-    parents: jax.Array | np.ndarray
-    step_of: jax.Array | np.ndarray
+    parents: Array
+    step_of: Array
     sign: int = static()
     depth: int = static()
 
-    def rise(self, start: jax.Array, steps: jax.Array, drawn: Any) -> jax.Array:
+    def rise(self, start: Array, steps: Array, peak: Array | float) -> Array:
         own = _append_zero(steps)[..., self.step_of]
 
         def climb(heights: jax.Array, _: None) -> tuple[jax.Array, None]:
@@ -78,19 +79,19 @@ class PartialOrderSteps(StepShape):
 class StarshapedSteps(StepShape):
     """In logs, each entry is one step beyond the running mean before it, and then adds its `share` to it."""
 
-    share: jax.Array | np.ndarray
+    share: Array
     sign: int = static()
 
-    def rise(self, start: jax.Array, steps: jax.Array, drawn: Any) -> jax.Array:
+    def rise(self, start: Array, steps: Array, peak: Array | float) -> Array:
         running = _walk(start, jnp.logaddexp(jnp.log1p(-self.share), jnp.log(self.share) + self.sign * steps))
         return jnp.concatenate([start, running[:-1] + self.sign * steps])
 
 
-def _append_zero(values: jax.Array) -> jax.Array:
+def _append_zero(values: Array) -> jax.Array:
     return jnp.concatenate([values, jnp.zeros((*values.shape[:-1], 1), values.dtype)], axis=-1)
 
 
-def _walk(start: jax.Array, moves: jax.Array) -> jax.Array:
+def _walk(start: Array, moves: Array) -> Array:
     return start + jnp.cumsum(jnp.roll(_append_zero(moves), 1, axis=-1), axis=-1)
 
 
@@ -113,10 +114,8 @@ def lay_out(order: Order, values: np.ndarray, variances: np.ndarray, weights: np
     shape: StepShape
     if isinstance(order, Chain | Umbrella):
         peak = order.peak if isinstance(order, Umbrella) else (size - 1) * order.increasing
-        shape, depth = (
-            ChainSteps(signs=np.where(np.arange(size - 1) < peak, 1.0, -1.0)),
-            max(peak, size - 1 - peak),
-        )
+        shape = ChainSteps(signs=np.where(np.arange(size - 1) < peak, 1.0, -1.0))
+        depth = max(peak, size - 1 - peak)
     else:
         shape, depth = UnimodalSteps(size=size), size // 2
     return Layout(shape, np.abs(np.diff(values)), variances[..., 1:] + variances[..., :-1], depth)
@@ -129,19 +128,18 @@ def _lay_out_starshaped(
     totals = np.cumsum(weights)
     running = np.log(np.cumsum(weights * np.exp(values)) / totals)
     shape = StarshapedSteps(share=(weights / totals)[1:], sign=1 if order.side == "upper" else -1)
-    return Layout(
-        shape, np.abs(values[1:] - running[:-1]), variances[1:] + 1 / np.cumsum(1 / variances)[:-1], 1
-    )
+    variances = variances[1:] + 1 / np.cumsum(1 / variances)[:-1]
+    return Layout(shape, np.abs(values[1:] - running[:-1]), variances, 1)
 
 
-def parents_of(edges: np.ndarray, size: int) -> tuple[np.ndarray, list[int]]:
+def parents_of(edges: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
     """Each entry's predecessors as a table padded with `size`, and the entries with predecessors first."""
     parents: dict[int, list[int]] = {entry: [] for entry in range(size)}
     for smaller, larger in edges.tolist():
         parents[larger].append(smaller)
     width = max(1, *map(len, parents.values()))
     table = np.array([row + [size] * (width - len(row)) for row in parents.values()], np.int32)
-    return table, list(graphlib.TopologicalSorter(parents).static_order())
+    return table, np.fromiter(graphlib.TopologicalSorter(parents).static_order(), np.int32)
 
 
 def _lay_out_partial_order(order: PartialOrder, values: np.ndarray, variances: np.ndarray) -> Layout:

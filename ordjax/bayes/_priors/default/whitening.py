@@ -5,12 +5,14 @@ the sampler moves an affine image of `z`, which would be standard normal after a
 for each log step. The change of variables is exact: that likelihood alters the speed, never the prior.
 """
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from numpyro.distributions import constraints
+
+from ordjax._backend import Array
 
 
 class WhitenedNormal(dist.Distribution):
@@ -20,11 +22,11 @@ class WhitenedNormal(dist.Distribution):
     The precision of `z` is then a diagonal matrix less one of rank one, which has a closed-form root.
     """
 
-    arg_constraints: ClassVar[dict[str, Any]] = {}
+    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}
     support = constraints.real_vector
     pytree_data_fields = ("_location", "_scale", "_direction", "_root")
 
-    def __init__(self, unevenness: jax.Array, guess: Any, precision: Any) -> None:
+    def __init__(self, unevenness: jax.Array, guess: Array, precision: Array) -> None:
         diagonal = 1 + unevenness**2 * precision
         pull = precision / diagonal
         total, total_pull = precision.sum(axis=-1, keepdims=True), pull.sum(axis=-1, keepdims=True)
