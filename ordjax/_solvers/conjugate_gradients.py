@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 
+import numpy as np
+
 from ordjax._backend import Array, ops, xp
 from ordjax._kernels.arithmetic import dot
 
@@ -11,7 +13,7 @@ def conjugate_gradients(
     precondition: Callable[[Array], Array],
     right: Array,
     *,
-    reduction: float,
+    reduction: float | np.floating,
     max_steps: int,
     floor: Array | float = 0,
     inner: Callable[[Array, Array], Array] = dot,

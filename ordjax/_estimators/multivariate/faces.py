@@ -10,9 +10,10 @@ import numpy as np
 
 from ordjax._backend import Array, custom_vmap, ops, xp
 from ordjax._estimators.multivariate.covariance import diagonal, times
+from ordjax._kernels.arithmetic import ratio
 from ordjax._kernels.segments import segment_sum
 from ordjax._projections.partial.graph import blocks_of
-from ordjax._solvers.recurrences import ratio
+from ordjax._solvers.conjugate_gradients import conjugate_gradients
 from ordjax.orders._base import Order
 
 _FEW_GROUPS = 1024
@@ -139,27 +140,15 @@ def _by_conjugate_gradients(order: Order, precision: Array, point: Array, right:
     right = gather(right)
     # Squares of the right side must neither overflow nor vanish.
     unit = xp.abs(ratio(right, xp.sqrt(weights))).max()
-    right = ratio(right, unit)
-    direction = ratio(right, weights)
-    first = (right * direction).sum()
-    enough = xp.finfo(point.dtype).eps ** 2 * first
-
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        solution, residual, direction, square, count = state
-        image = gather(times(precision, spread(direction)))
-        length = square / (direction * image).sum()
-        residual = residual - length * image
-        scaled = ratio(residual, weights)
-        new_square = (residual * scaled).sum()
-        turned = scaled + new_square / square * direction
-        return solution + length * direction, residual, turned, new_square, count + 1
-
-    solution, _, _, square, _ = ops.while_loop(
-        lambda state: (state[3] > enough) & (state[4] < 1000 + 50 * point.size),
-        step,
-        (xp.zeros_like(right), right, direction, first, xp.int32(0)),
+    solution, converged = conjugate_gradients(
+        lambda direction: gather(times(precision, spread(direction))),
+        lambda residual: ratio(residual, weights),
+        ratio(right, unit),
+        reduction=xp.finfo(point.dtype).eps ** 2,
+        max_steps=1000 + 50 * point.size,
+        inner=lambda a, b: (a * b).sum(),
     )
-    return spread(solution) * xp.where(square <= enough, unit, np.nan)
+    return spread(solution) * xp.where(converged, unit, np.nan)
 
 
 def solve_on_face(order: Order, precision: Array, point: Array, right: Array) -> Array:
