@@ -4,19 +4,21 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from ordjax import _old_names, datasets, orders, results
-from ordjax._estimators.binary.mle import correlated_binary_mle
-from ordjax._estimators.curves.calibration import calibration
-from ordjax._estimators.curves.isotonic import isotonic_curve
-from ordjax._estimators.distributions.conditional import distributional_regression
-from ordjax._estimators.distributions.current_status import current_status
-from ordjax._estimators.distributions.dominated import dominated_cdf
-from ordjax._estimators.distributions.hazard_average import dhra_cdf, ihra_cdf
-from ordjax._estimators.distributions.interval_censored import interval_censored
-from ordjax._estimators.distributions.rates import grenander, monotone_hazard
-from ordjax._estimators.distributions.two_samples import ordered_cdfs
+from ordjax._estimators.binary import correlated_binary_mle
+from ordjax._estimators.curves import calibration, isotonic_curve
+from ordjax._estimators.distributions import (
+    current_status,
+    dhra_cdf,
+    distributional_regression,
+    dominated_cdf,
+    grenander,
+    ihra_cdf,
+    interval_censored,
+    monotone_hazard,
+    ordered_cdfs,
+)
 from ordjax._estimators.means.mle import mle
-from ordjax._estimators.multivariate.covariance import cyclic_convergence_rate
-from ordjax._estimators.multivariate.mle import multivariate_mle
+from ordjax._estimators.multivariate import cyclic_convergence_rate, multivariate_mle
 from ordjax._estimators.regression import regression
 from ordjax._inference.controls.control_test import control_test
 from ordjax._inference.goric import goric

@@ -6,14 +6,16 @@ from typing import TYPE_CHECKING, Any
 from ordjax._core import storage as _storage
 from ordjax._core.storage import Stored
 from ordjax._estimators.binary import BinaryFit
-from ordjax._estimators.curves.calibration import Calibration
-from ordjax._estimators.curves.curve import Curve
-from ordjax._estimators.distributions.conditional import ConditionalDistribution
-from ordjax._estimators.distributions.current_status import CurrentStatus
-from ordjax._estimators.distributions.dominated import DominatedCDF
-from ordjax._estimators.distributions.hazard_average_cdf import HazardAverageCDF
-from ordjax._estimators.distributions.interval_censored import IntervalCensored
-from ordjax._estimators.distributions.rates import Density, Hazard
+from ordjax._estimators.curves import Calibration, Curve
+from ordjax._estimators.distributions import (
+    ConditionalDistribution,
+    CurrentStatus,
+    Density,
+    DominatedCDF,
+    Hazard,
+    HazardAverageCDF,
+    IntervalCensored,
+)
 from ordjax._estimators.functions import Distribution, StepCDF
 from ordjax._estimators.means import MeansFit
 from ordjax._estimators.multivariate import MultivariateFit

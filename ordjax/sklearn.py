@@ -6,8 +6,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from ordjax._estimators.curves.curve import Curve
-from ordjax._estimators.curves.isotonic import curve_through, isotonic_curve
+from ordjax._estimators.curves import Curve, curve_through, isotonic_curve
 from ordjax._results.base import summary_of
 
 try:

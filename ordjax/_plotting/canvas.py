@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.ticker import MaxNLocator
 
-from ordjax._core.labels import Labels
+from ordjax._core.labels import Labels, label_texts
 from ordjax._inputs.columns import as_column
 
 # The palette of Okabe and Ito, whose colours stay distinct in each kind of colour blindness.
@@ -135,7 +135,11 @@ def along(ax: Axes, name: str, values: np.ndarray, zone: Any = None) -> np.ndarr
 
 def tick_names(labels: Any) -> list[str]:
     """Labels as short plain text."""
-    texts = (", ".join(map(str, label)) if isinstance(label, tuple) else str(label) for label in labels)
+    cells = labels if isinstance(labels, np.ndarray) else np.fromiter(labels, object)
+    texts = label_texts(cells)
+    if all(isinstance(cell, tuple) for cell in cells):
+        factors = (label_texts(np.fromiter(own, object)) for own in zip(*cells, strict=True))
+        texts = list(map(", ".join, zip(*factors, strict=True)))
     return [plain(text if len(text) <= 40 else text[:39] + "…") for text in texts]
 
 

@@ -52,7 +52,7 @@ class Table:
     notes: Sequence[str] = ()
     alerts: Sequence[str] = ()
     keep: Flags | None = None
-    shown: np.ndarray | None = None
+    shown: Array | None = None
     estimated: Array | None = None
     batch: Sequence[Labels] = ()
     logarithms: Mapping[str, Array] = field(default_factory=dict)

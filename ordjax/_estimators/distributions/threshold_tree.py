@@ -152,7 +152,7 @@ def _write_row(known: _Versions, row: _Versions, index: int) -> _Versions:
 
 
 def _update_row(known: _Versions, row: _Versions, index: int) -> _Versions:
-    return jax.tree.map(lambda *parts: ops.dynamic_update_index_in_dim(*parts, index, 0), known, row)
+    return jax.tree.map(lambda table, own: ops.dynamic_update_index_in_dim(table, own, index, 0), known, row)
 
 
 _with_row = twins(_write_row, _update_row)

@@ -90,11 +90,13 @@ def _with_sharding(rows: Any, axes: int, points: Any, shape: tuple[int, ...]) ->
         blank = xp.zeros_like(leaf, dtype=bool)
         return blank[(..., *[0] * (blank.ndim - axes))] if blank.size else blank.any(axis=-1)
 
-    def spread(x: Array, over: Array | np.bool_, own_axes: int) -> Array:
+    def spread(x: Array, over: Array, own_axes: int) -> Array:
         # Selecting broadcasts both the shape and the sharding, which `vmap` needs to be the same.
         return xp.where(over[(..., *[None] * own_axes)], x, x)
 
     first = jax.tree.leaves(points)[0]
     whole = leading(jax.tree.leaves(rows)[0], axes) & leading(first, len(first.shape[:-1]))
-    rows = jax.tree.map(lambda x: spread(x, whole.any(tuple(range(len(shape) - axes))), x.ndim - axes), rows)
+    rows = jax.tree.map(
+        lambda x: spread(x, xp.any(whole, tuple(range(len(shape) - axes))), x.ndim - axes), rows
+    )
     return rows, jax.tree.map(lambda x: spread(x, whole, min(x.ndim, 1)), points)
