@@ -13,7 +13,6 @@ from ordjax._estimators.functions.quantile_ties import SLIGHT, allowance_for_mea
 from ordjax._inputs.arrays import as_floats, is_traced
 from ordjax._inputs.checks import Checks, check_option
 from ordjax._inputs.coordinates import Coordinates
-from ordjax._kernels.arithmetic import with_value
 from ordjax._kernels.search import count_before, interpolate_natively, take
 from ordjax._kernels.shortcuts import is_known
 from ordjax._results.tables import Table
@@ -120,14 +119,14 @@ class Curve(Function):
         if values.dtype != self._dtype:
             levels = self._unrounded(values, levels)
         # A knot's value that misses the level by rounding alone has reached it.
-        slack = ops.stop_gradient(allowance_for_means(levels, values[-1] - values[0]))
-        short = count_before(values, levels - slack, strictly=True, count=self._count)
+        slack = ops.stop_gradient(allowance_for_means(values, values[-1] - values[0]))
+        short = count_before(values + slack, levels, strictly=True, count=self._count)
         (left, low), (right, high) = (take((self._knots, values), i) for i in (short - 1, short))
-        is_met = (short < self._count) & (levels + slack >= values[0])
-        levels = xp.where(is_met & (levels > high), with_value(levels, high), levels)
+        is_met = (short < self._count) & (levels >= values[0] - slack[0])
         fraction = fraction_between(
             Coordinates(low), Coordinates(levels), Coordinates(high), is_met & (short > 0)
         )
+        fraction = xp.where(fraction > 1, 1, fraction)
         ends = (x.map(lambda part, x=x: xp.where(xp.isinf(x.value), 0, part)) for x in (left, right))
         inner = _between(next(ends), next(ends), fraction.astype(left.value.dtype))
         # The curve makes its whole step to an infinite knot there.

@@ -34,15 +34,15 @@ def lowered(levels: Array) -> Array:
     return levels * (1 - allowance - is_rounded * _SINGLE_ROUNDING)
 
 
-def allowance_for_means(levels: Array, spread: Array) -> Array:
-    """By how much the fitted means of a curve with the range `spread` may miss each level, and reach it.
+def allowance_for_means(means: Array, spread: Array) -> Array:
+    """By how much each fitted mean of a curve with the range `spread` may miss a level, and reach it.
 
-    Of a level's size beyond the range only the last digits are allowed, so that an offset blurs nothing.
+    Of a mean's size beyond the range only the last digits are allowed, so that an offset blurs nothing.
     """
-    size, eps = xp.abs(levels), xp.finfo(levels.dtype).eps
-    slack = _ALLOWANCE[levels.dtype.itemsize] * xp.minimum(size, spread)
+    size, eps = xp.abs(means), xp.finfo(means.dtype).eps
+    slack = _ALLOWANCE[means.dtype.itemsize] * xp.minimum(size, spread)
     last_digits = xp.minimum(4 * eps * size, xp.where(spread > 0, SLIGHT * spread, np.inf))
-    return xp.where(xp.isfinite(size), xp.maximum(slack, last_digits), 0)
+    return xp.maximum(slack, last_digits)
 
 
 def from_float32(levels: Array | np.ndarray) -> Array:
