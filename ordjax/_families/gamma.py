@@ -24,6 +24,8 @@ def _digamma_gap(shape: Array) -> Array:
 
 
 class LogGamma(Likelihood):
+    has_fixed_information = True
+
     def kernel(self, y: Array, eta: Array) -> Array:
         return -y * xp.exp(-eta) - eta
 

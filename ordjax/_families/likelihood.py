@@ -61,12 +61,14 @@ class Likelihood(Record):
     Attributes:
         is_quadratic: Whether the Hessian depends on neither `y` nor `eta`. Responses with the same units then
             share their matrices, and tests and intervals are exact.
+        has_fixed_information: Whether `information` is 1 at every mean, so that tests need no fit to know it.
     """
 
     family: "Family" = static()
     link: Link = static()
 
     is_quadratic: ClassVar[bool] = False
+    has_fixed_information: ClassVar[bool] = False
 
     def kernel(self, y: Array, eta: Array) -> Array:
         """The part of one unit's log density that depends on `eta`."""

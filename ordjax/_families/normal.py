@@ -14,7 +14,7 @@ from ordjax._solvers.log_f import log_quantile
 
 
 class LeastSquares(Likelihood):
-    is_quadratic = True
+    is_quadratic = has_fixed_information = True
 
     def information(self, mean: Array) -> Array:
         return xp.ones((), mean.dtype)

@@ -1,5 +1,6 @@
 """The generalised order-restricted information criterion, for choosing among orders."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -8,19 +9,22 @@ import numpy as np
 
 from ordjax._backend import Array, deliver, in_working_type, ops, public, xp
 from ordjax._core.records import static
+from ordjax._estimators.linearisation import linearise
 from ordjax._estimators.means import MeansFit
-from ordjax._estimators.regression import RegressionFit
-from ordjax._estimators.regression.information import freed, span
-from ordjax._inference.chibar.faces import slack_probs
-from ordjax._inference.chibar.levels import level_probs
-from ordjax._inference.order_tests.correlated import assess_correlated
+from ordjax._estimators.regression import RegressionFit, RegressionLinearisation, freed, span
+from ordjax._inference.chibar.weights import mixing_weights
+from ordjax._inference.order_tests.correlated import correlated_deviance
 from ordjax._inference.order_tests.deviances import split_deviance
-from ordjax._inference.requirements import require_some
+from ordjax._inference.requirements import require_some, result_type
 from ordjax._inputs.arrays import is_traced
 from ordjax._inputs.checks import check_option, spoil
 from ordjax._inputs.keys import as_key
+from ordjax._kernels.batches import Key
 from ordjax._results.base import Result, labelled_like, summary_of
 from ordjax._results.tables import Table
+
+# Totals of the same data agree to this share, even if one fit was made in float32.
+_SAME_DATA = 1e-5
 
 
 class Goric(Result):
@@ -76,11 +80,13 @@ class _Model(NamedTuple):
     spread: Array
 
 
-def _expected(probs: Array) -> Array:
-    return (probs * np.arange(probs.shape[-1], dtype=probs.dtype)).sum(axis=-1)
+@functools.singledispatch
+def _model(fit: object, key: Key, unrestricted: bool) -> _Model:
+    raise NotImplementedError
 
 
-def _of_means(result: MeansFit, key: Any) -> _Model:
+@_model.register
+def _of_means(result: MeansFit, key: Key, unrestricted: bool) -> _Model:
     summary = summary_of(result)
     if summary.is_bounded or not summary.order.is_convex:
         raise ValueError(
@@ -88,21 +94,13 @@ def _of_means(result: MeansFit, key: Any) -> _Model:
             "Fit without lower and upper, and give one oj.orders.umbrella(peak) for each likely peak."
         )
     fit = summary.for_computing(result.estimate.dtype)
-    family, is_seen, units = fit.family, fit.weights > 0, fit.weights.sum(axis=-1)
-    means, weights = xp.where(is_seen, fit.means, 0), fit.weights
-    draws: Any
-    if family.is_discrete:  # The information on the link scale, with half an event among groups at an end.
-        variance = family.variance(means)
-        own = variance if family.link.name == "logit" else means**2 / xp.where(variance > 0, variance, 1)
-        at_end = xp.where(own == 0, weights, 0).sum(axis=-1, keepdims=True)
-        weights = weights * xp.where(own == 0, 0.5 / (at_end + 1), own)
+    is_seen, units = fit.weights > 0, fit.weights.sum(axis=-1)
+    weights = mixing_weights(linearise(result, "free").cone(), key, units)
     groups, scaled = is_seen.sum(axis=-1).astype(units.dtype), fit.in_own_units()
     if fit.covariance is None:
-        probs, draws = level_probs(fit.order, weights, key)
         residual = split_deviance(scaled, float(np.finfo(summary.means.dtype).eps))[1] / scaled.scale**2
     else:
-        test = assess_correlated(result, "ordered", key)
-        probs, draws, residual = test.level_probs, summary_of(test).draws, test.statistic
+        residual = correlated_deviance(fit.means, fit.estimate, fit.covariance, null="ordered")
     within_df, extra = fit.within_df.astype(units.dtype), int(not fit.is_scale_known)
     gain = (within_df + groups) * xp.log1p(residual / within_df) if extra else residual
     loglik: Any = fit.log_constant  # It has the digits that the public field has lost.
@@ -110,11 +108,12 @@ def _of_means(result: MeansFit, key: Any) -> _Model:
         count = within_df + groups
         spread = xp.log(2 * math.pi * (within_df + residual) / count) / 2 + xp.log(fit.scale) + 0.5
         loglik = xp.where(fit.scale > 0, loglik - count * spread, in_working_type(result.loglik, units.dtype))
+    means = xp.where(is_seen, fit.means, 0)
     return _Model(
         name=summary.order_name or str(fit.order),
         loglik=loglik,
-        penalty=1 + _expected(probs) + extra,
-        draws=draws,
+        penalty=1 + weights.mean() + extra,
+        draws=weights.draws,
         free_loglik=loglik + gain / 2,
         free_penalty=groups + extra,
         has_residuals=(within_df > 0) | fit.is_scale_known,
@@ -125,18 +124,19 @@ def _of_means(result: MeansFit, key: Any) -> _Model:
     )
 
 
-def _of_regression(result: RegressionFit, key: Any, unrestricted: bool) -> _Model:
+@_model.register
+def _of_regression(result: RegressionFit, key: Key, unrestricted: bool) -> _Model:
     fit = summary_of(result).for_computing()
-    free = fit.unrestricted() if unrestricted or fit.family.is_discrete else fit
-    probs, draws = slack_probs(free, fit.shapes, key)
+    free = fit.unrestricted() if unrestricted or not fit.likelihood.has_fixed_information else fit
+    weights = mixing_weights(RegressionLinearisation(free, fit.shapes).cone(), key, fit.unit)
     least, extra = span(fit, fit.shapes), int(fit.dispersion is None)
     most, units = span(fit, freed(fit.shapes)) if unrestricted else least, fit.rows.total(fit.units)
     mean = fit.centre + fit.unit * fit.rows.total(fit.units * fit.y) / units
     return _Model(
         name=fit.design.formula.partition("~")[2].strip() + ", without its shapes" * fit.is_unrestricted,
         loglik=fit.loglik(),
-        penalty=least + _expected(probs) + extra,
-        draws=draws,
+        penalty=least + weights.mean() + extra,
+        draws=weights.draws,
         free_loglik=free.loglik(),
         free_penalty=most + extra,
         has_residuals=(fit.count() > most) | (not extra),
@@ -148,7 +148,7 @@ def _of_regression(result: RegressionFit, key: Any, unrestricted: bool) -> _Mode
 
 
 def _check_fits(fits: tuple[Any, ...]) -> None:
-    if not fits or not all(isinstance(fit, MeansFit | RegressionFit) for fit in fits):
+    if not fits or not all(_model.dispatch(type(fit)) is not _model.registry[object] for fit in fits):
         given = ", ".join(type(fit).__name__ for fit in fits) or "none"
         raise ValueError(f"fits must be results of mle or regression, as in goric(a, b); got {given}.")
     summaries = [summary_of(fit) for fit in fits]
@@ -184,15 +184,13 @@ def goric(*fits: Any, unrestricted: bool = True, key: Any = None) -> Goric:
     check_option("unrestricted", unrestricted, (True, False))
     _check_fits(fits)
     key = None if key is None else as_key(key)
-    models = [
-        _of_means(x, key) if isinstance(x, MeansFit) else _of_regression(x, key, unrestricted) for x in fits
-    ]
+    models = [_model(fit, key, unrestricted) for fit in fits]
     names = [model.name for model in models]
     names = [f"{i + 1}: {name}" for i, name in enumerate(names)] if len(set(names)) < len(names) else names
     every = _Model("", *(xp.stack(x, axis=-1) for x in zip(*(model[1:] for model in models), strict=True)))
 
     def differs(values: Array, size: Array) -> Array:
-        return xp.abs(values - values[..., :1]) > 1e-5 * size
+        return xp.abs(values - values[..., :1]) > _SAME_DATA * size
 
     is_other = (differs(every.units, every.units) | differs(every.mean, every.spread)).any(axis=-1)
     if not is_traced(is_other) and np.any(is_other):
@@ -216,6 +214,5 @@ def goric(*fits: Any, unrestricted: bool = True, key: Any = None) -> Goric:
         names.append("unrestricted")
     loglik, penalty = spoil(loglik, bad), spoil(penalty, bad)
     shown = {"loglik": loglik, "penalty": penalty, "value": 2 * (penalty - loglik)}
-    dtype = fits[0].estimate.dtype if isinstance(fits[0], MeansFit) else summary_of(fits[0]).dtype
-    shown = deliver({**shown, "weight": ops.softmax(loglik - penalty)}, dtype)
+    shown = deliver({**shown, "weight": ops.softmax(loglik - penalty)}, result_type(fits[0]))
     return labelled_like(Goric(**shown, _draws=every.draws, _names=tuple(names)), fits[0])

@@ -80,6 +80,15 @@ class MeansSummary(Record):
         """What the means are, for an axis."""
         return self.family.noun if self.response == "y" else f"{self.response} ({self.family.noun})"
 
+    @property
+    def estimates_scale(self) -> bool:
+        return self.is_quasi or not self.is_scale_known
+
+    def scale_df(self) -> Array:
+        """The degrees of freedom of the scale, which are infinite if it is known."""
+        df = self.within_df.astype(self.scale.dtype)
+        return df if self.estimates_scale else xp.full_like(self.scale, np.inf)
+
     def for_computing(self, dtype: Any) -> "MeansSummary":
         """In the caller's working type, and without names or rows, so that one program serves many fits."""
         bare = dataclasses.replace(self, labels=Labels("", ()), response="", order_name="", observations=None)  # type: ignore[arg-type]

@@ -1,19 +1,26 @@
 """What a regression's rows can tell apart: its information matrix, which may be singular, and its ranks."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ordjax._backend import Array, ops, xp
+from ordjax._backend import Array, ops, route, xp
 from ordjax._estimators.regression.collinearity import rank
-from ordjax._estimators.regression.rows import DesignRows
+from ordjax._estimators.regression.profile import profile_out
+from ordjax._estimators.regression.rows import DesignRows, combine
 from ordjax._estimators.regression.shapes import FreeShape, Shape
 from ordjax._estimators.regression.summary import RegressionSummary
+from ordjax._families import Hessian
 from ordjax._inputs.arrays import is_traced
 from ordjax._kernels.arithmetic import times
 
 # Up to this many parameters, each problem of a batch gets its rank from its own matrix.
 _MAX_BATCHED = 100
+# Powers of the precision. A sum over many rows loses up to a third of its digits, so a column of which a
+# smaller share than the first is its own follows from the others. A diagonal entry below the second, relative
+# to the largest, is the square of a rounding error and must not be scaled up.
+_DEPENDENT, _VOID = 0.7, 1.5
 
 
 class Spectrum(NamedTuple):
@@ -32,14 +39,14 @@ def spectrum(gram: Array, diagonal: Array | None = None) -> Spectrum:
     gram, eps = xp.nan_to_num(ops.stop_gradient(gram)), float(xp.finfo(gram.dtype).eps)
     diagonal = xp.diagonal(gram, axis1=-2, axis2=-1) if diagonal is None else xp.nan_to_num(diagonal)
     largest = diagonal.max(axis=-1, keepdims=True)
-    scale = ops.rsqrt(xp.where(diagonal > eps**1.5 * largest, diagonal, xp.where(largest > 0, largest, 1)))
+    scale = ops.rsqrt(xp.where(diagonal > eps**_VOID * largest, diagonal, xp.where(largest > 0, largest, 1)))
     values, axes = xp.linalg.eigh(gram * scale[..., None] * scale[..., None, :])
-    axes, is_kept = axes * scale[..., None], values > eps**0.7
+    axes, is_kept = axes * scale[..., None], values > eps**_DEPENDENT
     root = axes * ops.rsqrt(xp.where(is_kept, values, np.inf))[..., None, :]
     return Spectrum(root, axes * ~is_kept[..., None, :], is_kept.sum(axis=-1, dtype=np.int32))
 
 
-def between(matrix: Array, left: Any, right: Any) -> Array:
+def between(matrix: Array, left: Array, right: Array) -> Array:
     """`left.T @ matrix @ right`, for one `left` and `right`."""
     return times(left.T.astype(matrix.dtype), times(matrix, right.astype(matrix.dtype)))
 
@@ -57,19 +64,72 @@ def row_information(fit: RegressionSummary) -> Array:
 
     Rows whose fitted mean is an end of its range have none. They get that of half an event among them.
     """
-    if not fit.family.is_discrete:
+    if fit.likelihood.has_fixed_information:
         return fit.units
     rows, own = fit.rows, fit.likelihood.information(fit.means())
     at_end = rows.total(xp.where(own == 0, fit.units, 0))
     return ops.stop_gradient(fit.units * xp.where(own == 0, rows.spread(0.5 / (at_end + 1)), own))
 
 
+def _is_factor(rows: DesignRows, shapes: tuple[Shape, ...], term: int) -> bool:
+    """Whether a term is free and has the basis of indicators, so that its information is diagonal."""
+    return isinstance(shapes[term], FreeShape) and rows.shares[term] is None
+
+
+def largest_factor(rows: DesignRows, shapes: tuple[Shape, ...]) -> int | None:
+    """The position of the free factor with the most levels, if there is one."""
+    factors = [term for term in range(len(shapes)) if _is_factor(rows, shapes, term)]
+    return max(factors, key=rows.sizes.__getitem__, default=None)
+
+
+class Profiled(NamedTuple):
+    """The `information` of `m` columns given the rest, and how all parameters move with each of them."""
+
+    information: Array
+    moves: Callable[[], Array]
+
+
+def profiled(
+    rows: DesignRows,
+    shapes: tuple[Shape, ...],
+    parts: list[np.ndarray],
+    hessian: Hessian,
+    *,
+    holds_lines: bool = False,
+) -> Profiled:
+    """Profile the model in which all constraints bind out of some columns of each term, its `parts`.
+
+    If the parts `holds_lines`, only the free columns and the terms without constraints are profiled out.
+    """
+    factor = largest_factor(rows, shapes) if hessian.coupling is None else None
+    others, gram, diagonal, level_means, _ = profile_out(rows, factor, hessian.weights)
+    gram = gram if hessian.coupling is None else rows.gram(hessian)
+    kept = [(x, part) for term, (x, part) in enumerate(zip(shapes, parts, strict=True)) if term != factor]
+    lines = [np.eye(x.size, 0) if holds_lines and x.count else x.lines() for x, _ in kept]
+    own = placed(others, [part for _, part in kept]).astype(gram.dtype)
+    rest = placed(others, lines, has_columns=True).astype(gram.dtype)
+    root = spectrum(between(gram, rest, rest), times(diagonal, rest**2)).root
+    shared = xp.swapaxes(times(between(gram, own, rest), root), -1, -2)
+    left = between(gram, own, own) - times(xp.swapaxes(shared, -1, -2), shared)
+    rounding = xp.finfo(left.dtype).eps ** _DEPENDENT * times(diagonal, own**2)
+    is_own = xp.diagonal(left, axis1=-2, axis2=-1) > rounding
+
+    def moves() -> Array:
+        dense = own - times(rest, times(root, shared))
+        start = rows.columns.shape[1] + sum(rows.sizes[: factor or 0])
+        blocks = [dense[..., :start, :], -times(level_means, dense), dense[..., start:, :]]
+        return xp.concatenate(blocks, axis=-2)
+
+    return Profiled(xp.where(is_own[..., None] & is_own[..., None, :], left, 0), moves)
+
+
 def _rank_of(rows: DesignRows, shapes: tuple[Shape, ...], is_kept: np.ndarray) -> int:
-    terms = [(shape, codes[is_kept]) for shape, codes in zip(shapes, rows.codes, strict=True)]
-    lines = [shape.lines()[codes] for shape, codes in terms if not isinstance(shape, FreeShape)]
-    free = [(codes, shape.size) for shape, codes in terms if isinstance(shape, FreeShape)]
-    columns = np.hstack([rows.columns[is_kept], *lines])
-    return rank(columns, [codes for codes, _ in free], [size for _, size in free]) if len(columns) else 0
+    factors = [term for term in range(len(shapes)) if _is_factor(rows, shapes, term)]
+    with route():
+        lines = [combine(x.lines().T, rows.basis(i)).T for i, x in enumerate(shapes) if i not in factors]
+    columns = np.hstack([rows.columns, *lines])[is_kept]
+    codes = [np.asarray(rows.codes[term])[is_kept] for term in factors]
+    return rank(columns, codes, [rows.sizes[term] for term in factors]) if len(columns) else 0
 
 
 def span(fit: RegressionSummary, shapes: tuple[Shape, ...]) -> Array:

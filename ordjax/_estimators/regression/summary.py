@@ -174,15 +174,17 @@ class RegressionSummary(Record):
                 coefficients = xp.where(is_seen[..., :1] | (np.arange(len(ranges)) > 0), coefficients, np.nan)
         return Estimates(coefficients, effects)
 
-    def means(self) -> Array:
-        """Of the rows that are used, on the scale of `y`."""
+    def predictors(self) -> Array:
+        """The linear predictors of the rows that are used. One that is unbounded is infinite."""
         rows = self.rows
         eta = unbounded(
             rows.linear(self.parameters), None if self.escape is None else rows.linear(self.escape)
         )
-        return self.likelihood.link.inverse(
-            eta if self.own_units is None else xp.where(self.own_units == 0, 0, eta)
-        )
+        return eta if self.own_units is None else xp.where(self.own_units == 0, 0, eta)
+
+    def means(self) -> Array:
+        """Of the rows that are used, on the scale of `y`."""
+        return self.likelihood.link.inverse(self.predictors())
 
     def predict(self, points: DesignPoints | None = None) -> Array:
         """The means in the data's units, at `points` or at the rows that are used."""

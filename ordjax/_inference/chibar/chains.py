@@ -10,20 +10,24 @@ stays below `x` follows from where its last block starts:
 the level probabilities. The cost is cubic in the groups.
 """
 
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from ordjax._backend import Array, compiled, on_host, ops, xp
 from ordjax._inference.chibar.quadrature import sinc_running
-from ordjax._inference.simulation.batches import on_enough_nodes, where_needed
+from ordjax._kernels.arithmetic import times
+from ordjax._kernels.batches import by_quadrature
 
 MAX_GROUPS = 200
 # The nodes are `_CORE sinh(t)` standard errors of the grand mean, out to `_REACH` of the lightest group's.
 _CORE, _REACH = 2.5, 5.8
 # Enough for seven decimals while the weights differ by less than a factor of 1e11.
 _TRACED_NODES = 96
+_Index: TypeAlias = int | Array
+_State: TypeAlias = tuple[Array, ...]
 
 
 class Stretches(NamedTuple):
@@ -39,33 +43,51 @@ class Stretches(NamedTuple):
     block: Array
 
 
-# A trace has arrays of fixed shape, in which the chain closes to a ring and tables start as zeros. A plain
-# call works only on the part that matters, in place.
-def _from(array: Array, start: Any, axis: int = 0) -> Array:
-    return array[(slice(None),) * axis + (slice(start, None),)] if on_host() else xp.roll(array, -start, axis)
+class _Tables:
+    """The tables of a plain call, which works only on the part that matters, in place."""
+
+    def after(self, array: Array, start: _Index, axis: int = 0) -> Array:
+        return array[(slice(None),) * axis + (slice(start, None),)]
+
+    def first(self, array: Array, *counts: _Index) -> Array:
+        return array[tuple(map(slice, counts))]
+
+    def put(self, table: Any, row: _Index, start: _Index, values: Array) -> Array:
+        table[row, start : start + len(values)] = values
+        return table
+
+    def for_each(self, count: int, step: Callable[[_State, _Index], _State], state: _State) -> _State:
+        return functools.reduce(step, range(count), state)
+
+    def longest(self, weights: Array, needed: Array) -> int:
+        return int((weights[needed] > 0).sum(axis=-1).max())
 
 
-def _first(array: Array, *counts: Any) -> Array:
-    return array[tuple(map(slice, counts))] if on_host() else array
+class _Rings(_Tables):
+    """Those of a trace have a fixed shape. The chain closes to a ring, and they start as zeros."""
+
+    def after(self, array: Array, start: _Index, axis: int = 0) -> Array:
+        return xp.roll(array, -start, axis)
+
+    def first(self, array: Array, *counts: _Index) -> Array:
+        return array
+
+    def put(self, table: Array, row: _Index, start: _Index, values: Array) -> Array:
+        return ops.at(table)[row].set(xp.roll(values[: table.shape[1]], start, 0))
+
+    def for_each(self, count: int, step: Callable[[_State, _Index], _State], state: _State) -> _State:
+        return ops.fori_loop(np.int32(0), np.int32(count), lambda index, own: step(own, index), state)
+
+    def longest(self, weights: Array, needed: Array) -> int:
+        return min(weights.shape[-1], MAX_GROUPS)
 
 
-def _put(table: Any, row: Any, start: Any, values: Array) -> Array:
-    if not on_host():
-        return table.at[row].set(xp.roll(values[: table.shape[1]], start, 0))
-    table[row, start : start + len(values)] = values
-    return table
-
-
-def _for_each(count: int, step: Callable[[Any, Any], Any], state: Any) -> Any:
-    if not on_host():
-        return ops.fori_loop(np.int32(0), np.int32(count), step, state)
-    for index in range(count):
-        state = step(index, state)
-    return state
+def _tables() -> _Tables:
+    return _Tables() if on_host() else _Rings()
 
 
 def _running(masses: Array) -> Array:
-    return xp.matmul(sinc_running(masses.shape[-2], masses.dtype).T, masses, precision="highest")
+    return times(sinc_running(masses.shape[-2], masses.dtype).T, masses)
 
 
 def observed_first(weights: Array, size: int) -> tuple[Array, Array]:
@@ -83,41 +105,47 @@ def half_span(weights: Array) -> Array:
 
 def stretches(weights: Array, count: int) -> Stretches:
     """For positive weights `(n, k)`, on `count` nodes."""
-    rows, size = weights.shape
+    (rows, size), tables = weights.shape, _tables()
     t = np.linspace(-1, 1, count, dtype=weights.dtype)[:, None] * half_span(weights)
     nodes, shares = _CORE * xp.sinh(t), weights / weights.sum(axis=-1, keepdims=True)
     kernels = xp.exp(shares.T[:, None] * (-(nodes**2) / 2))
 
-    def lengthen(shorter: Any, state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def lengthen(state: _State, shorter: _Index) -> _State:
         density, below, block = state
-        density = _first(density, size - shorter) * _from(kernels, shorter)
-        heads, tails = _first(below, shorter, size - shorter), _from(_from(block, size - shorter), shorter, 1)
+        density = tables.first(density, size - shorter) * tables.after(kernels, shorter)
+        heads, tails = (
+            tables.first(below, shorter, size - shorter),
+            tables.after(tables.after(block, size - shorter), shorter, 1),
+        )
         split = xp.einsum("aimn,aimn->imn", heads, tails, precision="highest")
         whole = density * ((1 - split.sum(axis=1)) / density.sum(axis=1))[:, None]
-        below = _put(below, shorter, 0, _running(_first(split + whole, size - shorter - 1)))
-        return density, below, _put(block, size - 1 - shorter, shorter, whole)
+        below = tables.put(below, shorter, 0, _running(tables.first(split + whole, size - shorter - 1)))
+        return density, below, tables.put(block, size - 1 - shorter, shorter, whole)
 
-    tables = (xp.zeros_like(nodes, shape=(size, size, count, rows)) for _ in range(2))
+    zeros = (xp.zeros_like(nodes, shape=(size, size, count, rows)) for _ in range(2))
     spacing = xp.broadcast_to(xp.cosh(t), kernels.shape)
-    return Stretches(nodes, *_for_each(size, lengthen, (spacing, *tables))[1:])
+    return Stretches(nodes, *tables.for_each(size, lengthen, (spacing, *zeros))[1:])
 
 
 def _level_probs(weights: Array, observed: Array, count: int) -> Array:
     """Of the first `observed` `(n,)` groups of each chain `(n, k)`."""
-    block, size = stretches(weights, count).block, weights.shape[-1]
+    block, size, tables = stretches(weights, count).block, weights.shape[-1], _tables()
 
-    def extend(end: Any, state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def extend(state: _State, end: _Index) -> _State:
         below, probs = state
         last = block[:, end]
         several = xp.einsum(
-            "almn,amn->lmn", _first(below, end, end), _from(last, size - end), precision="highest"
+            "almn,amn->lmn",
+            tables.first(below, end, end),
+            tables.after(last, size - end),
+            precision="highest",
         )
         masses = xp.concatenate([last[size - 1 - end][None], several])
-        if not on_host() or end < size - 1:
-            below = _put(below, end, 0, _running(masses))
-        return below, _put(probs, end, 0, masses.sum(axis=1))
+        if isinstance(tables, _Rings) or end < size - 1:
+            below = tables.put(below, end, 0, _running(masses))
+        return below, tables.put(probs, end, 0, masses.sum(axis=1))
 
-    probs = _for_each(size, extend, (xp.zeros_like(block), xp.zeros_like(block[:, :, 0])))[1]
+    probs = tables.for_each(size, extend, (xp.zeros_like(block), xp.zeros_like(block[:, :, 0])))[1]
     probs = xp.maximum(probs[observed - 1, :, xp.arange(len(weights))], 0)
     return probs / probs.sum(axis=-1, keepdims=True)
 
@@ -128,15 +156,17 @@ def unequal_level_probs(weights: Array, needed: Array) -> Array:
 
     Those have from 1 to `MAX_GROUPS` positive weights. The other results are arbitrary.
     """
-    most: Any = (weights[needed] > 0).sum(axis=-1).max() if on_host() else min(weights.shape[-1], MAX_GROUPS)
+    most = _tables().longest(weights, needed)
 
     def of_rows(count: int, rows: Array) -> Array:
         observed = xp.clip((rows > 0).sum(axis=-1, dtype=np.int32), 1, most)
         probs = _level_probs(observed_first(rows, most)[0], observed, count)
         return xp.pad(probs, [(0, 0), (0, rows.shape[-1] - most)])
 
-    if not on_host():
-        return where_needed(lambda _, row: of_rows(_TRACED_NODES, row[None])[0], needed, None, weights)
-    # These steps give eight decimals, and six digits to the rare levels that set a tiny p-value.
-    nodes = 2 * half_span(observed_first(weights, most)[0]) / (0.25 if most <= 8 else 0.2) + 1
-    return on_enough_nodes(of_rows, weights, np.where(needed, nodes, 0), cost=lambda count: most**2 * count)
+    def nodes(rows: Array) -> Array:
+        # These steps give eight decimals, and six digits to the rare levels that set a tiny p-value.
+        return 2 * half_span(observed_first(rows, most)[0]) / (0.25 if most <= 8 else 0.2) + 1
+
+    return by_quadrature(
+        of_rows, weights, needed, nodes=nodes, cost=lambda count: most**2 * count, traced_nodes=_TRACED_NODES
+    )

@@ -5,8 +5,9 @@ import functools
 import numpy as np
 
 from ordjax._backend import Array, compiled, on_host, ops, xp
-from ordjax._inference.chibar.weights import MAX_EXACT, binding_probs
-from ordjax._inference.simulation.batches import in_chunks, where_needed
+from ordjax._inference.chibar.orthants import MAX_EXACT, binding_probs
+from ordjax._kernels.arithmetic import times
+from ordjax._kernels.batches import in_chunks, where_needed
 from ordjax.orders._base import Order
 from ordjax.orders._distances import steps_between
 from ordjax.orders._kinds import Dag
@@ -17,7 +18,7 @@ _MAX_TABLE = 256
 SMALL = 4
 
 
-def by_levels(binding: Array, dimension: Array, size: int) -> Array:
+def _by_levels(binding: Array, dimension: Array, size: int) -> Array:
     """Level probabilities `(..., size)` from those of the rank of the binding constraints.
 
     Each independent one costs a level, out of `dimension` `(...)`.
@@ -42,7 +43,7 @@ def _edges(is_below: np.ndarray, slots: int, weights: Array) -> tuple[Array, Arr
     weights, entry = ops.top_k(weights, slots)
     both = (weights[..., :, None] > 0) & (weights[..., None, :] > 0)
     below = (xp.asarray(is_below)[entry[..., :, None], entry[..., None, :]] & both).astype(weights.dtype)
-    detours = xp.matmul(below, below, precision="highest")
+    detours = times(below, below)
     return weights, (below > detours).reshape(*weights.shape[:-1], slots**2)
 
 
@@ -65,8 +66,8 @@ def few_level_probs(order: Order, weights: Array) -> tuple[Array, Array]:
     size, observed = weights.shape[-1], (weights > 0).sum(axis=-1, dtype=np.int32)
     if (compared := _compared(order, size)) is None:
         return xp.zeros_like(weights), observed == 0
-    count = len(order.covers(size))
-    count = MAX_EXACT if on_host() else count if count <= MAX_EXACT else SMALL
+    count, is_plain = len(order.covers(size)), on_host()
+    count = MAX_EXACT if is_plain else count if count <= MAX_EXACT else SMALL
     weights, is_below = weights[..., compared[0]], compared[1]
     slots = min(len(is_below), 2 * count)
     edges = in_chunks(
@@ -76,11 +77,11 @@ def few_level_probs(order: Order, weights: Array) -> tuple[Array, Array]:
         cost=slots**2,
     )
     is_few = (edges <= count) & ((weights > 0).sum(axis=-1) <= slots)
-    if on_host():
+    if is_plain:
         count, weights = edges[is_few].max(initial=1), xp.where(is_few[..., None], weights, 0)
     of_rows = functools.partial(_binding, is_below, slots, count)
-    if on_host() or size <= SMALL:
+    if is_plain or size <= SMALL:
         binding = in_chunks(of_rows, [weights], axes=1, cost=slots * count**2)
     else:
         binding = where_needed(lambda _, row: of_rows(row), is_few, None, weights)
-    return by_levels(binding, observed, size), is_few
+    return _by_levels(binding, observed, size), is_few

@@ -1,21 +1,12 @@
-"""The number of levels in the fit of noise: by formula or quadrature, and failing those by simulation."""
+"""The number of levels in the fit of noise: by simulation."""
 
 import functools
 
-import jax
 import numpy as np
 
 from ordjax._backend import Array, compiled, ops, xp
-from ordjax._inference.chibar import chains, exact_levels
-from ordjax._inference.chibar.comparisons import SMALL, few_level_probs
-from ordjax._inference.simulation.batches import (
-    complete,
-    draw_count,
-    frequencies,
-    over_noise,
-    where_needed,
-)
-from ordjax._inputs.arrays import is_traced
+from ordjax._inference.simulation.draws import draw_count, frequencies, over_noise
+from ordjax._kernels.batches import Key, where_needed
 from ordjax._kernels.segments import segment_sum
 from ordjax._projections.dispatch import project_onto
 from ordjax.orders._base import Order
@@ -35,7 +26,7 @@ def count_levels(order: Order, fitted: Array, is_observed: Array | bool = True) 
     return xp.where(xp.isnan(fitted).any(axis=-1), 0, levels)
 
 
-def _simulate(order: Order, draws: int, key: jax.Array, weights: Array) -> tuple[Array, Array]:
+def simulate_levels(order: Order, draws: int, key: Key, weights: Array) -> tuple[Array, Array]:
     """The level probabilities, and the share of each draw's sum of squares that its fit explains."""
 
     def of_noise(noise: Array) -> tuple[Array, Array]:
@@ -47,51 +38,16 @@ def _simulate(order: Order, draws: int, key: jax.Array, weights: Array) -> tuple
         return count_levels(order, fitted, weights > 0), share
 
     levels, shares = over_noise(of_noise, key, draws, weights.shape, weights.dtype)
-    return frequencies(levels, len(weights), weights.dtype), shares
+    return frequencies(levels - 1, len(weights) - 1, weights.dtype), shares
 
 
-def _relative(weights: Array) -> Array:
+def relative(weights: Array) -> Array:
+    """The weights over their largest, without a derivative."""
     return ops.stop_gradient(weights / weights.max(axis=-1, keepdims=True))
 
 
-def _simulate_probs(order: Order, draws: int, key: jax.Array, weights: Array) -> Array:
-    return _simulate(order, draws, key, weights)[0]
-
-
-@compiled
-def _of_even_chain(weights: Array) -> tuple[Array, Array, Array]:
-    """The level probabilities of equal weights, where they hold, and where quadrature must give others."""
-    observed = (weights > 0).sum(axis=-1, dtype=np.int32)
-    is_even = ((weights == 0) | (weights >= 1 - 16 * xp.finfo(weights.dtype).eps)).all(axis=-1)
-    is_even = is_even | (observed == 0)
-    probs = exact_levels.chain_level_probs(observed, weights.shape[-1], weights.dtype)
-    return probs, is_even, ~is_even & (observed <= chains.MAX_GROUPS)
-
-
-def _of_chain(weights: Array) -> tuple[Array, Array]:
-    probs, is_even, needed = _of_even_chain(weights)
-    if is_traced(needed) or np.any(needed):
-        probs = xp.where(needed[..., None], chains.unequal_level_probs(weights, needed), probs)
-    return probs, is_even | needed
-
-
-def level_probs(order: Order, weights: Array, key: jax.Array) -> tuple[Array, Array]:
-    """The level probabilities of a convex order, and the draws behind them, which are 0 if they are exact."""
-    weights, size = _relative(weights), weights.shape[-1]
-    no_draws = xp.zeros_like(weights[..., 0], np.int32)
-    if order.side:
-        observed = (weights > 0).sum(axis=-1, dtype=np.int32)
-        return exact_levels.starshaped_level_probs(observed, size, weights.dtype), no_draws
-    is_chain = size > SMALL and order.as_chain(size) is not None
-    probs, is_exact = _of_chain(weights) if is_chain else few_level_probs(order, weights)
-    if size <= (chains.MAX_GROUPS if is_chain else SMALL):
-        return probs, no_draws
-    draws = draw_count(size if order.direction else 20 * size)
-    return complete(probs, ~is_exact, _simulate_probs, order, draws, key, weights)
-
-
-def _binned(draws: int, bin_of_rank: np.ndarray, key: jax.Array, weights: Array) -> tuple[Array, Array]:
-    probs, shares = _simulate(Unimodal(), draws, key, weights)
+def _binned(draws: int, bin_of_rank: np.ndarray, key: Key, weights: Array) -> tuple[Array, Array]:
+    probs, shares = simulate_levels(Unimodal(), draws, key, weights)
     # A share of 1 joins the draws, as the data's own would, so that no p-value is smaller than they can show.
     ranked = xp.append(1, xp.sort(shares)[::-1]).astype(weights.dtype)
     sizes = np.bincount(bin_of_rank)
@@ -99,7 +55,7 @@ def _binned(draws: int, bin_of_rank: np.ndarray, key: jax.Array, weights: Array)
 
 
 @compiled
-def unimodal_shares(weights: Array, key: jax.Array) -> tuple[Array, Array, tuple[Array, Array]]:
+def unimodal_shares(weights: Array, key: Key) -> tuple[Array, Array, tuple[Array, Array]]:
     """The null distribution of the share of the variation between groups that a unimodal fit explains.
 
     The share depends only on the noise's direction, so it is independent of the variation itself.
@@ -108,7 +64,7 @@ def unimodal_shares(weights: Array, key: jax.Array) -> tuple[Array, Array, tuple
         The level probabilities; the number of draws; and the probabilities and the mean shares of bins of
         draws, which are narrowest in the upper tail.
     """
-    weights = _relative(weights)
+    weights = relative(weights)
     draws = draw_count(10 * weights.shape[-1])
     starts = np.unique(np.ceil(draws * (np.arange(_SHARE_BINS) / _SHARE_BINS) ** 3))
     bin_of_rank = (np.searchsorted(starts, np.arange(draws + 1), side="right") - 1).astype(np.int32)

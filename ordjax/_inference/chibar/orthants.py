@@ -20,11 +20,15 @@ import numpy as np
 
 from ordjax._backend import Array, ops, xp
 from ordjax._inference.chibar.quadrature import gauss_legendre
+from ordjax._kernels.arithmetic import times
+from ordjax._kernels.batches import in_chunks
 
 # Nodes `s`, and `ε / (1 + ε)` as a polynomial in `s²`: they crowd near zero as far as the type allows.
 _PATH = {"float64": (56, (0, 0, 0, 1)), "float32": (32, (0, 0.02, 0.98))}
 # A correlation matrix is singular if its least eigenvalue is below about this many roundings.
 _ROUNDINGS = 8
+# Quadrature doubles its cost with each constraint.
+MAX_EXACT = 8
 
 
 class _Sets(NamedTuple):
@@ -101,7 +105,7 @@ def _path(count: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray, np.ndarr
 
 
 def _times(rows: Array, matrix: np.ndarray) -> Array:
-    product = xp.matmul(rows.reshape(-1, len(matrix)), matrix, precision="highest")
+    product = times(rows.reshape(-1, len(matrix)), matrix)
     return product.reshape(*rows.shape[:-1], matrix.shape[-1])
 
 
@@ -144,13 +148,7 @@ def _orthants(slopes: Array, own: np.ndarray, smaller: np.ndarray, count: int) -
     return probs
 
 
-def binding_rank_probs(covariance: Array, pattern: Array | None = None) -> tuple[Array, Array]:
-    """The probabilities `(n, q + 1)` that the binding constraints have each rank, and the rank of them all.
-
-    Args:
-        covariance: Of the constraints' values, `(n, q, q)`. It may be singular.
-        pattern: A well-scaled covariance with the same linear dependences, from which to read them.
-    """
+def _binding_probs(covariance: Array, pattern: Array | None = None) -> tuple[Array, Array]:
     count, dtype = covariance.shape[-1], covariance.dtype
     sets, is_own = _sets(count), np.eye(count, dtype=bool)
 
@@ -177,3 +175,15 @@ def binding_rank_probs(covariance: Array, pattern: Array | None = None) -> tuple
     probs = xp.where(ranks[:, None] == np.arange(count + 1)[:, None], probs[:, None], 0).sum(axis=-1)
     probs = xp.maximum(probs, 0)
     return probs / probs.sum(axis=-1, keepdims=True), ranks[:, -1]
+
+
+def binding_probs(covariance: Array, pattern: Array | None = None) -> tuple[Array, Array]:
+    """The probabilities `(..., q + 1)` that the binding constraints have each rank, and the rank of them all.
+
+    Args:
+        covariance: Of at most `MAX_EXACT` constraints' values, `(..., q, q)`. It may be singular.
+        pattern: A well-scaled covariance with the same linear dependences, from which to read them.
+    """
+    count = covariance.shape[-1]
+    arrays = [covariance] if pattern is None else [covariance, xp.broadcast_to(pattern, covariance.shape)]
+    return in_chunks(_binding_probs, arrays, axes=2, cost=4 * count**2 * 2**count)

@@ -1,13 +1,16 @@
 """How many linear constraints bind when normal noise is projected on them, for any covariance."""
 
-import jax
 import numpy as np
 
 from ordjax._backend import Array, ops, xp
-from ordjax._inference.simulation.batches import over_noise
+from ordjax._inference.chibar.orthants import to_correlation
+from ordjax._inference.simulation.draws import over_noise
+from ordjax._kernels.arithmetic import times
+from ordjax._kernels.batches import Key
 
 # A constraint with less of its variance left, given those that bind, follows from them.
 _DEPENDENT = 1e-4
+# A violation of fewer standard errors than this is rounding, even in float32.
 _SLACK = 1e-5
 
 
@@ -47,16 +50,14 @@ def count_binding(correlation: Array, values: Array) -> Array:
     return xp.where(is_violated(table, values).any(axis=1), -1, binds.sum(axis=1, dtype=np.int32))
 
 
-def simulate_binding(draws: int, key: jax.Array, covariance: Array) -> Array:
+def simulate_binding(draws: int, key: Key, covariance: Array) -> Array:
     """For each draw of the constraints' values, whose covariance may be singular, how many bind, or -1."""
-    variance = xp.diagonal(covariance)
-    scale = xp.sqrt(xp.where(variance > 0, variance, 1))
-    correlation = covariance / scale / scale[:, None]
+    correlation = to_correlation(covariance)
     values, vectors = xp.linalg.eigh(correlation)
     # The symmetric root does not depend on the signs that the eigenvectors happen to get.
-    root = xp.matmul(vectors * xp.sqrt(xp.maximum(values, 0)), vectors.T, precision="highest")
+    root = times(vectors * xp.sqrt(xp.maximum(values, 0)), vectors.T)
 
     def of_noise(noise: Array) -> Array:
-        return count_binding(correlation, xp.matmul(noise, root, precision="highest"))
+        return count_binding(correlation, times(noise, root))
 
-    return over_noise(of_noise, key, draws, variance.shape, covariance.dtype)
+    return over_noise(of_noise, key, draws, values.shape, covariance.dtype)

@@ -1,26 +1,30 @@
 """Each treated group against a control: the tests of Williams and of Dunnett."""
 
+import functools
 from typing import Any
 
 import numpy as np
 
 from ordjax._backend import Array, compiled, deliver, ops, public, xp
 from ordjax._core.labels import plain_label, show_labels
-from ordjax._estimators.means import MeansFit
-from ordjax._estimators.means.summary import MeansSummary
+from ordjax._estimators.means import MeansFit, MeansSummary
 from ordjax._inference.chibar.chains import MAX_GROUPS
 from ordjax._inference.controls.maxima import maximum_log_tail
 from ordjax._inference.controls.result import ControlTest
 from ordjax._inference.nulls.student import standardised
-from ordjax._inference.order_tests.means import is_sparse, scale_df
-from ordjax._inference.requirements import refuse_bounds, refuse_covariance, require_replicates
+from ordjax._inference.requirements import (
+    is_sparse,
+    refuse_bounds,
+    refuse_covariance,
+    require_replicates,
+)
 from ordjax._inputs.checks import Checks, check_option, spoil
 from ordjax._inputs.kinds import label_like
 from ordjax._projections.chain import project_chain
 from ordjax._results.base import labelled_like, summary_of
 
 
-def _find_control(summary: MeansSummary, control: Any) -> tuple[int, int]:
+def _find_control(summary: MeansSummary, control: object) -> tuple[int, int]:
     """The control's position, and 1 if the order puts it below all other groups or -1 if above."""
     labels, order = [plain_label(label) for label in summary.labels.values], summary.order
     wanted = None if control is None else label_like(control, summary.labels.values)
@@ -64,7 +68,7 @@ def _two_samples(
 
 
 @compiled(static_argnames=("sign", "method"))
-def _compare(fit: MeansSummary, ranking: Array, bad: Array, *, sign: int, method: str) -> Any:
+def _compare(fit: MeansSummary, ranking: Array, bad: Array, *, sign: int, method: str) -> dict[str, Array]:
     """The fields of the treated groups, where `ranking` lists the control and then those, nearest first."""
     scaled, weights = fit.in_own_units(), fit.weights[..., ranking]
     is_seen = (weights[..., 1:] > 0) & (weights[..., :1] > 0) & ~bad[..., None]
@@ -85,7 +89,7 @@ def _compare(fit: MeansSummary, ranking: Array, bad: Array, *, sign: int, method
         sign,
     )
 
-    df, is_known = xp.where(bad, 1, scale_df(fit)), fit.is_scale_known and not fit.is_quasi
+    df, is_known = xp.where(bad, 1, fit.scale_df()), not fit.estimates_scale
     log_pvalue = maximum_log_tail(statistic, weights, df, method=method, is_known=is_known)
     log_pvalue = xp.where(is_seen, xp.where(is_constant, 0, log_pvalue), -np.inf)
     if method == "williams":  # A dose is tested only if all higher ones were significant.
@@ -97,6 +101,61 @@ def _compare(fit: MeansSummary, ranking: Array, bad: Array, *, sign: int, method
         "difference": rises(fit.means) if fit.family.has_free_scale else difference,
     }
     return {name: spoil(x, ~is_seen, axes=0)[..., xp.argsort(ranking[1:])] for name, x in fields.items()}
+
+
+@functools.singledispatch
+def _against_control(fit: object, method: str | None, control: object) -> ControlTest:
+    raise ValueError(f"fit must be the result of mle; got {type(fit).__name__}.")
+
+
+@_against_control.register
+def _of_means(fit: MeansFit, method: str | None, control: object) -> ControlTest:
+    summary, size, checks = summary_of(fit), fit.estimate.shape[-1], Checks()
+    if not 1 < size <= MAX_GROUPS + 1:
+        raise ValueError(
+            f"fit has {size - 1:,} groups besides the control, but control_test takes from 1 to "
+            f"{MAX_GROUPS}. The groups go on the last axis; order_test tests a trend over any number."
+        )
+    refuse_bounds(summary.is_bounded)
+    refuse_covariance(summary, "control_test")
+    position, sign = _find_control(summary, control)
+    is_chain = summary.order.as_chain(size) is not None
+    method = method or ("williams" if is_chain else "dunnett")
+    if method == "williams" and not is_chain:
+        raise ValueError(
+            'method="williams" needs increasing or decreasing means, but the order is '
+            f'{summary.order_name or summary.order}. Use method="dunnett".'
+        )
+    bare = summary.for_computing(fit.estimate.dtype)
+    is_known = not bare.estimates_scale
+    if not is_known:
+        require_replicates(checks, summary, "this test")
+    if bare.weights.ndim == 1:  # In a batch, one subgroup without a control should not stop the others.
+        message = "the control has no data. Name another group as control."
+        checks.require(bare.weights[position] != 0, message, axes=0, fit=bare.weights)
+
+    others = np.delete(np.arange(size, dtype=np.int32), position)
+    ranking = np.append(np.int32(position), others[::-1] if position == size - 1 else others)
+    fields = _compare(bare, ranking, xp.asarray(checks.bad | ~bare.converged), sign=sign, method=method)
+    difference = deliver(fields.pop("difference"), fit.estimate.dtype, "A difference")
+    result = ControlTest(
+        **deliver(fields, fit.estimate.dtype),
+        difference=difference,
+        _has_data=bare.weights[..., others] != 0,
+        _is_sparse=is_sparse(bare),
+        _dispersion=summary.dispersion,
+        _labels=summary.labels,
+        _control=position,
+        _title=("Williams' test" if method == "williams" else "Dunnett's test")
+        + f" of {'quasi-' * bare.is_quasi}{bare.family} means: {'above' if sign > 0 else 'below'} "
+        + f"the control, {summary.labels.text(position)}",
+        _quantity=summary.quantity,
+        _are_doses=is_chain
+        or (summary.labels.values.dtype.kind in "iuf" and not summary.labels.are_positions),
+        _kind="z" if is_known else "t",
+        _is_asymptotic=not bare.family.has_free_scale,
+    )
+    return labelled_like(result, fit)
 
 
 @public
@@ -129,51 +188,4 @@ def control_test(fit: MeansFit, method: str | None = None, *, control: Any = Non
         [0.136 0.136 0.   ] 10
     """
     check_option("method", method, ("williams", "dunnett", None))
-    if not isinstance(fit, MeansFit):
-        raise ValueError(f"fit must be the result of mle; got {type(fit).__name__}.")
-    summary, size, checks = summary_of(fit), fit.estimate.shape[-1], Checks()
-    if not 1 < size <= MAX_GROUPS + 1:
-        raise ValueError(
-            f"fit has {size - 1:,} groups besides the control, but control_test takes from 1 to "
-            f"{MAX_GROUPS}. The groups go on the last axis; order_test tests a trend over any number."
-        )
-    refuse_bounds(summary.is_bounded)
-    refuse_covariance(summary, "control_test")
-    position, sign = _find_control(summary, control)
-    is_chain = summary.order.as_chain(size) is not None
-    method = method or ("williams" if is_chain else "dunnett")
-    if method == "williams" and not is_chain:
-        raise ValueError(
-            'method="williams" needs increasing or decreasing means, but the order is '
-            f'{summary.order_name or summary.order}. Use method="dunnett".'
-        )
-    bare = summary.for_computing(fit.estimate.dtype)
-    is_known = bare.is_scale_known and not bare.is_quasi
-    if not is_known:
-        require_replicates(checks, summary, "this test")
-    if bare.weights.ndim == 1:  # In a batch, one subgroup without a control should not stop the others.
-        message = "the control has no data. Name another group as control."
-        checks.require(bare.weights[position] != 0, message, axes=0, fit=bare.weights)
-
-    others = np.delete(np.arange(size, dtype=np.int32), position)
-    ranking = np.append(np.int32(position), others[::-1] if position == size - 1 else others)
-    fields = _compare(bare, ranking, xp.asarray(checks.bad | ~bare.converged), sign=sign, method=method)
-    difference = deliver(fields.pop("difference"), fit.estimate.dtype, "A difference")
-    result = ControlTest(
-        **deliver(fields, fit.estimate.dtype),
-        difference=difference,
-        _has_data=bare.weights[..., others] != 0,
-        _is_sparse=is_sparse(bare),
-        _dispersion=summary.dispersion,
-        _labels=summary.labels,
-        _control=position,
-        _title=("Williams' test" if method == "williams" else "Dunnett's test")
-        + f" of {'quasi-' * bare.is_quasi}{bare.family} means: {'above' if sign > 0 else 'below'} "
-        + f"the control, {summary.labels.text(position)}",
-        _quantity=summary.quantity,
-        _are_doses=is_chain
-        or (summary.labels.values.dtype.kind in "iuf" and not summary.labels.are_positions),
-        _kind="z" if is_known else "t",
-        _is_asymptotic=not bare.family.has_free_scale,
-    )
-    return labelled_like(result, fit)
+    return _against_control(fit, method, control)

@@ -12,11 +12,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ordjax._backend import Array, compiled, on_host, ops, xp
+from ordjax._backend import Array, compiled, ops, xp
 from ordjax._inference.chibar.chains import half_span, observed_first, stretches
 from ordjax._inference.nulls.student import student_log_tail
-from ordjax._inference.simulation.batches import in_chunks, on_enough_nodes, where_needed
+from ordjax._kernels.arithmetic import times
+from ordjax._kernels.batches import by_quadrature, in_chunks
 
+# The length of the series, and the standard errors beyond which a normal tail is below 1e-9.
 _TERMS, _REACH = 40, 6.3
 _TRACED_NODES, _MAX_NODES = 256, 2048
 # `R` counts as constant above these, where normal tails are about to leave the type's range.
@@ -39,7 +41,7 @@ def _points(dtype: np.dtype) -> np.ndarray:
     return (3 * np.sinh(centre + half * np.cos(_ANGLES))).astype(dtype)
 
 
-def _normal_tail(z: Array | np.ndarray) -> Array:
+def _normal_tail(z: Array) -> Array:
     return ops.erfc(z * math.sqrt(0.5)) / 2
 
 
@@ -85,7 +87,7 @@ def _williams_tails(count: int, weights: Array) -> Array:
 
     gaps = xp.sqrt(1 / control + 1 / treated)[..., None] * _points(weights.dtype)
     beyond = _normal_tail((gaps[:, :, None] - nodes.T[:, None, :, None]) * xp.sqrt(control)[..., None, None])
-    top, bottom = (xp.matmul(x, beyond, precision="highest") for x in (masses * heads, masses))
+    top, bottom = (times(x, beyond) for x in (masses * heads, masses))
     is_seen = bottom > xp.finfo(bottom.dtype).tiny ** 0.9
     pooled = ops.cumsum(treated[:, None] * is_block, axis=2, reverse=True)
     errors = xp.sqrt(1 / control[..., None] + 1 / xp.where(is_block, pooled, 1))
@@ -102,7 +104,7 @@ def _williams_nodes(weights: Array) -> Array:
 
 def _series(tails: Callable[[int, Array], Array], count: int, weights: Array) -> Array:
     ratios = tails(count, weights) / _normal_tail(_points(weights.dtype))
-    return xp.matmul(xp.log(xp.maximum(ratios, 1)), _TO_SERIES.astype(weights.dtype), precision="highest")
+    return times(xp.log(xp.maximum(ratios, 1)), _TO_SERIES.astype(weights.dtype))
 
 
 def _log_ratio(series: Array, m: Array) -> Array:
@@ -143,15 +145,21 @@ def maximum_log_tail(statistic: Array, weights: Array, df: Array, *, method: str
     of_rows = functools.partial(_series, _dunnett_tails if is_dunnett else _williams_tails)
     if not statistic.size:
         return statistic
-    if on_host():
-        nodes = in_chunks(
-            _dunnett_nodes if is_dunnett else _williams_nodes, [weights], axes=1, cost=_TERMS * size
+
+    def nodes(rows: Array) -> Array:
+        wanted = in_chunks(
+            _dunnett_nodes if is_dunnett else _williams_nodes, [rows], axes=1, cost=_TERMS * size
         )
-        series = on_enough_nodes(
-            of_rows, weights, np.minimum(nodes, _MAX_NODES), cost=lambda count: count * size * (_TERMS + size)
-        )
-    else:
-        series = where_needed(lambda _, row: of_rows(_TRACED_NODES, row[None])[0], df > 0, None, weights)
+        return xp.minimum(wanted, _MAX_NODES)
+
+    series = by_quadrature(
+        of_rows,
+        weights,
+        xp.ones_like(df, bool),
+        nodes=nodes,
+        cost=lambda count: count * size * (_TERMS + size),
+        traced_nodes=_TRACED_NODES,
+    )
     if is_known:
         excess = _log_ratio(series, statistic[..., None])[..., 0]
     else:

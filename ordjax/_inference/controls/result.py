@@ -7,7 +7,7 @@ import numpy as np
 
 from ordjax._core.labels import Labels, plain_label
 from ordjax._core.records import static
-from ordjax._estimators.means.dispersion import Dispersion, overdispersion_alerts
+from ordjax._estimators.means import Dispersion, overdispersion_alerts
 from ordjax._inference.order_tests.result import SPARSE
 from ordjax._results.base import Result, batch_of, is_concrete
 from ordjax._results.tables import Table, to_frame

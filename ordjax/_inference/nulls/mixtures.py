@@ -1,12 +1,12 @@
 """Null distributions of the tests: mixtures of chi-square, beta or F variables."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from ordjax._backend import Array, compiled, on_host, ops, xp
 from ordjax._core.records import Record, static
+from ordjax._inference.chibar.weights import Weights
 from ordjax._inputs.checks import spoil
 from ordjax._solvers.log_f import SMALL_SHAPE, log_tail, log_tail_by_fraction
 
@@ -16,13 +16,14 @@ _FEW = 300
 _MANY = 10_000
 
 
-def log_f_tail(ratio: Any, a: Any, b: Any) -> Array:
+def log_f_tail(ratio: Array, a: Array, b: Array) -> Array:
     """`log_tail`. For many values a plain call takes SciPy's quicker one, except where it underflows."""
     size = math.prod(np.broadcast_shapes(*map(np.shape, (ratio, a, b))))
-    if not on_host() and size > _MANY:
-        return ops.cond(xp.all(a <= SMALL_SHAPE), log_tail_by_fraction, log_tail, ratio, a, b)
-    if not on_host() or size <= _FEW:
+    is_plain = on_host()
+    if size <= (_FEW if is_plain else _MANY):
         return log_tail(ratio, a, b)
+    if not is_plain:
+        return ops.cond(xp.all(a <= SMALL_SHAPE), log_tail_by_fraction, log_tail, ratio, a, b)
     from scipy import special
 
     ratio, a, b = np.broadcast_arrays(ratio, a, b)
@@ -91,14 +92,32 @@ class Mixture(Record):
         return spoil(result, bad, axes=0), spoil(error, bad, axes=0)
 
 
-@compiled
-def chi_bar_square(probs: Array, df: Array, draws: Array) -> Mixture:
-    """The mixture of chi-square variables on `df` degrees of freedom."""
+@compiled(static_argnames=("null", "kind"))
+def null_distribution(
+    weights: Weights,
+    null: str,
+    tested: Array | int,
+    kind: str = "chi-bar-square",
+    free_df: Array | None = None,
+) -> Mixture:
+    """That of a likelihood-ratio statistic, where the free model has `tested` more dimensions than equality.
+
+    `free_df` is the free model's residual degrees of freedom, for a `kind` that estimates the dispersion.
+    """
+    probs, zeros = weights.probs, xp.zeros_like(weights.probs[..., :1])
+    gained, total = (
+        zeros + xp.arange(probs.shape[-1], dtype=probs.dtype),
+        zeros + xp.asarray(tested)[..., None],
+    )
+    df = gained if null == "equal" else total - gained
+    residual_df = zeros if free_df is None else zeros + free_df[..., None]
+    if kind == "E-bar-square":  # It divides by the smaller model's sum of squares.
+        residual_df = residual_df + (total if null == "equal" else df)
     return Mixture(
         probs=probs,
-        df=xp.broadcast_to(df, probs.shape).astype(probs.dtype),
+        df=df,
         shrink=xp.ones_like(probs),
-        residual_df=xp.zeros_like(probs[..., :1]),
-        draws=draws,
-        kind="chi-bar-square",
+        residual_df=residual_df,
+        draws=weights.draws,
+        kind=kind,
     )

@@ -32,8 +32,13 @@ class Student(Record):
     def draws(self) -> int:
         return 0
 
+    @property
+    def probs(self) -> Array:
+        """It is no mixture, so it has no weights."""
+        return xp.zeros((*self.df.shape, 0), self.df.dtype)
+
     @compiled
-    def log_tail(self, values: Array, complements: None = None) -> tuple[Array, Array]:
+    def log_tail(self, values: Array, complements: Array | None = None) -> tuple[Array, Array]:
         """As that of `Mixture`."""
         at_zero = xp.where(values > 0, -np.inf, 0 * values)
         tails = xp.where(self.is_constant[..., None], at_zero, student_log_tail(values, self.df[..., None]))

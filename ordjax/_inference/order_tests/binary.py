@@ -1,111 +1,68 @@
 """The likelihood-ratio test of an order on the probabilities of correlated binary outcomes."""
 
+import dataclasses
 import functools
-from typing import Any
 
-import jax
 import numpy as np
 
-from ordjax._backend import Array, compiled, in_working_type, on_host, ops, xp
-from ordjax._estimators.binary.dual import TOL, limits, solve
-from ordjax._estimators.binary.mle import BinaryFit, fit_binary
-from ordjax._estimators.binary.patterns import distinct_rows, merge_repeats, pattern_totals, sum_of_rows
-from ordjax._estimators.means.correlated import constraint_normals
-from ordjax._families import FAMILIES
-from ordjax._inference.chibar.comparisons import by_levels
-from ordjax._inference.chibar.pivoting import simulate_binding
-from ordjax._inference.chibar.weights import MAX_EXACT, binding_probs
-from ordjax._inference.nulls.mixtures import chi_bar_square
-from ordjax._inference.order_tests.result import OrderTest, conclude
+from ordjax._backend import Array, compiled, ops, xp
+from ordjax._estimators.binary import (
+    BinaryFit,
+    deviance,
+)
+from ordjax._estimators.linearisation import LinearCone
+from ordjax._estimators.means import constraint_normals
+from ordjax._inference.chibar.weights import mixing_weights
+from ordjax._inference.nulls.mixtures import null_distribution
+from ordjax._inference.order_tests.question import Question
+from ordjax._inference.order_tests.result import OrderTest, assemble_test
 from ordjax._inference.requirements import refuse_bounds
-from ordjax._inference.simulation.batches import complete, draw_count, frequencies
-from ordjax._kernels.segments import segment_take
+from ordjax._kernels.arithmetic import times
 from ordjax._results.base import summary_of
 from ordjax.orders._base import PartialOrder
 
 MAX_COMPARISONS = 256
-_MAX_ITER = 10_000
+# A comparison with fewer discordant subjects than this is sparse, as for McNemar's test.
 _FEW_DISCORDANT = 10
 
 
 def _second_moments(patterns: Array, shares: Array, normals: np.ndarray) -> Array:
     """Of differences between outcomes: their covariance, wherever the outcomes are equally likely."""
-    differences = xp.matmul(patterns, normals.T, precision="highest")
-    return xp.matmul(differences.T * ops.stop_gradient(shares), differences, precision="highest")
+    differences = times(patterns, normals.T)
+    return times(differences.T * ops.stop_gradient(shares), differences)
 
 
-def _of_problem(
-    patterns: Array,
-    counts: Array,
-    pattern_probs: Array,
-    unseen: Array,
-    ends: Array,
-    *,
-    order: PartialOrder,
-    null: str,
-) -> tuple[Array, ...]:
-    counts = merge_repeats(patterns, counts)
-    size, dtype, subjects = patterns.shape[-1], patterns.dtype, counts.sum()
-    tol, is_seen, shares = TOL[dtype.name], counts > 0, counts / subjects
-    patterns = xp.where(is_seen[:, None], patterns, 0)
+def _of_problem(patterns: Array, *fitted: Array, order: PartialOrder, null: str) -> tuple[Array, ...]:
+    size, dtype = patterns.shape[-1], patterns.dtype
     normals = constraint_normals(order, size, dtype)
-    gram = _second_moments(patterns, shares, normals)
-
-    def from_data(mass: Array, unseen: Array) -> Array:
-        # In this form, the rounding of the total mass is not multiplied by the number of subjects. In float64
-        # the solver's error matters more, and the dual's value, with all that is left over, has its square.
-        if dtype == np.float64:
-            unseen = 1 - mass.sum()
-        return subjects * (
-            xp.where(is_seen, FAMILIES["poisson"].deviance(shares, mass), 0).sum() + 2 * unseen
-        )
-
-    own_share = shares / xp.where(is_seen, pattern_totals(patterns, shares), 1)
-    statistic, converged = from_data(own_share * pattern_probs, unseen), xp.isfinite(subjects)
-    if null == "ordered":
-        rises = sum_of_rows(shares, xp.matmul(patterns, normals.T, precision="highest"))
-        is_zero, dimension = (rises >= -tol).all(), xp.zeros((), np.int32)
-    else:
-        # Equal probabilities are the order in which each outcome is below every other.
-        limit = limits(~xp.eye(size, dtype=bool), xp.zeros(size, dtype), xp.ones(size, dtype))
-        equal = solve(patterns, shares, limit, xp.asarray(tol, dtype), xp.int32(_MAX_ITER))
-        unseen = xp.where(equal.tight[-1, -1], 0, 1 - equal.mass.sum())
-        statistic, converged = (
-            xp.maximum(from_data(equal.mass, unseen) - statistic, 0),
-            equal.residual <= tol,
-        )
-        is_zero = ends[0].max() - ends[1].min() <= 8 * tol
-        # Outcomes that always agree leave fewer than `size - 1` differences free.
-        spread = _second_moments(patterns, is_seen.astype(dtype), np.diff(np.eye(size, dtype=dtype), axis=0))
-        dimension = xp.linalg.matrix_rank(xp.nan_to_num(spread), hermitian=True).astype(np.int32)
+    counts, probs, unseen, ends = fitted
+    statistic, converged, counts = deviance(patterns, counts, probs, unseen, ends, normals, null)
+    patterns, subjects = xp.where(counts[:, None] > 0, patterns, 0), counts.sum()
+    gram, void = _second_moments(patterns, counts / subjects, normals), xp.zeros((), np.int32)
+    if null == "equal":
+        steps = np.diff(np.eye(size, dtype=dtype), axis=0)
+        spread = xp.nan_to_num(_second_moments(patterns, (counts > 0).astype(dtype), steps))
+        void = size - 1 - xp.linalg.matrix_rank(spread, hermitian=True).astype(np.int32)
     is_sparse = 5 * (subjects * xp.diagonal(gram) < _FEW_DISCORDANT).sum() > len(normals)
-    return xp.where(is_zero | (statistic < 0), 0, statistic), converged, gram, dimension, is_sparse
+    return statistic, converged, gram, void, is_sparse
 
 
 @compiled(static_argnames=("order", "null"))
-def _statistic(*arrays: Array, bad: Array, order: PartialOrder, null: str) -> tuple[Array, ...]:
-    """The statistic, with the level probabilities of a few comparisons, and what simulates those of more."""
-    statistic, converged, gram, dimension, is_sparse = xp.vectorize(
+def _statistic(*arrays: Array, order: PartialOrder, null: str) -> tuple[Array, ...]:
+    """The statistic, its convergence, the comparisons' covariance, the void dimensions, and sparseness.
+
+    A dimension is void where outcomes always agree.
+    """
+    return xp.vectorize(
         functools.partial(_of_problem, order=order, null=null),
         signature="(m,r),(m),(m),(),(two,r)->(),(),(e,e),(),()",
     )(*arrays)
-    size, bad = arrays[0].shape[-1], bad | ~converged
-    probs = xp.zeros((*bad.shape, size), gram.dtype)
-    if gram.shape[-1] <= MAX_EXACT:
-        probs = by_levels(binding_probs(ops.stop_gradient(xp.nan_to_num(gram)))[0], xp.int32(size), size)
-    ties = xp.arange(size - 1, -1, -1, dtype=gram.dtype)
-    df = dimension[..., None] - ties if null == "equal" else ties
-    return statistic, bad, df, probs, gram, is_sparse
 
 
-def _simulate(size: int, draws: int, key: jax.Array, gram: Array) -> Any:
-    binding = simulate_binding(draws, key, gram)
-    return frequencies(xp.where(binding < 0, 0, xp.maximum(size - binding, 1)), size, gram.dtype)
-
-
-def assess_binary(fit: BinaryFit, null: str, key: jax.Array) -> OrderTest:
+def assess_binary(fit: BinaryFit, question: Question) -> OrderTest:
     """`order_test` for a result of `correlated_binary_mle`."""
-    summary = summary_of(fit)
+    summary, null = summary_of(fit), question.null
+    question.check_groups(fit, summary.order)
     refuse_bounds(summary.lower is not None or summary.upper is not None)
     size = fit.estimate.shape[-1]
     comparisons = len(summary.order.covers(size))
@@ -114,30 +71,14 @@ def assess_binary(fit: BinaryFit, null: str, key: jax.Array) -> OrderTest:
             f"The order makes {comparisons:,} comparisons. Simulating its null takes cubic time, "
             f"so the limit is {MAX_COMPARISONS}. Test fewer outcomes."
         )
-    kept = (
-        summary.patterns,
-        summary.counts,
-        summary.pattern_probs,
-        summary.unseen_mass,
-        summary.estimate_range,
-        fit.converged,
-    )
-    patterns, counts, probs, unseen, ends, converged = in_working_type(kept, fit.estimate.dtype)
-    if on_host():
-        patterns, counts, source, _ = distinct_rows(patterns, counts)
-        probs = segment_take(probs, source)
-        if summary.pattern_probs.dtype != probs.dtype:
-            # The statistic would multiply the rounding of a fit from `jit` by the number of subjects.
-            again = fit_binary(patterns, counts, order=summary.order)
-            probs, unseen, ends = again["pattern_probs"], again["unseen_mass"], again["estimate_range"]
-            converged = converged & again["converged"]
-    statistic, bad, df, probs, gram, is_sparse = _statistic(
-        patterns, counts, probs, unseen, ends, bad=~converged, order=summary.order, null=null
-    )
-    needed = ~bad if comparisons > MAX_EXACT else np.zeros(bad.shape, bool)
-    probs, draws = complete(probs, needed, _simulate, size, draw_count(1 + comparisons**3 // 30), key, gram)
-    return OrderTest(
-        **conclude(statistic, probs, chi_bar_square(probs, df, draws), bad),
+    *arrays, converged = summary.for_computing(fit.converged, fit.estimate.dtype)
+    statistic, solved, gram, void, is_sparse = _statistic(*arrays, order=summary.order, null=null)
+    weights = mixing_weights(LinearCone(metric=gram, dimension=size - 1), question.key, statistic)
+    distribution = null_distribution(weights, null, size - 1)
+    return assemble_test(
+        statistic,
+        dataclasses.replace(distribution, df=distribution.df - void[..., None]),
+        ~(converged & solved),
         _is_sparse=is_sparse,
         _null=null,
         _subject="the probabilities of correlated binary outcomes",

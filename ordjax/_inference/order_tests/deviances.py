@@ -3,7 +3,7 @@
 import numpy as np
 
 from ordjax._backend import Array, xp
-from ordjax._estimators.means.summary import MeansSummary
+from ordjax._estimators.means import MeansSummary
 from ordjax._families import NORMAL
 from ordjax._kernels.sums import sum_before
 

@@ -1,35 +1,56 @@
 """Tests of an order, for any fit that has one."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import numpy as np
 
 from ordjax._backend import deliver, public
 from ordjax._backend.warn import warn
-from ordjax._estimators.binary.mle import BinaryFit
+from ordjax._estimators.binary import BinaryFit
 from ordjax._estimators.means import MeansFit
 from ordjax._estimators.multivariate import MultivariateFit
 from ordjax._estimators.regression import RegressionFit
 from ordjax._inference.order_tests.binary import assess_binary
-from ordjax._inference.order_tests.correlated import assess_correlated
 from ordjax._inference.order_tests.means import assess_means
 from ordjax._inference.order_tests.multivariate import assess_multivariate
 from ordjax._inference.order_tests.permutation import assess_by_permutation
+from ordjax._inference.order_tests.question import Question
 from ordjax._inference.order_tests.regression import assess_regression
 from ordjax._inference.order_tests.result import SPARSE, OrderTest
 from ordjax._inference.order_tests.trends import assess_by_line, assess_by_ranks
-from ordjax._inference.requirements import refuse_bounds, refuse_covariance
+from ordjax._inference.requirements import refuse_bounds, refuse_covariance, result_type
 from ordjax._inputs.arrays import is_traced
 from ordjax._inputs.checks import check_option
 from ordjax._inputs.keys import as_key
 from ordjax._results.base import labelled_like, summary_of
 from ordjax._results.uneven import UnevenBatch, map_parts
 
-_METHODS = ("likelihood_ratio", "f_bar", "permutation", "jonckheere", "cochran_armitage")
+# These test equal means on a fit of `mle`.
+_OTHER_METHODS = {
+    "permutation": assess_by_permutation,
+    "jonckheere": assess_by_ranks,
+    "cochran_armitage": assess_by_line,
+}
 
 
-def _check_other_method(fit: Any, null: str, method: str) -> None:
+@functools.singledispatch
+def _by_likelihood_ratio(fit: object, question: Question) -> OrderTest:
+    raise ValueError(
+        "fit must be the result of mle, multivariate_mle or correlated_binary_mle, or of regression; "
+        f"got {type(fit).__name__}."
+    )
+
+
+_by_likelihood_ratio.register(MeansFit, assess_means)
+_by_likelihood_ratio.register(RegressionFit, assess_regression)
+_by_likelihood_ratio.register(MultivariateFit, assess_multivariate)
+_by_likelihood_ratio.register(BinaryFit, assess_binary)
+
+
+def _by_other_method(fit: object, question: Question) -> OrderTest:
+    _, null, method, key = question
     if not isinstance(fit, MeansFit):
         raise ValueError(
             f'method="{method}" is for a result of mle; got {type(fit).__name__}. '
@@ -42,32 +63,8 @@ def _check_other_method(fit: Any, null: str, method: str) -> None:
         )
     refuse_bounds(summary_of(fit).is_bounded)
     refuse_covariance(summary_of(fit), f'method="{method}"')
-
-
-def _check_fit(fit: Any, term: Any, method: str) -> None:
-    if isinstance(fit, RegressionFit):
-        return
-    if term is not None:
-        raise ValueError(f"term names a shaped term of a regression, but fit is a {type(fit).__name__}.")
-    if not isinstance(fit, MeansFit | MultivariateFit | BinaryFit):
-        raise ValueError(
-            "fit must be the result of mle, multivariate_mle or correlated_binary_mle, or of regression; "
-            f"got {type(fit).__name__}."
-        )
-    if fit.estimate.shape[-1] < 2:
-        raise ValueError("fit has one group, so there is no order to test. The groups go on the last axis.")
-    order = summary_of(fit).order
-    if order.compares_pairs and not len(order.edges(fit.estimate.shape[-1])):
-        raise ValueError(
-            "fit has an order without edges, so there is nothing to test. Give dag() some pairs."
-        )
-    if method == "f_bar" and (
-        not isinstance(fit, MeansFit) or (summary_of(fit).is_scale_known and not summary_of(fit).is_quasi)
-    ):
-        raise ValueError(
-            'method="f_bar" divides by a variance estimated within groups, but that of this fit is known, or '
-            'follows from its means. Use method="likelihood_ratio".'
-        )
+    question.check_groups(fit, summary_of(fit).order)
+    return _OTHER_METHODS[method](fit, key)
 
 
 @public
@@ -113,32 +110,13 @@ def order_test(
         The p-value is exact.
     """
     check_option("null", null, ("equal", "ordered"))
-    check_option("method", method, _METHODS)
+    check_option("method", method, ("likelihood_ratio", "f_bar", *_OTHER_METHODS))
     if isinstance(fit, UnevenBatch):
         return map_parts(lambda part: order_test(part, term, null=null, method=method, key=key), fit)  # type: ignore[return-value]
-    if method not in _METHODS[:2]:
-        _check_other_method(fit, null, method)
-    key = None if key is None else as_key(key)
-    _check_fit(fit, term, method)
-    if method == "permutation":
-        result = assess_by_permutation(fit, key)
-    elif method == "jonckheere":
-        result = assess_by_ranks(fit)
-    elif method == "cochran_armitage":
-        result = assess_by_line(fit)
-    elif isinstance(fit, MeansFit) and summary_of(fit).covariance is not None:
-        result = assess_correlated(fit, null, key)
-    elif isinstance(fit, MeansFit):
-        result = assess_means(fit, null, method, key)
-    elif isinstance(fit, RegressionFit):
-        result = assess_regression(fit, term, null, method, key)
-    elif isinstance(fit, MultivariateFit):
-        result = assess_multivariate(fit, null, key)
-    else:
-        result = assess_binary(fit, null, key)
+    question = Question(term, null, method, None if key is None else as_key(key))
+    result = (_by_other_method if method in _OTHER_METHODS else _by_likelihood_ratio)(fit, question)
     # A deviance from the data gains a bias with every small group, which that between two fits does not.
     if null == "ordered" and not is_traced(result._is_sparse) and np.any(result._is_sparse):
         warn(f"order_test: {SPARSE}", RuntimeWarning)
     shown = {name: value for name, value in vars(result).items() if not name.startswith("_")}
-    dtype = summary_of(fit).dtype if isinstance(fit, RegressionFit) else fit.estimate.dtype
-    return labelled_like(dataclasses.replace(result, **deliver(shown, dtype)), fit)
+    return labelled_like(dataclasses.replace(result, **deliver(shown, result_type(fit))), fit)

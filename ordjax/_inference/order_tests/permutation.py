@@ -7,15 +7,14 @@ import jax
 import numpy as np
 
 from ordjax._backend import Array, on_host, ops, xp
-from ordjax._estimators.means import MeansFit
-from ordjax._estimators.means.summary import MeansSummary
+from ordjax._estimators.means import MeansFit, MeansSummary, rows_of
 from ordjax._inference.order_tests.result import OrderTest, described
-from ordjax._inference.order_tests.rows import rows_of
 from ordjax._inference.simulation.monte_carlo import Experiment, Simulated, simulated_pvalues, tie_tolerance
 from ordjax._inference.simulation.sources import Source
 from ordjax._inference.simulation.totals import Hypotheses, design_of, strata_of, table_of, table_statistics
 from ordjax._inputs.arrays import is_traced
 from ordjax._inputs.checks import Checks, spoil
+from ordjax._kernels.batches import Key
 from ordjax._kernels.segments import segment_sum
 from ordjax._results.base import summary_of
 
@@ -30,7 +29,7 @@ def _row_statistics(hypotheses: Hypotheses, source: Source, design: Array, count
     return _deviance_of_rows(hypotheses, y, units, source.shuffles(group, units > 0, count))
 
 
-def _row_design(hypotheses: Hypotheses, y: Array, units: Array, group: Array) -> Any:
+def _row_design(hypotheses: Hypotheses, y: Array, units: Array, group: Array) -> tuple[Array, ...]:
     """The rows `(..., n)` in an order of their own, missing ones last; their statistic; and its unit."""
     is_seen, total = units > 0, units.sum(axis=-1, keepdims=True)
     count, unit = is_seen.sum(axis=-1, keepdims=True).astype(y.dtype), xp.ones_like(total)
@@ -48,7 +47,7 @@ def _row_design(hypotheses: Hypotheses, y: Array, units: Array, group: Array) ->
 
 
 def _of_rows(summary: MeansSummary, hypotheses: Hypotheses, dtype: np.dtype) -> tuple[Any, ...]:
-    rows = rows_of(summary, dtype, "permutation")
+    rows = rows_of(summary, dtype, 'method="permutation"')
     if rows.member is None:
         return _row_design(hypotheses, *ops.stop_gradient(rows[:3]))
     if not on_host():
@@ -60,7 +59,7 @@ def _of_rows(summary: MeansSummary, hypotheses: Hypotheses, dtype: np.dtype) -> 
     return list(designs), *(np.reshape(x, rows.member.shape) for x in others)
 
 
-def assess_by_permutation(result: MeansFit, key: Any) -> OrderTest:
+def assess_by_permutation(result: MeansFit, key: Key) -> OrderTest:
     """`order_test` with `method="permutation"`."""
     summary, checks = summary_of(result), Checks()
     fit = ops.stop_gradient(summary.for_computing(result.estimate.dtype))
@@ -85,7 +84,7 @@ def assess_by_permutation(result: MeansFit, key: Any) -> OrderTest:
     bad = checks.bad | ~fit.converged | xp.isnan(deviance)
     deviance = xp.where(deviance <= tie_tolerance(deviance.dtype), 0, deviance)
     pvalue, error, draws, quantiles = simulated_pvalues(experiment, designs, deviance, ~bad, key)
-    shown: dict[str, Any] = {
+    shown = {
         "statistic": deviance * unit,
         "pvalue": pvalue,
         "log_pvalue": xp.log(pvalue),
@@ -104,7 +103,7 @@ def assess_by_permutation(result: MeansFit, key: Any) -> OrderTest:
     )
 
 
-def allow_for_sparse_data(test: OrderTest, fit: MeansSummary, key: Any) -> OrderTest:
+def allow_for_sparse_data(test: OrderTest, fit: MeansSummary, key: Key) -> OrderTest:
     """A test of `null="ordered"`, whose p-value is at least the simulated one wherever data are sparse.
 
     The deviance of a sparse group depends on its mean, so equal means are not the least favourable case

@@ -2,25 +2,32 @@
 
 import dataclasses
 import functools
-from typing import Any
 
 import numpy as np
 
 from ordjax._backend import Array, xp
-from ordjax._estimators.regression import RegressionFit
-from ordjax._estimators.regression.fit import overdispersion
-from ordjax._estimators.regression.information import freed, span
-from ordjax._estimators.regression.shapes import BindingShape, FreeShape
-from ordjax._estimators.regression.summary import RegressionSummary
-from ordjax._estimators.regression.terms import index_of
-from ordjax._inference.chibar.faces import slack_probs
-from ordjax._inference.nulls.mixtures import Mixture
-from ordjax._inference.order_tests.result import OrderTest, conclude
-from ordjax._inference.requirements import require_some
+from ordjax._estimators.regression import (
+    RegressionFit,
+    RegressionLinearisation,
+    RegressionSummary,
+    ShapedTerm,
+    nested_shapes,
+    overdispersion,
+    span,
+)
+from ordjax._inference.chibar.weights import mixing_weights
+from ordjax._inference.nulls.mixtures import null_distribution
+from ordjax._inference.order_tests.question import Question
+from ordjax._inference.order_tests.result import OrderTest, assemble_test
+from ordjax._inference.requirements import has_few_events, require_some
 from ordjax._kernels.arithmetic import divide
 from ordjax._results.base import summary_of
 
-_FEW_EVENTS = 5
+# Two fits are the same if their means differ by less than this power of the precision, which is all that the
+# solver resolves.
+_SAME_FIT = 0.7
+# With a larger probability than this that no constraint is slack, the tested terms have no information.
+_CERTAIN = 1 - 1e-5
 _SATURATED = (
     "fit has as many parameters as rows once its shaped terms are free, so nothing is left from which this "
     "test could estimate the dispersion. Pass a known dispersion, or round the terms' values to fewer levels."
@@ -37,9 +44,9 @@ def _gain(smaller: RegressionSummary, larger: RegressionSummary, eps: float) -> 
     before, after = smaller.means(), larger.means()
     distance = rows.total(divide(units * (after - before) ** 2, family.variance((before + after) / 2)))
     gain = distance
-    if not family.has_free_scale:
+    if not smaller.likelihood.is_quadratic:
         gain = rows.total(units * (family.deviance(smaller.y, before) - family.deviance(smaller.y, after)))
-    is_same = distance <= eps**1.4 * rows.total(units * smaller.likelihood.information(before))
+    is_same = distance <= eps ** (2 * _SAME_FIT) * rows.total(units * smaller.likelihood.information(before))
     return xp.where(is_same, 0, xp.maximum(gain, 0))
 
 
@@ -49,8 +56,7 @@ def _is_sparse(fit: RegressionSummary) -> Array:
         return xp.zeros_like(fit.converged)
     events = fit.units * fit.family.expected_events(fit.means(), 1)  # type: ignore[arg-type]
     terms = ((fit.rows.collect(i + 1, events), counts > 0) for i, counts in enumerate(fit.level_counts()))
-    marks = (5 * (seen & (own < _FEW_EVENTS)).sum(axis=-1) > seen.sum(axis=-1) for own, seen in terms)
-    return functools.reduce(xp.logical_or, marks)
+    return functools.reduce(xp.logical_or, (has_few_events(*own) for own in terms))
 
 
 def _kind(fit: RegressionSummary, method: str) -> str:
@@ -64,11 +70,11 @@ def _kind(fit: RegressionSummary, method: str) -> str:
     return "chi-bar-square"
 
 
-def _hypotheses(fit: RegressionSummary, tested: list[int]) -> dict[str, Any]:
+def _hypotheses(fit: RegressionSummary, tested: list[int]) -> dict[str, str]:
     """The null and the shapes in words."""
     terms = [fit.design.terms[index] for index in tested]
 
-    def tightest(term: Any) -> str:
+    def tightest(term: ShapedTerm) -> str:
         if not term.shape.freedom:
             return f"no effect of {term.name}"
         return f"equality within each part of {term.name}" if term.shape.order else f"a line in {term.name}"
@@ -79,19 +85,11 @@ def _hypotheses(fit: RegressionSummary, tested: list[int]) -> dict[str, Any]:
     }
 
 
-def assess_regression(result: RegressionFit, term: Any, null: str, method: str, key: Any) -> OrderTest:
+def assess_regression(result: RegressionFit, question: Question) -> OrderTest:
     """`order_test` for a result of `regression`."""
-    summary = summary_of(result)
-    fit, free = summary.for_computing(), freed(summary.shapes)
-    chosen = range(len(free)) if term is None else [index_of(fit.design.terms, term, "term")]
-    tested = [index for index in chosen if fit.shapes[index].count]
-    if not tested:
-        raise ValueError(
-            "fit has no constraint to test. Test a fit with a shaped term, and not its unrestricted one. A "
-            "convex or concave term needs three levels."
-        )
-    shapes = tuple(fit.shapes[i] if i in tested else own for i, own in enumerate(free))
-    binding = tuple(x if isinstance(x, FreeShape) else BindingShape(x.size, x) for x in shapes)
+    summary, (term, null, method, key) = summary_of(result), question
+    fit = summary.for_computing()
+    tested, binding, shapes, free = nested_shapes(fit, term)
     kind, count, least = _kind(fit, method), fit.count(), span(fit, binding)
     is_possible = require_some(count > least, _CONFOUNDED)
     needs_free = null == "ordered" or kind == "F-bar"
@@ -102,10 +100,10 @@ def assess_regression(result: RegressionFit, term: Any, null: str, method: str, 
     shaped = fit.refit(shapes)
     unrestricted = fit.refit(free) if needs_free else shaped
     smaller, larger = (fit.refit(binding), shaped) if null == "equal" else (shaped, unrestricted)
-    probs, draws = slack_probs(smaller, shapes, key)
-    is_possible = is_possible & require_some(~(probs[..., 0] > 1 - 1e-5) | ~fit.converged, _CONFOUNDED)
-    slack = np.arange(probs.shape[-1], dtype=probs.dtype) + xp.zeros_like(probs)
-    df = slack if null == "equal" else (most - least)[..., None] - slack
+    weights = mixing_weights(RegressionLinearisation(smaller, shapes).cone(), key, fit.unit)
+    is_possible = is_possible & require_some(
+        ~(weights.probs[..., 0] > _CERTAIN) | ~fit.converged, _CONFOUNDED
+    )
 
     gain = _gain(smaller, larger, float(max(np.finfo(x.parameters.dtype).eps for x in (summary, fit))))
     is_sparse = _is_sparse(smaller)
@@ -114,19 +112,15 @@ def assess_regression(result: RegressionFit, term: Any, null: str, method: str, 
         before, after = smaller.means(), larger.means()
         score = fit.rows.total(divide(fit.units * (after - before) ** 2, fit.family.variance(before)))
         gain = xp.where(is_sparse, xp.minimum(gain, score), gain)
-    complement, residual_df = None, (count - most)[..., None]
+    complement = None
     if kind == "E-bar-square":
         rest = larger.deviance()
         statistic, complement = divide(gain, gain + rest), divide(rest, gain + rest)
-        residual_df = (count - least)[..., None] if null == "equal" else residual_df + df
     elif kind == "F-bar":
         statistic = gain / xp.where(gain == 0, 1, unrestricted.pearson() / xp.maximum(count - most, 1))
     else:
         statistic = gain * (fit.unit / fit.dispersion**0.5) ** 2  # type: ignore[operator]
-    whole = Mixture(
-        probs=probs, df=df, shrink=xp.ones_like(probs), residual_df=residual_df, draws=draws, kind=kind
-    )
-    distribution = whole
+    distribution = whole = null_distribution(weights, null, most - least, kind, count - most)
     if fit.is_regular:  # All responses share these, so the tails' constants are worked out once.
         shared = {
             name: getattr(whole, name)[(slice(1),) * count.ndim] for name in ("df", "shrink", "residual_df")
@@ -137,13 +131,17 @@ def assess_regression(result: RegressionFit, term: Any, null: str, method: str, 
     notes = [f"Both hypotheses leave {' and '.join(others)} free of any shape."] * bool(others)
     if null == "ordered" and fit.family.is_discrete:
         notes.append("Where counts are sparse, the statistic is the lesser of the deviance and Pearson's.")
-    return OrderTest(
-        **conclude(statistic, probs, distribution, bad, complement) | {"_distribution": whole},
+    test = assemble_test(
+        statistic,
+        distribution,
+        bad,
+        complement=complement,
         **_hypotheses(fit, tested),
         _is_sparse=is_sparse,
         _dispersion=overdispersion(fit),
         _null=null,
         _subject=f"a {'quasi-' * fit.is_quasi}{fit.family} regression of {fit.response}",
-        _is_asymptotic=not fit.family.has_free_scale,
+        _is_asymptotic=not fit.likelihood.is_quadratic,
         _notes=tuple(notes),
     )
+    return dataclasses.replace(test, _distribution=whole)

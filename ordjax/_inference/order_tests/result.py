@@ -9,8 +9,7 @@ import numpy as np
 
 from ordjax._backend import Array, compiled, in_working_type, ops, public, route, xp
 from ordjax._core.records import static
-from ordjax._estimators.means.dispersion import Dispersion, overdispersion_alerts
-from ordjax._estimators.means.summary import MeansSummary
+from ordjax._estimators.means import Dispersion, MeansSummary, overdispersion_alerts
 from ordjax._inference.nulls.mixtures import Mixture
 from ordjax._inference.nulls.student import Student
 from ordjax._inference.simulation.monte_carlo import Simulated
@@ -32,8 +31,7 @@ class NullSummary(NamedTuple):
     """A test's statistic by name, and the function that gives its null probability of at least a value."""
 
     statistic_name: str
-    tail: Callable[[Any], np.ndarray]
-    draws: Array | int
+    tail: Callable[[Array], np.ndarray]
 
 
 class OrderTest(Result):
@@ -79,10 +77,10 @@ class OrderTest(Result):
         return {**fields, "log_pvalue": log_pvalue.astype(pvalue.dtype)}
 
     def _summarise(self) -> NullSummary:
-        return NullSummary(self._distribution.kind, self._null_tail, self._distribution.draws)
+        return NullSummary(self._distribution.kind, self._null_tail)
 
     @public
-    def _null_tail(self, values: Any) -> np.ndarray:
+    def _null_tail(self, values: Array) -> np.ndarray:
         """The null probability of a statistic of at least `values`, which broadcast to `(*batch, n)`."""
         values, both = xp.atleast_1d(xp.asarray(values, float)), (self._distribution, self._of_sparse_data)
         tails = (null.log_tail(values)[0] for null in in_working_type(both, float) if null is not None)
@@ -132,14 +130,13 @@ def described(fit: MeansSummary) -> dict[str, Any]:
 
 
 @compiled
-def conclude(
+def _pvalues(
     statistic: Array,
-    level_probs: Array,
     distribution: Mixture | Student,
+    level_probs: Array,
     bad: Array,
-    complement: Array | None = None,
-) -> dict[str, Any]:
-    """The fields of an `OrderTest` that follow from a statistic and its null distribution."""
+    complement: Array | None,
+) -> dict[str, Array]:
     statistic = spoil(statistic, bad, axes=0)
     log_pvalue, error = distribution.log_tail(
         statistic[..., None], None if complement is None else complement[..., None]
@@ -151,5 +148,24 @@ def conclude(
         "log_pvalue": log_pvalue[..., 0],
         "level_probs": spoil(level_probs, bad),
         "simulation_error": ops.stop_gradient(pvalue * error[..., 0]),
-        "_distribution": distribution,
     }
+
+
+def assemble_test(
+    statistic: Array,
+    distribution: Mixture | Student,
+    bad: Array,
+    *,
+    level_probs: Array | None = None,
+    complement: Array | None = None,
+    **description: Any,
+) -> OrderTest:
+    """The test that refers a statistic to its null distribution. It is NaN where the problem is `bad`.
+
+    `level_probs` are by default the distribution's weights. `complement` is one minus a statistic that is a
+    share, with all its digits. `description` has the private fields that say what was tested.
+    """
+    shown = _pvalues(
+        statistic, distribution, distribution.probs if level_probs is None else level_probs, bad, complement
+    )
+    return OrderTest(**shown, **{"_is_sparse": xp.zeros_like(bad), **description}, _distribution=distribution)

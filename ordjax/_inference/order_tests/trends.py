@@ -2,20 +2,17 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 
 from ordjax._backend import Array, compiled, ops, xp
 from ordjax._core.labels import Labels
-from ordjax._estimators.means import MeansFit
-from ordjax._estimators.means.summary import MeansSummary
+from ordjax._estimators.means import MeansFit, MeansSummary, rows_of
 from ordjax._inference.nulls.student import Student, standardised
-from ordjax._inference.order_tests.means import is_sparse, scale_df
-from ordjax._inference.order_tests.result import OrderTest, conclude, described
-from ordjax._inference.order_tests.rows import rows_of
-from ordjax._inference.requirements import require_replicates
+from ordjax._inference.order_tests.result import OrderTest, assemble_test, described
+from ordjax._inference.requirements import is_sparse, require_replicates
 from ordjax._inputs.checks import Checks
 from ordjax._inputs.columns import as_column
+from ordjax._kernels.batches import Key
 from ordjax._kernels.segments import segment_sum
 from ordjax._results.base import summary_of
 
@@ -30,7 +27,7 @@ def _direction(summary: MeansSummary, method: str) -> int:
     return 1 if relation == "increasing" else -1
 
 
-def _sorted_by(key: jax.Array, *columns: Array) -> list[Array]:
+def _sorted_by(key: Key, *columns: Array) -> list[Array]:
     order = xp.argsort(key, axis=-1, stable=True)
     return [xp.take_along_axis(column, order, axis=-1) for column in (key, *columns)]
 
@@ -76,17 +73,15 @@ def _kendall(
     return score, variance / xp.maximum(count - 2, 1) + pairs * share * apart.sum(axis=-1) / 2
 
 
-def _result(summary: MeansSummary, parts: Any, df: Array, bad: Array, **fields: Any) -> OrderTest:
+def _result(
+    summary: MeansSummary, parts: tuple[Array, Array], df: Array, bad: Array, **fields: Any
+) -> OrderTest:
     statistic, is_constant = standardised(*parts)
     null = Student(df=df, is_constant=is_constant, kind=fields.pop("kind"))
-    return OrderTest(
-        **conclude(statistic, xp.zeros((*df.shape, 0), df.dtype), null, bad),
-        **described(summary) | fields,
-        _null="equal",
-    )
+    return assemble_test(statistic, null, bad, **described(summary) | fields, _null="equal")
 
 
-def assess_by_ranks(result: MeansFit) -> OrderTest:
+def assess_by_ranks(result: MeansFit, key: Key) -> OrderTest:
     """`order_test` with `method="jonckheere"`."""
     summary, dtype = summary_of(result), result.estimate.dtype
     sign, fit = _direction(summary, "jonckheere"), summary.for_computing(dtype)
@@ -100,7 +95,7 @@ def assess_by_ranks(result: MeansFit) -> OrderTest:
         both = _kendall(y.astype(counts.dtype), counts, group, 0 * group, size=size, subgroups=1)
         score, variance = (x[..., 0] for x in both)
     else:
-        rows = rows_of(summary, dtype, "jonckheere")
+        rows = rows_of(summary, dtype, 'method="jonckheere"')
         counts = (rows.units > 0).astype(rows.y.dtype)
         both = _kendall(rows.y, counts, rows.group, rows.subgroup, size=size, subgroups=rows.subgroups)
         score, variance = map(rows.in_batch, both)
@@ -142,18 +137,18 @@ def _slope(fit: MeansSummary, scores: Array) -> tuple[Array, Array]:
     return (weights * centred * offsets).sum(axis=-1), variance * (weights * centred**2).sum(axis=-1)
 
 
-def assess_by_line(result: MeansFit) -> OrderTest:
+def assess_by_line(result: MeansFit, key: Key) -> OrderTest:
     """`order_test` with `method="cochran_armitage"`."""
     summary, checks = summary_of(result), Checks()
     sign, fit = _direction(summary, "cochran_armitage"), summary.for_computing(result.estimate.dtype)
-    is_known = fit.is_scale_known and not fit.is_quasi
+    is_known = not fit.estimates_scale
     if not is_known:
         require_replicates(checks, summary, "this test")
     scores, name = _scores(summary.labels, fit.means.shape[-1])
     return _result(
         summary,
         _slope(fit, (sign * scores).astype(fit.means.dtype)),
-        scale_df(fit),
+        fit.scale_df(),
         checks.bad | ~fit.converged,
         kind="z" if is_known else "t",
         _name="Cochran-Armitage test",

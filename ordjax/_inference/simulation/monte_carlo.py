@@ -6,21 +6,25 @@ With `b` of `n` draws at least as large as the observed value, `(b + 1) / (n + 1
 
 import functools
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
 
 from ordjax._backend import Array, on_host, ops, xp
 from ordjax._core.records import Record, static
-from ordjax._inference.simulation.batches import chunk_size, draw_count, where_needed
+from ordjax._inference.simulation.draws import chunk_size, draw_count
 from ordjax._inference.simulation.sources import JaxSource, NumPySource, Source
 from ordjax._inputs.keys import as_generator
+from ordjax._kernels.batches import Key, where_needed
 
+# After the first draws, a p-value above the second number is 14 standard errors from 5%.
 _FIRST_DRAWS, _LARGE_PVALUE = 1000, 0.25
 # A picture knows the statistic's null distribution at these tail probabilities.
 _TAILS = np.geomspace(1, 1e-4, 64)
+# P-values, their draws, and the quantiles.
+_Found: TypeAlias = tuple[Array, ...]
 
 
 class Simulated(Record):
@@ -41,7 +45,7 @@ class Experiment(NamedTuple):
     """`statistics(setting, source, design, count)` draws `count` statistics. Both parts are hashable."""
 
     statistics: Callable[[Any, Source, Array, int], Array]
-    setting: Any
+    setting: Hashable
 
 
 def tie_tolerance(dtype: np.dtype) -> float:
@@ -49,7 +53,7 @@ def tie_tolerance(dtype: np.dtype) -> float:
     return 1e-4 if dtype == np.float32 else 1e-7
 
 
-def _of_design(experiment: Experiment, source: Source, design: Array, observed: Array) -> Any:
+def _of_design(experiment: Experiment, source: Source, design: Array, observed: Array) -> _Found:
     """For statistics `(m,)` of one design: their p-values and draws, and the null's quantiles."""
     entries = len(design) // 3
     draws = draw_count(entries)
@@ -83,7 +87,9 @@ def _of_design(experiment: Experiment, source: Source, design: Array, observed: 
     )
 
 
-def _on_host(experiment: Experiment, designs: Any, observed: Any, needed: Any, key: Any) -> Any:
+def _on_host(
+    experiment: Experiment, designs: Array | list[Array], observed: Array, needed: Array, key: Key
+) -> _Found:
     if not isinstance(designs, list):
         designs = designs.reshape(needed.size, designs.shape[-1])
     problems: dict[bytes, list[int]] = {}
@@ -99,8 +105,8 @@ def _on_host(experiment: Experiment, designs: Any, observed: Any, needed: Any, k
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _in_trace(experiment: Experiment, designs: Any, observed: Any, needed: Any, key: Any) -> Any:
-    def of_problem(key: jax.Array, both: Array) -> Any:
+def _in_trace(experiment: Experiment, designs: Array, observed: Array, needed: Array, key: Key) -> _Found:
+    def of_problem(key: Key, both: Array) -> _Found:
         pvalue, draws, quantiles = _of_design(experiment, JaxSource(key), both[1:], both[:1])
         return pvalue[0], draws[0], quantiles
 

@@ -1,18 +1,18 @@
 """Tables drawn under equal means, given their total, which frees them of the unknown mean."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ordjax._backend import Array, compiled, on_host, ops, xp
-from ordjax._estimators.means.mle import maximise
-from ordjax._estimators.means.summary import MeansSummary
+from ordjax._estimators.means import MeansSummary, maximise
 from ordjax._families import Family
 from ordjax._inference.simulation.sources import Source
 from ordjax._kernels.segments import segment_sum, segment_take
 from ordjax.orders._base import Order
 
+# Each cut costs a pass over the groups, and more strata leave too few tables to draw.
 _MAX_STRATA = 8
 
 
@@ -66,7 +66,7 @@ def strata_of(family: Family, estimate: Array, totals: Array, units: Array) -> A
     is_step = xp.diff(estimate, axis=-1, append=estimate[..., -1:]) > 0
     position, last = xp.arange(size, dtype=np.int32), sums.ndim - 1
 
-    def cut_again(_: Any, is_end: Array) -> Array:
+    def cut_again(_: Array, is_end: Array) -> Array:
         left = sums - ops.cummax(xp.where(is_end, sums, 0), axis=last)
         right = ops.cummin(xp.where(is_end, sums, np.inf), axis=last, reverse=True) - sums
         common = (left[0] + right[0]) / (left[1] + right[1])
@@ -101,7 +101,7 @@ def table_statistics(hypotheses: Hypotheses, source: Source, design: Array, coun
     start, end = (xp.searchsorted(strata, strata, side=side) for side in ("left", "right"))
     before = xp.pad(xp.cumsum(units[order]), (1, 0))
 
-    def split(held: Array, step: Any, middle: Array) -> Array:
+    def split(held: Array, step: Array, middle: Array) -> Array:
         first = xp.maximum(middle - step, start[middle])
         own = before[middle] - before[first]
         rest = before[xp.minimum(xp.minimum(middle + step, end[middle]), size)] - before[middle]

@@ -11,6 +11,7 @@ from scipy import integrate, special, stats
 
 import ordjax as oj
 from ordjax._backend import route
+from ordjax._estimators.linearisation import LinearCone
 from ordjax._inference.chibar.weights import mixing_weights
 
 
@@ -26,8 +27,9 @@ def exact(weights, order="increasing"):
 
 
 def of_contrasts(normals, weights):
+    cone = LinearCone(metric=normals / weights[..., None, :] @ normals.T)
     with route():
-        return mixing_weights(normals / weights[..., None, :] @ normals.T)[0]
+        return mixing_weights(cone, None, weights[..., 0] * 1.0).probs
 
 
 def of_tree(weights):

@@ -12,8 +12,8 @@ from scipy import optimize, special, stats
 
 import ordjax as oj
 from ordjax._backend import route
-from ordjax._inference.simulation.noise import normal_noise
 from ordjax._inference.simulation.sources import NumPySource, Source
+from ordjax._kernels.noise import normal_noise
 
 METHODS = ["permutation", "jonckheere", "cochran_armitage"]
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import ordjax as oj
-from ordjax._inference.chibar import faces
+from ordjax._estimators.regression import linearisation
 
 DIAMOND = oj.orders.chains([0, 1, 3], [0, 2, 3])
 
@@ -70,7 +70,7 @@ def test_weights_are_the_frequencies_of_a_general_solver(term, levels):
 def test_noise_on_the_rows_agrees_with_quadrature_in_subgroups_that_lack_a_level(monkeypatch):
     fit = oj.regression("y ~ increasing(a) + z", study(80, 6).query("b == 0 or a != 2"), by="b")
     exact = oj.order_test(fit)
-    monkeypatch.setattr(faces, "_MAX_PARAMETERS", 0)
+    monkeypatch.setattr(linearisation, "_MAX_PARAMETERS", 0)
     simulated = oj.order_test(fit)
     assert (simulated.simulation_error > 0).any() and not exact.simulation_error.any()
     assert_allclose(simulated.level_probs, exact.level_probs, atol=0.04)

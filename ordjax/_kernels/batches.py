@@ -1,57 +1,33 @@
-"""Simulation under the null hypothesis, for each problem of a batch that needs it."""
+"""Dear work for each problem of a batch: done only where it is needed, and once for equal problems."""
 
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import numpy as np
 
 from ordjax._backend import Array, compiled, custom_vmap, on_host, ops, route, xp
-from ordjax._inference.simulation.noise import normal_noise
 from ordjax._inputs.arrays import is_traced
 from ordjax._inputs.keys import as_key
 
-_DRAWS, _FEWEST_DRAWS, _MOST_ENTRIES = 10_000, 200, 20_000_000
-_CHUNK_DRAWS, _CHUNK_ENTRIES = 1000, 2**18
+# None stands for a fixed seed.
+Key: TypeAlias = jax.Array | None
+_Tree = TypeVar("_Tree")
+# A chunk of this many entries fits the processor's cache.
+CHUNK_ENTRIES = 2**18
 # NumPy simulates this many problems sooner than XLA compiles for them.
 _FEW_PROBLEMS = 4
 
 
-def draw_count(cost: int) -> int:
-    """How many draws to simulate if each costs as much as `cost` entries of a chain."""
-    return max(min(_DRAWS, _MOST_ENTRIES // cost), _FEWEST_DRAWS) // 200 * 200
-
-
-def chunk_size(draws: int, entries: int) -> int:
-    """How many of `draws`, with so many `entries` each, to take at a time. It divides `draws`."""
-    most = max(min(_CHUNK_DRAWS, _CHUNK_ENTRIES // entries), 1)
-    return max(size for size in range(1, most + 1) if draws % size == 0)
-
-
-def over_noise(
-    function: Callable[[Array], Any], key: Any, draws: int, shape: tuple[int, ...], dtype: np.dtype
-) -> Any:
-    """A batched `function` of standard normal noise `(draws, *shape)`, in chunks that bound its memory."""
-    chunk = chunk_size(draws, math.prod(shape))
-
-    def of_chunk(index: Array) -> Any:
-        return function(
-            normal_noise(key, index, chunk * math.prod(shape)).reshape(chunk, *shape).astype(dtype)
-        )
-
-    results = ops.map(of_chunk, xp.arange(draws // chunk, dtype=np.int32))
-    return jax.tree.map(lambda result: result.reshape(draws, *result.shape[2:]), results)
-
-
-def in_chunks(function: Callable[..., Any], arrays: list[Array], *, axes: int, cost: int) -> Any:
+def in_chunks(function: Callable[..., _Tree], arrays: list[Array], *, axes: int, cost: int) -> _Tree:
     """A `function` of rows, for a batch of arrays with `axes` own axes, if a row takes `cost` entries.
 
     The chunks bound its memory, and fit the processor's cache. A plain call does equal rows once.
     """
     batch = arrays[0].shape[: arrays[0].ndim - axes]
-    count, most = math.prod(batch), max(_CHUNK_ENTRIES // cost, 1)
+    count, most = math.prod(batch), max(CHUNK_ENTRIES // cost, 1)
     rows = [array.reshape(count, *array.shape[len(batch) :]) for array in arrays]
     if count == 0:
         results = function(*(xp.ones((1, *row.shape[1:]), row.dtype) for row in rows))
@@ -70,31 +46,7 @@ def in_chunks(function: Callable[..., Any], arrays: list[Array], *, axes: int, c
     return jax.tree.map(lambda result: result.reshape(batch + result.shape[1:]), results)
 
 
-def on_enough_nodes(
-    function: Callable[[int, Any], Any], rows: Any, nodes: Any, *, cost: Callable[[int], int]
-) -> Any:
-    """In a plain call, `function(count, rows)` with at least each row's own number of `nodes`.
-
-    So no row's result depends on the others. One that asks for no nodes gets zeros, and some row must ask.
-    """
-    unit = 2 ** np.floor(np.log2(np.maximum(nodes, 16)) - 3)
-    counts, result = (np.ceil(nodes / unit) * unit).astype(int), None
-    for count in np.unique(counts[counts > 0]).tolist():
-        part = in_chunks(
-            functools.partial(function, count), [rows[counts == count]], axes=1, cost=cost(count)
-        )
-        result = np.zeros(counts.shape + part.shape[1:]) if result is None else result
-        result[counts == count] = part
-    return result
-
-
-def frequencies(levels: Array, size: int, dtype: np.dtype) -> Array:
-    """How often `levels` is each of 1 to `size`. A failed draw has 0, and over 0.1% of those give NaN."""
-    counts = ops.at(xp.zeros(size + 1, np.int32))[levels].add(1).astype(dtype)
-    return xp.where(1000 * counts[0] > len(levels), np.nan, counts[1:] / (len(levels) - counts[0]))
-
-
-def _for_each_design(simulate: Callable[..., Any], needed: Any, key: Any, design: Any) -> Any:
+def _for_each_design(simulate: Callable[..., _Tree], needed: Array, key: Key, design: Array) -> _Tree:
     rows = design.reshape(needed.size, *design.shape[needed.ndim :])
     stand_in = rows[np.argmax(needed)]
     rows = np.where(needed.reshape(-1, *[1] * stand_in.ndim), rows, stand_in)
@@ -103,7 +55,7 @@ def _for_each_design(simulate: Callable[..., Any], needed: Any, key: Any, design
     return jax.tree.map(lambda result: result[which.reshape(needed.shape)], results)
 
 
-def where_needed(simulate: Callable[..., Any], needed: Array, key: Any, design: Array) -> Any:
+def where_needed(simulate: Callable[..., _Tree], needed: Array, key: Key, design: Array) -> _Tree:
     """`simulate(key, design)` for each problem of the batch, whose shape is that of `needed`.
 
     The problems take turns, so that one which is not `needed` costs nothing (its result is arbitrary), and
@@ -148,32 +100,54 @@ def where_needed(simulate: Callable[..., Any], needed: Array, key: Any, design: 
     return batched(needed, xp.broadcast_to(seed, needed.shape + seed.shape), ops.stop_gradient(design))
 
 
-def _fill(
-    probs: Array,
+def by_quadrature(
+    function: Callable[[int, Array], Array],
+    rows: Array,
     needed: Array,
-    simulate: Callable[..., Array],
-    setting: Any,
-    draws: int,
-    key: jax.Array,
-    design: Array,
-) -> tuple[Array, Array]:
-    simulated = where_needed(functools.partial(simulate, setting, draws), needed, key, design)
-    return xp.where(needed[..., None], simulated, probs), needed * xp.int32(draws)
+    *,
+    nodes: Callable[[Array], Array],
+    cost: Callable[[int], int],
+    traced_nodes: int,
+) -> Array:
+    """`function(count, rows)` on `count` nodes, for the `rows` `(..., k)` that are `needed`. Some must be.
+
+    A plain call gives each row at least its own number of `nodes`, so no row's result depends on the others.
+    """
+    if not on_host():
+        return where_needed(lambda _, row: function(traced_nodes, row[None])[0], needed, None, rows)
+    wanted = np.where(needed, nodes(rows), 0)
+    # Eight sizes to an octave let rows share a call.
+    unit = 2 ** np.floor(np.log2(np.maximum(wanted, 16)) - 3)
+    counts, result = (np.ceil(wanted / unit) * unit).astype(int), np.zeros(0)
+    for count in np.unique(counts[counts > 0]).tolist():
+        part = in_chunks(
+            functools.partial(function, count), [rows[counts == count]], axes=1, cost=cost(count)
+        )
+        result = result if result.size else np.zeros(counts.shape + part.shape[1:])
+        result[counts == count] = part
+    return result
 
 
-_compiled_fill = compiled(_fill, static_argnums=(2, 3, 4))
+def _simulated(
+    needed: Array, simulate: Callable[..., Array], draws: int, setting: object, key: Key, design: Array
+) -> Array:
+    return where_needed(functools.partial(simulate, setting, draws), needed, key, design)
 
 
-def complete(probs: Array, needed: Any, *simulation: Any) -> tuple[Array, Array]:
-    """Level probabilities, simulated where they are `needed`, and the draws behind each problem's.
+_compiled_simulated = compiled(_simulated, static_argnums=(1, 2))
 
-    `simulation` is `simulate, setting, draws, key, design`, for `simulate(setting, draws, key, design)`. The
-    first three are static.
+
+def simulate_where(
+    needed: Array, simulate: Callable[..., Array], draws: int, *arguments: Any
+) -> Array | None:
+    """`where_needed` of `simulate(setting, draws, key, design)`, or None if no problem is `needed`.
+
+    `arguments` are the pytree `setting`, the `key` and the `design`.
     """
     # Compiling a simulation takes seconds, which most calls can be spared.
     if not is_traced(needed) and not np.any(needed):
-        return probs, needed.astype(np.int32)
+        return None
     if on_host() and np.sum(needed) <= _FEW_PROBLEMS:
         with route():  # A call of its own, whose loops do not count towards compiling the whole.
-            return _fill(probs, needed, *simulation)
-    return _compiled_fill(probs, needed, *simulation)
+            return _simulated(needed, simulate, draws, *arguments)
+    return _compiled_simulated(needed, simulate, draws, *arguments)

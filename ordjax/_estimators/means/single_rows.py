@@ -1,4 +1,4 @@
-"""The single observations behind a fit of means, which ranks and permutations need."""
+"""The single observations behind a fit of means, which ranks, permutations and scores need."""
 
 from typing import Any, NamedTuple
 
@@ -6,9 +6,10 @@ import numpy as np
 
 from ordjax._backend import Array, in_working_type, xp
 from ordjax._estimators.means.summary import MeansSummary
+from ordjax._kernels.segments import segment_sum
 
 
-class Rows(NamedTuple):
+class SingleRows(NamedTuple):
     """Means `y` of `units` units in `group`, all `(..., n)`. A missing row has no units.
 
     Row `i` belongs to `subgroup[i]`, of `subgroups`. For a fit with `by`, `member` has the batch's shape and
@@ -20,13 +21,18 @@ class Rows(NamedTuple):
     group: Array
     subgroup: np.ndarray
     subgroups: int
-    member: Any
+    member: Array | None
 
     def in_batch(self, values: Array) -> Array:
         """Values `(..., subgroups)` in the shape of the fit's batch."""
         return values[..., 0] if self.member is None else values.ravel()[self.member]
 
-    def apart(self) -> list[tuple[Any, ...]]:
+    def totals(self, values: Array, cells: Array, count: int) -> Array:
+        """The sums `(*batch, count)` of each problem's `values`, by their `cells`."""
+        sums = segment_sum(values, self.subgroup * count + cells, self.subgroups * count)
+        return sums if self.member is None else sums.reshape(-1, count)[self.member]
+
+    def apart(self) -> list[tuple[Array, ...]]:
         """In a plain call, the `y`, `units` and `group` of each problem of a fit with `by`."""
         order = np.argsort(self.subgroup, kind="stable")
         own = np.split(order, np.cumsum(np.bincount(self.subgroup, minlength=self.subgroups))[:-1])
@@ -35,11 +41,11 @@ class Rows(NamedTuple):
         return [tuple(x[response, own[subgroup]] for x in columns) for response, subgroup in places]
 
 
-def rows_of(fit: MeansSummary, dtype: np.dtype, method: str) -> Rows:
-    """The rows of a fit whose results have the type `dtype`, for `method`."""
+def rows_of(fit: MeansSummary, dtype: np.dtype, purpose: str) -> SingleRows:
+    """The rows of a fit whose results have the type `dtype`, for a `purpose` that errors name."""
     if fit.has_sd:
         raise ValueError(
-            f'method="{method}" needs the single observations, but this fit has only their means and sd. '
+            f"{purpose} needs the single observations, but this fit has only their means and sd. "
             'Fit the rows themselves, or use method="likelihood_ratio".'
         )
     rows: Any = fit.observations
@@ -47,7 +53,7 @@ def rows_of(fit: MeansSummary, dtype: np.dtype, method: str) -> Rows:
     if hasattr(rows, "member"):
         if rows.table is None:
             raise ValueError(
-                f'method="{method}" needs the rows, which a fit with by does not keep under jit or vmap. '
+                f"{purpose} needs the rows, which a fit with by does not keep under jit or vmap. "
                 "Call mle outside the transform."
             )
         rows, subgroup, subgroups, member = (
@@ -62,4 +68,4 @@ def rows_of(fit: MeansSummary, dtype: np.dtype, method: str) -> Rows:
         xp.arange(size, dtype=np.int32) if rows.group is None else rows.group, rows.y.shape
     )
     subgroup = np.zeros(size, np.int32) if subgroup is None else subgroup
-    return Rows(rows.y, rows.units, group, subgroup, subgroups, member)
+    return SingleRows(rows.y, rows.units, group, subgroup, subgroups, member)
