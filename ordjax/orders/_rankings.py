@@ -80,7 +80,7 @@ def _rank_parts(key: jax.Array, order: PartialOrder, size: int) -> jax.Array:
 
     if stacks:
         deepest_first = jnp.stack([_labels(stacks[depth], size) for depth in sorted(stacks, reverse=True)])
-        scores, _ = jax.lax.scan(restack, scores, deepest_first)
+        scores = jax.lax.scan(restack, scores, deepest_first)[0]
     return _ranks(scores)[number]
 
 

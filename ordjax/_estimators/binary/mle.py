@@ -24,6 +24,7 @@ from ordjax._estimators.binary.patterns import (
 )
 from ordjax._estimators.options import (
     arrange,
+    as_partial_order,
     axis_labels,
     axis_of,
     deliver_fields,
@@ -315,7 +316,8 @@ def correlated_binary_mle(
     check_alignment(**{"the columns of patterns": axis_of(patterns, -1)}, lower=lower, upper=upper)
     patterns, counts = read_patterns(checks, patterns, counts, dtype)
     labels = labels or axis_labels(table, -1, "outcome", patterns.shape[-1])
-    listed, (_, labels, order, order_name) = arrange(order, labels, "correlated_binary_mle")
+    listed, (_, labels, arranged, order_name) = arrange(order, labels, "correlated_binary_mle")
+    order = as_partial_order(arranged, len(labels), "correlated_binary_mle")
     patterns = patterns if listed is None else patterns[..., listed]
     lower, upper = read_bounds(checks, order, patterns, counts, lower, upper)
 

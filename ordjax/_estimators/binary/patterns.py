@@ -132,7 +132,7 @@ def distinct_rows(patterns: Any, counts: Array) -> DistinctRows:
     size = padded_length(int(is_kept.sum(axis=-1).max(initial=1)))
     place = segment_take(np.where(is_kept, is_kept.cumsum(axis=-1) - 1, size), kind)
     source = np.zeros((*place.shape[:-1], size + 1), np.intp)
-    np.put_along_axis(source, place, np.arange(rows), axis=-1)
+    np.put_along_axis(source, np.asarray(place), np.arange(rows), axis=-1)
     distinct = np.take_along_axis(patterns, source[..., :-1, None], axis=-2)
     return DistinctRows(distinct, segment_sum(counts, place, size + 1)[..., :-1], source[..., :-1], place)
 

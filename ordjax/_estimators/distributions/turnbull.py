@@ -62,7 +62,7 @@ class _Ranges(NamedTuple):
 
 def _residual(masses: Array, slopes: Array) -> Array:
     """By how much the conditions for a maximum fail, given `slopes = d - 1`."""
-    return xp.where(masses > 0, abs(slopes), slopes).max()
+    return xp.where(masses > 0, xp.abs(slopes), slopes).max()
 
 
 def _solve(ranges: _Ranges, masses: Any, curvatures: Any, slopes: Any, tolerance: Any, unit: Any) -> Any:
@@ -277,5 +277,5 @@ def fit_masses(weights: Array, starts: Array, ends: Array) -> tuple[Array, ...]:
     sums = _sums(masses, starts, ends)
     slopes = _spread(ops.stop_gradient(weights / sums), starts, ends) - 1
     # Each mass is compared by itself, since XLA's maximum of a long row may skip NaN.
-    is_met = xp.where(masses > 0, abs(slopes), slopes) <= max(_CERTIFIED, 8 * xp.finfo(weights.dtype).eps)
+    is_met = xp.where(masses > 0, xp.abs(slopes), slopes) <= max(_CERTIFIED, 8 * xp.finfo(weights.dtype).eps)
     return masses, sums, is_met.all()

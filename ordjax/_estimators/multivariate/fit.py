@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ordjax._backend import Array, in_working_type
+from ordjax._backend import Array
 from ordjax._core.labels import Labels
 from ordjax._core.records import static
 from ordjax._core.types import Fields
@@ -39,10 +39,6 @@ class MultivariateSummary(NamedTuple):
     signs: np.ndarray
     df: Array | None
     order_name: str
-
-    def upright(self, dtype: np.dtype) -> tuple[Array, ...]:
-        """The covariance, means and estimate in the working type, with the reversed variables negated."""
-        return turn_over(self.signs, *in_working_type((self.covariance, self.means, self.estimate), dtype))
 
 
 class MultivariateFit(Result):
