@@ -263,7 +263,7 @@ def _masses_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     def solve(_: Any, slopes: Array) -> Array:
         return xp.where(is_zero, slopes, _newton(slopes, *ranges, *ops.stop_gradient((masses, curvatures))))
 
-    slopes = xp.where(is_zero, 0, _spread(tangents[0] / sums, *ranges))
+    slopes: Array = xp.where(is_zero, 0, _spread(tangents[0] / sums, *ranges))
     return masses, xp.where(is_zero, 0, ops.custom_linear_solve(hessian, slopes, solve, symmetric=True))
 
 
