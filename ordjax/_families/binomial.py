@@ -1,10 +1,9 @@
 """Successes out of a known number of trials."""
 
-from typing import Any
-
 import numpy as np
 
 from ordjax._backend import Array, ops, xp
+from ordjax._core.types import Flags
 from ordjax._families.family import NO_EVENTS, Family, Pools, Random, Splitter
 from ordjax._families.likelihood import NEGLIGIBLE, Likelihood
 from ordjax._families.links import LOGIT
@@ -39,7 +38,7 @@ class Binomial(Family):
     size_argument = "trials"
     counts_units = True
 
-    def check(self, checks: Checks, y: Array, size: Array | None, missing: Any) -> None:
+    def check(self, checks: Checks, y: Array, size: Array | None, missing: Flags) -> None:
         super().check(checks, y, size, missing)
         checks.require(
             missing | (y <= (1 if size is None else size)),
@@ -52,7 +51,7 @@ class Binomial(Family):
     def likelihood(self) -> Likelihood:
         return Logistic(family=self, link=self.link)
 
-    def variance(self, mean: Any) -> Any:
+    def variance(self, mean: Array) -> Array:
         return mean * (1 - mean)
 
     def variance_slope(self, mean: Array) -> Array:
@@ -73,7 +72,7 @@ class Binomial(Family):
     def log_peak(self, y: Array, n: Array, dispersion: Array) -> Array:
         return stirling(n) - stirling(n * y) - stirling(n * (1 - y))
 
-    def log_ratio(self, y: Any, mean: Any, reference: Any) -> Array:
+    def log_ratio(self, y: Array, mean: Array, reference: Array) -> Array:
         change = mean - reference
         failures = weighted_log_ratio(1 - y, 1 - mean, 1 - reference, -change)
         return weighted_log_ratio(y, mean, reference, change) + failures

@@ -17,6 +17,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from ordjax._backend import Array, custom_jvp, xp
 from ordjax._core.storage import storable
+from ordjax._core.types import Flags
 from ordjax._families.likelihood import Likelihood
 from ordjax._families.links import LOG, Link
 from ordjax._inputs.checks import Checks
@@ -45,7 +46,7 @@ class Pools(NamedTuple):
             xp.broadcast_to(values, (*self.which.shape[:-1], values.shape[-1])), self.which, axis=-1
         )
 
-    def log_factor(self, above: Any, below: Any) -> Array:
+    def log_factor(self, above: Array | float, below: Array | float) -> Array:
         """The log of the limit of a ratio of gamma variables with these shapes, each over its mean."""
         above, below = (shape + xp.zeros_like(self.total) for shape in (above, below))
         shapes = xp.where(self.is_upper, above, below), xp.where(self.is_upper, below, above)
@@ -66,14 +67,14 @@ class Random(Protocol):
 class Splitter(Protocol):
     """A source of draws that split a total. They have the shape and the float type of the first argument."""
 
-    def binomial(self, trials: Any, probability: Any) -> Any: ...
+    def binomial(self, trials: Array, probability: Array) -> Array: ...
 
-    def beta(self, like: Any, a: Any, b: Any) -> Any: ...
+    def beta(self, like: Array, a: Array, b: Array) -> Array: ...
 
-    def hypergeometric(self, sample: Any, own: Any, rest: Any) -> Any:
+    def hypergeometric(self, sample: Array, own: Array, rest: Array) -> Array:
         """How many of a `sample` from `own + rest` units are among the `own`."""
 
-    def part(self, index: Any) -> "Splitter":
+    def part(self, index: Array | int) -> "Splitter":
         """An independent source for each `index`."""
 
 
@@ -122,7 +123,7 @@ class Family:
         """That of a regression on its link."""
         return Likelihood(family=self, link=self.link)
 
-    def check(self, checks: Checks, y: Array, size: Array | None, missing: Any) -> None:
+    def check(self, checks: Checks, y: Array, size: Array | None, missing: Flags) -> None:
         """Require observations that the family can give, unless they are `missing`."""
         checks.require(missing | (y >= 0), f"{self.name} counts cannot be negative. Check the family.", y=y)
 
@@ -130,7 +131,7 @@ class Family:
         """The scale that a size argument gives, if it does not count units."""
         raise NotImplementedError
 
-    def variance(self, mean: Any) -> Any:
+    def variance(self, mean: Array) -> Array:
         """Of one unit, at dispersion 1."""
         raise NotImplementedError
 
@@ -158,7 +159,7 @@ class Family:
         """An observation's log density when the mean is `y`."""
         return self.log_base(y, n, dispersion) + n * self.log_kernel(y, y) / dispersion
 
-    def log_ratio(self, y: Any, mean: Any, reference: Any) -> Array:
+    def log_ratio(self, y: Array, mean: Array, reference: Array) -> Array:
         """`log_kernel` at `mean` less that at `reference`. A form that does not cancel is better."""
         return self.log_kernel(y, mean) - self.log_kernel(y, reference)
 
@@ -203,7 +204,7 @@ class Family:
         return xp.where(observed, _log_density(self, y, n, mean, dispersion), 0)
 
 
-def count_limits(pools: Pools, other_shape: Any) -> Array:
+def count_limits(pools: Pools, other_shape: Array | float) -> Array:
     """Limits of `events / units`, where the units are a gamma variable of `other_shape`."""
     events = pools.total + pools.is_upper.astype(pools.total.dtype)
     has_none = events < NO_EVENTS

@@ -1,11 +1,11 @@
 """Positive measurements whose coefficient of variation is known."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from ordjax._backend import Array, ops, xp
+from ordjax._core.types import Flags
 from ordjax._families.family import Family, Pools, Random, Splitter
 from ordjax._families.likelihood import Likelihood, Problems
 from ordjax._families.terms import divergence, stirling, weighted_log_ratio
@@ -62,7 +62,7 @@ class Gamma(Family):
     is_discrete = False
     takes_starshaped = True
 
-    def check(self, checks: Checks, y: Array, size: Array | None, missing: Any) -> None:
+    def check(self, checks: Checks, y: Array, size: Array | None, missing: Flags) -> None:
         checks.require(missing | (y > 0), "gamma observations must be positive. Check the family.", y=y)
 
     def scale_of(self, size: Array) -> Array:
@@ -71,7 +71,7 @@ class Gamma(Family):
     def likelihood(self) -> Likelihood:
         return LogGamma(family=self, link=self.link)
 
-    def variance(self, mean: Any) -> Any:
+    def variance(self, mean: Array) -> Array:
         return mean**2
 
     def variance_slope(self, mean: Array) -> Array:
@@ -93,7 +93,7 @@ class Gamma(Family):
     def log_peak(self, y: Array, n: Array, dispersion: Array) -> Array:
         return xp.log(n / dispersion / y) - stirling(n / dispersion)
 
-    def log_ratio(self, y: Any, mean: Any, reference: Any) -> Array:
+    def log_ratio(self, y: Array, mean: Array, reference: Array) -> Array:
         change = mean - reference
         return y / reference * change / mean - weighted_log_ratio(xp.ones_like(y), mean, reference, change)
 

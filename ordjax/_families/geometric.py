@@ -1,7 +1,5 @@
 """Failures before the first success."""
 
-from typing import Any
-
 import numpy as np
 
 from ordjax._backend import Array, ops, xp
@@ -16,7 +14,7 @@ class Geometric(Family):
     takes_starshaped = True
     follows_units = False
 
-    def variance(self, mean: Any) -> Any:
+    def variance(self, mean: Array) -> Array:
         return mean * (1 + mean)
 
     def variance_slope(self, mean: Array) -> Array:
@@ -40,7 +38,7 @@ class Geometric(Family):
     def log_peak(self, y: Array, n: Array, dispersion: Array) -> Array:
         return stirling(n * (1 + y)) - stirling(n) - stirling(n * y) - xp.log1p(y)
 
-    def log_ratio(self, y: Any, mean: Any, reference: Any) -> Array:
+    def log_ratio(self, y: Array, mean: Array, reference: Array) -> Array:
         change = mean - reference
         trials = weighted_log_ratio(1 + y, 1 + mean, 1 + reference, change)
         return weighted_log_ratio(y, mean, reference, change) - trials

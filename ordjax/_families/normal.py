@@ -1,11 +1,11 @@
 """Measurements with normal errors."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from ordjax._backend import Array, ops, xp
+from ordjax._core.types import Flags
 from ordjax._families.family import Family, Pools, Random
 from ordjax._families.likelihood import Hessian, Likelihood, Problems
 from ordjax._families.links import IDENTITY
@@ -42,7 +42,7 @@ class Normal(Family):
     is_additive = True
     takes_starshaped = True
 
-    def check(self, checks: Checks, y: Array, size: Array | None, missing: Any) -> None:
+    def check(self, checks: Checks, y: Array, size: Array | None, missing: Flags) -> None:
         """Any finite number will do."""
 
     def scale_of(self, size: Array) -> Array:
@@ -51,7 +51,7 @@ class Normal(Family):
     def likelihood(self) -> Likelihood:
         return LeastSquares(family=self, link=self.link)
 
-    def variance(self, mean: Any) -> Any:
+    def variance(self, mean: Array) -> Array:
         return 1 + 0 * mean
 
     def variance_slope(self, mean: Array) -> Array:
@@ -69,7 +69,7 @@ class Normal(Family):
     def log_base(self, y: Array, n: Array, dispersion: Array) -> Array:
         return xp.log(n / (2 * math.pi * dispersion)) / 2
 
-    def log_ratio(self, y: Any, mean: Any, reference: Any) -> Array:
+    def log_ratio(self, y: Array, mean: Array, reference: Array) -> Array:
         change = mean - reference
         return change * (y - reference - change / 2)
 

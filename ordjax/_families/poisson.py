@@ -1,7 +1,6 @@
 """Counts of events in a known exposure."""
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -37,7 +36,7 @@ class Poisson(Family):
     def likelihood(self) -> Likelihood:
         return LogLinear(family=self, link=self.link)
 
-    def variance(self, mean: Any) -> Any:
+    def variance(self, mean: Array) -> Array:
         return mean
 
     def variance_slope(self, mean: Array) -> Array:
@@ -58,7 +57,7 @@ class Poisson(Family):
     def log_peak(self, y: Array, n: Array, dispersion: Array) -> Array:
         return -stirling(n * y)
 
-    def log_ratio(self, y: Any, mean: Any, reference: Any) -> Array:
+    def log_ratio(self, y: Array, mean: Array, reference: Array) -> Array:
         return weighted_log_ratio(y, mean, reference, mean - reference) - (mean - reference)
 
     def share_of_total(self, random: Splitter, total: Array, own: Array, rest: Array) -> Array:

@@ -2,7 +2,6 @@
 
 import functools
 import math
-from typing import Any
 
 from ordjax._backend import Array, xp
 from ordjax._solvers.log_f import stirling_error
@@ -29,7 +28,7 @@ def stirling(count: Array) -> Array:
     return xp.where(count == 0, 0, xp.log(2 * math.pi * positive) / 2 + stirling_error(positive))
 
 
-def weighted_log_ratio(weight: Any, value: Any, reference: Any, difference: Any) -> Array:
+def weighted_log_ratio(weight: Array, value: Array, reference: Array, difference: Array) -> Array:
     """`weight * log(value / reference)`, to full precision when their `difference` is small."""
     is_rise = difference >= 0
     smaller = xp.where(weight > 0, xp.where(is_rise, reference, value), 1)

@@ -7,6 +7,7 @@ import numpy as np
 
 from ordjax._backend import Array, compiled, on_host, ops, xp
 from ordjax._core.labels import Labels, plain_label, show_labels
+from ordjax._core.types import Fields
 from ordjax._estimators.means.observations import Observations
 from ordjax._estimators.multivariate.covariance import check_covariance, invert
 from ordjax._inputs.arrays import as_floats, broadcast_shape
@@ -25,7 +26,7 @@ def constraint_normals(order: Order, size: int, dtype: np.dtype) -> np.ndarray:
     return identity[pairs[:, 1]] - identity[pairs[:, 0]]
 
 
-def _times(matrices: Any, vectors: Array) -> Array:
+def _times(matrices: Array, vectors: Array) -> Array:
     return (matrices * vectors[..., None, :]).sum(axis=-1)
 
 
@@ -165,7 +166,7 @@ def read_covariance(
 @compiled(static_argnames="order")
 def fit_correlated(
     y: Array, covariance: Array, cell: Array | None, bad: Array, *, order: Order
-) -> tuple[dict[str, Any], Array]:
+) -> tuple[Fields, Array]:
     """The array fields of the summary, and the log-likelihood."""
     if cell is not None:
         entry = xp.argsort(cell)

@@ -6,6 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from ordjax._backend import Array
+from ordjax._core.types import Fields
 from ordjax._estimators.means.dispersion import overdispersion_alerts
 from ordjax._estimators.means.observations import SubgroupObservations
 from ordjax._estimators.means.summary import MeansSummary
@@ -41,7 +43,7 @@ class MeansFit(Result):
         return self._summary.labels.values
 
     @classmethod
-    def _from_format_1(cls, fields: dict[str, Any]) -> dict[str, Any]:
+    def _from_format_1(cls, fields: Fields) -> Fields:
         shown = {name: value for name, value in fields.items() if not name.startswith("_")}
         kept = ("within_df", "lower", "upper", "observations", "order", "labels", "response")
         units = np.asarray(fields["_observations"].units)
@@ -68,7 +70,8 @@ class MeansFit(Result):
         return dataclasses.replace(member, _summary=member._summarise())
 
     def _table(self) -> Table:
-        summary, facts = self._summary, {"log-likelihood": self.loglik}
+        summary = self._summary
+        facts: dict[str, Array] = {"log-likelihood": self.loglik}
         if not summary.is_scale_known and np.any(summary.within_df):
             facts["sd within groups"] = summary.scale
         if summary.is_quasi:

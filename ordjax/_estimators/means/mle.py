@@ -9,6 +9,7 @@ import numpy as np
 
 from ordjax._backend import Array, compiled, deliver, on_host, ops, public, xp
 from ordjax._core.labels import Labels
+from ordjax._core.types import ArrayInput, Fields, Flags, TableInput
 from ordjax._estimators.means.correlated import fit_correlated, read_covariance, refuse_beside_covariance
 from ordjax._estimators.means.dispersion import Dispersion, pearson_variance
 from ordjax._estimators.means.fit import REMEDY, MeansFit
@@ -96,7 +97,7 @@ def _fit(
     bad: Array,
     *,
     plan: _Plan,
-) -> tuple[dict[str, Any], Array]:
+) -> tuple[Fields, Array]:
     """The array fields of the summary, and the log-likelihood. `cell` is each row's subgroup and group."""
     family, cells = plan.family, plan.count * max(plan.subgroups, 1)
     y, weights, size, sd = jax.tree.map(lambda x: spoil(x, bad), (y, weights, size, sd))
@@ -152,7 +153,9 @@ def _fit(
     }, spoil(loglik, bad, axes=0)
 
 
-def _read_groups(y: Any, groups: Any, order: Any, size: int, missing: Any, by: Subgroups | None) -> Grouping:
+def _read_groups(
+    y: Any, groups: Any, order: Any, size: int, missing: Flags, by: Subgroups | None
+) -> Grouping:
     """The grouping, whose codes are None if each entry is a group."""
     if groups is None and by is not None:
         raise ValueError("by needs groups, which say where each row stands in the order. Name that column.")
@@ -170,7 +173,7 @@ def _read_groups(y: Any, groups: Any, order: Any, size: int, missing: Any, by: S
     return group_rows(groups, order, size, always, as_given=True)
 
 
-def _check_dispersion(checks: Checks, fields: dict[str, Any]) -> None:
+def _check_dispersion(checks: Checks, fields: Fields) -> None:
     checks.require(
         fields["within_df"] > 0,
         'no group has two observations, so dispersion="estimate" has nothing to estimate it from. Pass the '
@@ -225,22 +228,22 @@ def _require_data(weights: Array, subgroups: Labels) -> None:
 )
 @public
 def mle(
-    y: Any,
+    y: ArrayInput,
     *,
     family: str = "normal",
     order: Any = "increasing",
-    groups: Any = None,
-    weights: Any = None,
-    trials: Any = None,
-    exposure: Any = None,
-    scale: Any = None,
-    shape: Any = None,
-    lower: Any = None,
-    upper: Any = None,
-    sd: Any = None,
-    covariance: Any = None,
+    groups: ArrayInput | None = None,
+    weights: ArrayInput | None = None,
+    trials: ArrayInput | None = None,
+    exposure: ArrayInput | None = None,
+    scale: ArrayInput | None = None,
+    shape: ArrayInput | None = None,
+    lower: ArrayInput | None = None,
+    upper: ArrayInput | None = None,
+    sd: ArrayInput | None = None,
+    covariance: ArrayInput | None = None,
     dispersion: str | None = None,
-    data: Any = None,
+    data: TableInput | None = None,
     by: Any = None,
 ) -> MeansFit:
     """The maximum-likelihood estimate of means that obey an order.
@@ -289,7 +292,7 @@ def mle(
     """
     kind = as_family(family)
     check_option("dispersion", dispersion, (None, "estimate"))
-    sizes = {"trials": trials, "exposure": exposure, "scale": scale, "shape": shape}
+    sizes: Fields = {"trials": trials, "exposure": exposure, "scale": scale, "shape": shape}
     if covariance is not None:
         others = {"weights": weights, "sd": sd, "dispersion": dispersion, "by": by}
         refuse_beside_covariance(family, lower=lower, upper=upper, **others, **sizes)

@@ -8,6 +8,7 @@ import numpy as np
 from ordjax._backend import Array, xp
 from ordjax._core.records import Record, static
 from ordjax._core.storage import storable
+from ordjax._core.types import ArrayInput, Fields, Flags
 from ordjax._estimators.means.moments import Rows
 from ordjax._families import FAMILIES, Family
 from ordjax._inputs.arrays import (
@@ -53,7 +54,7 @@ class SubgroupObservations(Record):
     `member` has the batch's shape, and numbers its problems. `table` is None under a transform.
     """
 
-    member: Any
+    member: Array
     count: int = static()
     table: _Rows | None = static()
 
@@ -74,7 +75,9 @@ class SubgroupObservations(Record):
         )
 
 
-def read_sd(checks: Checks, family: Family, sd: Any, y: Array, weights: Array | None, size: Any) -> Array:
+def read_sd(
+    checks: Checks, family: Family, sd: ArrayInput, y: Array, weights: Array | None, size: Array | None
+) -> Array:
     """The standard deviation behind each mean in `y`; zero where there are fewer than two observations."""
     if not family.has_free_scale or size is not None or weights is None:
         raise ValueError(
@@ -103,7 +106,7 @@ def _size_argument(family: Family, arguments: dict[str, Any]) -> tuple[str, Any]
 
 def read_observations(
     checks: Checks, family: Family, y: Any, weights: Any, **arguments: Any
-) -> tuple[Array, Array | None, Array | None, Any]:
+) -> tuple[Array, Array | None, Array | None, Flags]:
     """Checked `y` and weights, the family's own size argument, and which entries are missing."""
     name, size = _size_argument(family, arguments)
     if family.support == (0, 1) and isinstance(y, Column) and y.decoded().kind == "label":
@@ -123,28 +126,29 @@ def read_observations(
     if mask is not None:
         weights = (~mask).astype(y.dtype) if weights is None else namespace(weights).where(mask, 0, weights)
 
-    missing: Any = np.False_ if weights is None else weights == 0
+    missing: Flags = np.False_ if weights is None else weights == 0
     if size is not None:
         is_count = family.counts_units
+        named: Fields = {name: size}
         checks.require(
             missing | (is_finite(size) & ((size >= 0) if is_count else (size > 0))),
             f"{name} must be finite and {'not negative' if is_count else 'positive'}. "
             "To leave an entry out, give it weight zero.",
-            **{name: size},
+            **named,
         )
         if is_count:
             checks.require(
                 missing | (size > 0) | (y == 0) | (y != y),
                 f"a count needs some {name}. Correct {name}, or leave the entry out.",
                 y=y,
-                **{name: size},
+                **named,
             )
             missing = missing | (size == 0)
             checks.require(
                 ~namespace(missing).atleast_1d(missing).all(axis=-1),
                 f"{name} or weights are zero in the whole row, so there is nothing to fit. Drop the row.",
                 axes=0,
-                **{name: size},
+                **named,
             )
     checks.weighted(y, weights, missing=missing)
 

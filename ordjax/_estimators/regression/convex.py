@@ -8,12 +8,12 @@ three cases are mirror images. Solves use the hat functions of the knots, whose 
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from ordjax._backend import Array, ops, xp
 from ordjax._core.labels import Labels
+from ordjax._core.types import Flags
 from ordjax._estimators.regression.shapes import Shape, Smoother
 from ordjax._kernels.arithmetic import divide
 from ordjax._kernels.segments import segment_sum, segment_take
@@ -50,7 +50,7 @@ def _spline(x: np.ndarray, is_knot: Array, weights: Array) -> Callable[..., tupl
     rounded = x.astype(weights.dtype)
     head, rest = xp.asarray(rounded), xp.asarray(x - rounded, weights.dtype)
 
-    def distance(start: Any, end: Any) -> Array:
+    def distance(start: Array | slice, end: Array | slice) -> Array:
         return (head[end] - head[start]) + (rest[end] - rest[start])
 
     share = divide(distance(left, slice(None)), distance(left, right))
@@ -141,7 +141,7 @@ class CurvedShape(Shape):
     def retreat(self, target: Array, weights: Array, face: Array) -> tuple[Array, Array]:
         return self._project(target, weights, face, face[..., :-1] > 0)
 
-    def _project(self, target: Array, weights: Array, face: Array, is_allowed: Any) -> tuple[Array, Array]:
+    def _project(self, target: Array, weights: Array, face: Array, is_allowed: Flags) -> tuple[Array, Array]:
         """With knots only where they are allowed, by support reduction (Groeneboom et al. 2008)."""
         x, weights = self._x, weights[..., :: self._flip]
         target = self.sign * target[..., :: self._flip]

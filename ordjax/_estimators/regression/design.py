@@ -13,6 +13,7 @@ from ordjax._backend import Array, route
 from ordjax._core.labels import Labels
 from ordjax._core.records import Record
 from ordjax._core.storage import storable
+from ordjax._core.types import Fields
 from ordjax._estimators.regression.collinearity import check_terms, whitening
 from ordjax._estimators.regression.formulas.levels import find
 from ordjax._estimators.regression.formulas.matrix import FormulaColumns
@@ -36,7 +37,7 @@ class DesignPoints(Record):
     is_known: Array
 
     @classmethod
-    def _upgrade(cls, version: int, fields: dict[str, Any]) -> dict[str, Any]:
+    def _upgrade(cls, version: int, fields: Fields) -> Fields:
         if version == 2:
             fields["rows"] = replace(fields["rows"], shares=tuple(x[:, None] for x in fields.pop("shares")))
         return fields
@@ -74,11 +75,11 @@ class RegressionDesign:
     is_whole: bool = True
     factor_places: tuple[int, ...] = ()
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> Fields:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     @functools.cached_property
-    def _identity(self) -> tuple[Any, ...]:
+    def _identity(self) -> tuple[object, ...]:
         digest = hashlib.sha256()
         for array in jax.tree.leaves((self.rows, self.whitening, self.units, self.table)):
             digest.update(np.ascontiguousarray(array).data)
@@ -196,7 +197,7 @@ class RegressionDesign:
         return DesignPoints(rows=rows, is_known=is_known)
 
 
-def _placed(is_own: np.ndarray, values: np.ndarray) -> np.ndarray:
+def _placed(is_own: np.ndarray, values: Array) -> np.ndarray:
     """The `values` in the rows that are their own, and zero in the others."""
     whole = np.zeros((len(is_own), *values.shape[1:]), values.dtype)
     whole[is_own] = values
@@ -204,12 +205,13 @@ def _placed(is_own: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 
 def _columns(
-    matrix: np.ndarray,
+    matrix: Array,
     names: Sequence[str],
     terms: Sequence[tuple[Term, Basis]],
     groups: Subgroups | None = None,
 ) -> dict[str, Any]:
     """The fields of a design that follow from its free columns and its terms."""
+    matrix = np.asarray(matrix)
     factor, ranges = whitening(matrix, names), np.ptp(matrix, axis=0)
     columns = matrix @ factor
     columns[:, 0] = 1
@@ -239,7 +241,7 @@ def _whole_table(design: RegressionDesign, table: Table, is_used: np.ndarray) ->
             is_new = np.zeros_like(is_used)
             others = design.points(take_rows(table, is_new), 0)
 
-    def merged(old: np.ndarray | None, new: np.ndarray) -> np.ndarray:
+    def merged(old: Array | None, new: Any) -> np.ndarray:
         if old is None:  # A row that was fitted has no share of a later level.
             return _placed(is_new, new)
         whole = _placed(is_used, old)

@@ -1,12 +1,13 @@
 """The function that a regression fitted to one shaped term."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from ordjax._backend import Array, deliver, in_working_type, public, xp
 from ordjax._core.records import static
+from ordjax._core.types import ArrayInput
 from ordjax._estimators.regression.rows import combine
 from ordjax._estimators.regression.summary import unbounded
 from ordjax._estimators.regression.terms import Term
@@ -53,7 +54,7 @@ class Effect(Result):
         return self._term.labels.values
 
     @public
-    def __call__(self, x: Any) -> jax.Array:
+    def __call__(self, x: ArrayInput) -> jax.Array:
         """The effect at `x`, with the batch's axes before those of `x`. A gap gives NaN."""
         term = self._term
         if is_traced(x):

@@ -5,6 +5,7 @@ import numbers
 from typing import Any
 
 from ordjax._backend import Array, deliver, in_working_type, ops, public, xp
+from ordjax._core.types import ArrayInput, TableInput
 from ordjax._estimators.regression.fit import REMEDY, RegressionFit
 from ordjax._estimators.regression.reading import read_data
 from ordjax._estimators.regression.rows import DesignRows
@@ -42,13 +43,13 @@ def _standardised(
 
 def regression(
     formula: str,
-    data: Any,
+    data: TableInput,
     *,
     family: str = "normal",
-    y: Any = None,
-    weights: Any = None,
-    trials: Any = None,
-    exposure: Any = None,
+    y: ArrayInput | None = None,
+    weights: ArrayInput | None = None,
+    trials: ArrayInput | None = None,
+    exposure: ArrayInput | None = None,
     dispersion: str | float | None = None,
     by: Any = None,
 ) -> RegressionFit:

@@ -10,6 +10,7 @@ import numpy as np
 
 from ordjax._backend import Array, deliver, public, xp
 from ordjax._core.labels import Labels, tuples
+from ordjax._core.types import TableInput
 from ordjax._estimators.means.dispersion import Dispersion, overdispersion_alerts
 from ordjax._estimators.regression.effect import UNBOUNDED, Effect
 from ordjax._estimators.regression.formulas.matrix import MAX_COLUMNS
@@ -63,7 +64,7 @@ def level_names(labels: np.ndarray) -> list[str]:
     return short if len(set(short)) == len(labels) else list(map(str, labels))
 
 
-def parameter_labels(names: Any, terms: Any) -> Labels:
+def parameter_labels(names: Sequence[str], terms: Sequence[tuple[str, Sequence[str]]]) -> Labels:
     """`(name, "")` for each free column, and then `(name, level)` for each `(name, levels)` of the terms."""
     levels = [(name, level) for name, own in terms for level in own]
     return Labels("term, level", tuples([*((name, "") for name in names), *levels]), levels=("term", "level"))
@@ -157,7 +158,7 @@ class RegressionFit(Result):
         )
         return labelled_like(effect, self)
 
-    def predict(self, data: Any) -> jax.Array:
+    def predict(self, data: TableInput) -> jax.Array:
         """The mean of one unit in each row of a new table. A gap gives NaN, and a new label an error.
 
         After `by`, each row gets its own subgroup's mean if `data` has those columns. If it does not, there

@@ -17,6 +17,7 @@ import numpy as np
 
 from ordjax._backend import Array, ops, xp
 from ordjax._core.records import Record, static
+from ordjax._core.types import Fields
 from ordjax._estimators.regression.solvers.recentring import recentring
 from ordjax._families import Hessian
 from ordjax._kernels.arithmetic import apply, times
@@ -79,7 +80,7 @@ class DesignRows(Record):
     recentring: Any = None
 
     @classmethod
-    def _upgrade(cls, version: int, fields: dict[str, Any]) -> dict[str, Any]:
+    def _upgrade(cls, version: int, fields: Fields) -> Fields:
         return dict.fromkeys(("shares", "penalties"), (None,) * len(fields["codes"])) | fields
 
     @classmethod

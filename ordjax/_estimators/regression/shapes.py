@@ -7,12 +7,12 @@ says which constraints bind, as an integer for each level; what the integers mea
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, fields
-from typing import Any
 
 import numpy as np
 
 from ordjax._backend import Array, xp
 from ordjax._core.storage import storable
+from ordjax._core.types import Fields
 from ordjax._kernels.arithmetic import divide
 from ordjax._kernels.segments import segment_sum, segment_take
 from ordjax._projections.dispatch import project_onto
@@ -31,7 +31,7 @@ class Shape:
     def __init_subclass__(cls) -> None:
         storable(cls)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> Fields:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     @property

@@ -7,6 +7,7 @@ import numpy as np
 
 from ordjax._backend import Array, in_working_type, ops, xp
 from ordjax._core.records import Record, static
+from ordjax._core.types import Fields
 from ordjax._estimators.regression.design import DesignPoints, RegressionDesign
 from ordjax._estimators.regression.rows import DesignRows
 from ordjax._estimators.regression.shapes import FreeShape, Shape
@@ -60,7 +61,7 @@ class RegressionSummary(Record):
     dtype: np.dtype = static()
 
     @classmethod
-    def _upgrade(cls, version: int, fields: dict[str, Any]) -> dict[str, Any]:
+    def _upgrade(cls, version: int, fields: Fields) -> Fields:
         if version == 2:
             fields["likelihood"] = as_family(fields.pop("family_name")).likelihood()
         return super()._upgrade(version, fields)

@@ -4,13 +4,13 @@ import functools
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
-from typing import Any
 
 import numpy as np
 
 from ordjax._backend import Array, xp
 from ordjax._core.labels import Labels, show_labels
 from ordjax._core.storage import storable
+from ordjax._core.types import Fields
 from ordjax._estimators.regression.convex import CurvedShape, neighbours
 from ordjax._estimators.regression.formulas.levels import find
 from ordjax._estimators.regression.formulas.parsing import USAGE, Request
@@ -28,7 +28,7 @@ from ordjax.orders._grouping import group_rows
 _DIRECTIONS = {None: 0, "increasing": 1, "decreasing": -1}
 
 
-def _distances(values: np.ndarray, origin: Any) -> np.ndarray:
+def _distances(values: np.ndarray, origin: np.generic) -> np.ndarray:
     """From the origin, taken before rounding, so that dates and large integers keep their digits."""
     if values.dtype.kind in "mM":
         return (values - origin) / np.timedelta64(1, "s")
@@ -60,7 +60,7 @@ class Term:
     def __init_subclass__(cls) -> None:
         storable(cls)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> Fields:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     @property
@@ -115,7 +115,7 @@ class ShapedTerm(Term):
     """A term with a label for each value in the data, whose basis there is that of indicators."""
 
     @classmethod
-    def _upgrade(cls, version: int, fields: dict[str, Any]) -> dict[str, Any]:
+    def _upgrade(cls, version: int, fields: Fields) -> Fields:
         if version == 2:
             name, code = fields["labels"].name, fields.pop("code")
             (fields["variable"],) = code.variables.values() if code else [Variable(name, False, {name: None})]
@@ -130,7 +130,7 @@ class ShapedTerm(Term):
         return low + divide(x - x[left], x[right] - x[left]) * (high - low)
 
 
-def index_of(terms: tuple[Term, ...], name: Any, argument: str) -> int:
+def index_of(terms: tuple[Term, ...], name: object, argument: str) -> int:
     """The position of the term in the variable `name`."""
     names = [term.name for term in terms if not term.is_factor]
     if name not in names:

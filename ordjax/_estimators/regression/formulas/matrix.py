@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from ordjax._core.storage import storable
+from ordjax._core.types import Fields
 from ordjax._estimators.regression.formulas.expressions import names_in, syntax, text_of
 from ordjax._estimators.regression.formulas.levels import stored_label
 from ordjax._estimators.regression.formulas.variables import Values, Variable
@@ -36,7 +37,7 @@ class FormulaColumns:
     names: tuple[str, ...] = ()
 
     @classmethod
-    def _upgrade(cls, version: int, fields: dict[str, Any]) -> dict[str, Any]:
+    def _upgrade(cls, version: int, fields: Fields) -> Fields:
         return _from_format_2(fields) if version == 2 else fields
 
     def _matrix(self, values: Mapping[str, Values], rows: int) -> Any:
@@ -136,7 +137,7 @@ class FormulaColumns:
                 ) from None
 
 
-def _from_format_2(fields: dict[str, Any]) -> dict[str, Any]:
+def _from_format_2(fields: Fields) -> Fields:
     """Format 2 kept Formulaic's `ModelSpec`, whose transforms' states have keys in another spelling."""
     spec = fields["spec"]
 

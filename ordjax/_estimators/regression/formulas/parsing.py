@@ -55,7 +55,7 @@ class Parsed(NamedTuple):
         return [*self.free.variables.values(), *shaped, *filter(None, [self.response])]
 
 
-def callers_names() -> dict[str, Any]:
+def callers_names() -> dict[str, object]:
     """The variables of the nearest caller outside ordjax and JAX, which a formula may use."""
     frame = inspect.currentframe()
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in ("ordjax", "jax"):
@@ -63,7 +63,7 @@ def callers_names() -> dict[str, Any]:
     return {} if frame is None else {**frame.f_globals, **frame.f_locals}
 
 
-def _variable(code: str, is_code: bool, available: list[str], context: Mapping[str, Any]) -> Variable:
+def _variable(code: str, is_code: bool, available: list[str], context: Mapping[str, object]) -> Variable:
     """A name means a column if there is one, and else the caller's variable or one of Formulaic's."""
     from formulaic.transforms import TRANSFORMS
 
@@ -82,7 +82,7 @@ def _variable(code: str, is_code: bool, available: list[str], context: Mapping[s
     return Variable(code, True, dict.fromkeys(needs), own)
 
 
-def _request(code: str, available: list[str], context: Mapping[str, Any]) -> Request:
+def _request(code: str, available: list[str], context: Mapping[str, object]) -> Request:
     call: Any = syntax(code)
     if not call.args:
         raise ValueError(f"formula: {code} has the wrong arguments. {USAGE}")
@@ -146,7 +146,7 @@ def parse(
     shapes: Collection[str],
     available: list[str],
     not_for_dot: list[str],
-    context: Mapping[str, Any],
+    context: Mapping[str, object],
 ) -> Parsed:
     """The parts of `formula`, for a table with the columns `available`, some of which are `not_for_dot`.
 

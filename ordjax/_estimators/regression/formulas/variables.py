@@ -11,6 +11,7 @@ import numpy as np
 
 from ordjax._backend.warn import warn
 from ordjax._core.storage import storable
+from ordjax._core.types import Fields, Label
 from ordjax._estimators.regression.formulas.expressions import Evaluation, State, in_days
 from ordjax._estimators.regression.formulas.levels import find, stored_label, without_unused
 from ordjax._inputs.columns import Column, as_column, is_frame
@@ -49,7 +50,7 @@ class Values(NamedTuple):
     """
 
     column: Column
-    fields: list[Any] | None = None
+    fields: list[Label] | None = None
     metadata: Any = None
 
     @property
@@ -82,16 +83,16 @@ class Variable:
     kinds: dict[str, tuple[Any, Any, Any] | None]
     context: dict[str, Any] = field(default_factory=dict)
     state: State = field(default_factory=dict)
-    levels: tuple[Any, ...] | None = None
+    levels: tuple[Label, ...] | None = None
     digest: bytes | None = None
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> Fields:
         modules = {name: x.__name__ for name, x in self.context.items() if isinstance(x, types.ModuleType)}
         context = {name: x for name, x in self.context.items() if name not in modules}
         return {**vars(self), "context": context, "modules": modules}
 
     @classmethod
-    def _upgrade(cls, version: int, fields: dict[str, Any]) -> dict[str, Any]:
+    def _upgrade(cls, version: int, fields: Fields) -> Fields:
         modules = {name: importlib.import_module(module) for name, module in fields.pop("modules").items()}
         return {**fields, "context": fields["context"] | modules}
 

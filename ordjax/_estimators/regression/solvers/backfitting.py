@@ -93,7 +93,7 @@ class _Quadratic:
             ridge = RIDGE * self.eps * sizes * direction
             return rows.hessian_product(self.hessian, direction) + ridge
 
-        def solve(totals: Array, floor: Any = 0) -> Array:
+        def solve(totals: Array, floor: Array | float = 0) -> Array:
             # What the binding constraints hold back is large, and its rounding would swamp the rest.
             free, *parts = rows.split(totals)
             parts = [
@@ -109,7 +109,8 @@ class _Quadratic:
         for block, old in enumerate(parts):
             totals = rows.collect(block, scores)
             if block:
-                shape, weights, penalty = (x[block - 1] for x in (self.shapes, self.levels, rows.penalties))
+                shape, weights = self.shapes[block - 1], self.levels[block - 1]
+                penalty = rows.penalties[block - 1]
                 totals = totals if penalty is None else totals - apply(penalty, old)
                 parts[block], faces[block] = shape.project(
                     old + divide(totals, weights), weights, faces[block]

@@ -8,7 +8,6 @@ import functools
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -53,7 +52,7 @@ def _solve(matrix: Array, vector: Array) -> Array:
     return xp.linalg.solve(matrix, vector[..., None])[..., 0]
 
 
-def _restricted(matrix: Array, free: Any) -> Array:
+def _restricted(matrix: Array, free: Array) -> Array:
     """The identity, with the entries of `matrix` among the `free` coordinates."""
     return xp.where(free[..., None] & free[..., None, :], matrix, xp.eye(free.shape[-1], dtype=matrix.dtype))
 
