@@ -1,6 +1,6 @@
 """The function that a regression fitted to one shaped term."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -63,7 +63,7 @@ class Effect(Result):
             x = xp.asarray(x)
             shape, basis = x.shape, term.basis_at(x.ravel() - float(self.labels[0]))
         else:
-            given = x if is_labelled(x) else np.asanyarray(x)
+            given: Any = x if is_labelled(x) else np.asanyarray(x)
             column = as_column(given if is_labelled(x) else given.ravel())
             shape = column.shape if is_labelled(x) else given.shape
             basis = term.basis(column)
