@@ -359,9 +359,16 @@ def test_another_length_of_data_compiles_nothing(name, compilations):
     assert not compilations
 
 
+# The two paths draw different permutations, and the others are left out for their time to compile.
+ONE_WAY = (
+    "order_test, permutation", "order_test, binary", "correlated_binary_mle", "interval_censored",
+    "confidence_interval, cur", "distributional_regression, ", "posterior", "bayes_factor", "compare",
+)  # fmt: skip
+
+
 @pytest.mark.slow
 @pytest.mark.x64
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", [name for name in CASES if not name.startswith(ONE_WAY)])
 def test_jax_gives_the_answer_of_numpy(name):
     expected, token = answer(name), forced_plain.set(False)
     try:

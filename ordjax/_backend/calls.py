@@ -47,7 +47,7 @@ class _TooManyStepsError(Exception):
 
 
 _plain: ContextVar[_Plain | None] = ContextVar("ordjax_plain_call", default=None)
-# For tests. False sends every call to JAX, and True makes every call without tracers plain.
+# For tests. False sends every `public` call to JAX, and True makes every call without tracers plain.
 forced_plain: ContextVar[bool | None] = ContextVar("ordjax_forced_plain", default=None)
 
 
@@ -96,7 +96,7 @@ def _plain_call(arrays: list[jax.Array]) -> _Plain | None:
         # What JAX makes for a plain call on the way is no data of the user's.
         elif not forced and (len(array.devices()) > 1 or not (_is_setting(array) or on_host())):
             return None
-    return None if forced is False else call
+    return call
 
 
 def _is_setting(array: jax.Array) -> bool:
@@ -158,7 +158,7 @@ def public(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Res
     @functools.wraps(function)
     def routed(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
         arrays = _leaves((*args, *kwargs.values()))
-        call = _plain_call(arrays)
+        call = None if forced_plain.get() is False else _plain_call(arrays)
         with _Running(call):
             if call is not None or not any(map(meshes.is_split, arrays)):
                 return function(*args, **kwargs)
