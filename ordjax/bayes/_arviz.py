@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+_Arrays = dict[str, np.ndarray]
 # Names that ArviZ or the model's sites have taken, and that a coordinate therefore cannot have.
 _RESERVED = {"chain", "draw", "sample", "observation", "pair", "."}
 _RESERVED |= {"mean", "scale", "dependence", "pattern_probs", "outcomes", "y"}
@@ -49,10 +50,7 @@ def _storable(labels: np.ndarray) -> np.ndarray:
 
 
 def to_inference_data(
-    groups: dict[str, dict[str, np.ndarray]],
-    coords: dict[str, np.ndarray],
-    dims: dict[str, list[str]],
-    attrs: dict[str, str],
+    groups: dict[str, _Arrays], coords: _Arrays, dims: dict[str, list[str]], attrs: dict[str, str]
 ) -> Any:
     """An `InferenceData` on ArviZ 0.23, and a `DataTree` on ArviZ 1. The posterior carries `attrs`."""
     arviz, version = _arviz()

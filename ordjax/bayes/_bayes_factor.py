@@ -82,9 +82,8 @@ class BayesFactor(Memberwise):
         ceilings = np.asarray(self._log_ceiling)[is_near]
         most = " to ".join(dict.fromkeys(f"{np.exp(x):.4g}" for x in (ceilings.min(), ceilings.max())))
         share = f"{np.exp(self._precise[0][is_near] - ceilings).min():.3f}"
-        which = (
-            f"{len(ceilings)} of {is_near.size} values are near their" if is_near.ndim else "This is near its"
-        )
+        several = f"{len(ceilings)} of {is_near.size} values are near their"
+        which = several if is_near.ndim else "This is near its"
         return [
             f"{which} ceiling of {most}, one over the order's prior probability, which no data can exceed. "
             f"So it need not mean weak evidence: the order has posterior probability {share}"

@@ -89,10 +89,8 @@ class Comparison(Memberwise):
         with route():  # In pieces, because the formulas hold several float64 arrays of that size.
             for chain, start in np.ndindex(chains, -(-draws // _DRAWS_AT_ONCE)):
                 piece = chain, slice(start * _DRAWS_AT_ONCE, (start + 1) * _DRAWS_AT_ONCE)
-                sites: dict[str, Array] = {
-                    name: np.asarray(x[piece], float) for name, x in self._sites.items()
-                }
-                pointwise[piece] = likelihood.pointwise(sites)[..., positions]
+                draw: dict[str, Array] = {name: x[piece].astype(float) for name, x in self._sites.items()}
+                pointwise[piece] = likelihood.pointwise(draw)[..., positions]
         return positions, values, pointwise
 
     @functools.cached_property
@@ -124,9 +122,7 @@ class Comparison(Memberwise):
             dims["outcomes"] = ["observation", names[0]]
         if "dependence" in sites:
             labels = index[0].values
-            coords["pair"] = np.array(
-                [f"{one}, {other}" for j, other in enumerate(labels) for one in labels[:j]]
-            )
+            coords["pair"] = np.array([f"{a}, {b}" for j, b in enumerate(labels) for a in labels[:j]])
             dims["dependence"] = [*members, "pair"]
         attrs = {"prior": self.prior, "method": self._method}
         return to_inference_data(self._rounded(groups), coords, dims, attrs)

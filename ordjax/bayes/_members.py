@@ -1,8 +1,8 @@
 """Results of a batch that is worked through one member at a time."""
 
-import dataclasses
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -63,10 +63,8 @@ def for_each_member(
     function: Callable[..., _Kind], fit: Result, *others: Result, assumes_order: bool
 ) -> _Kind:
     """`function` of a fit, or of each member of a batch, along with the members of `others`."""
-    members = [
-        dataclasses.replace(function(*fits), _doubts=doubts_about(fits[0], assumes_order))
-        for fits in zip(*map(members_of, (fit, *others)), strict=True)
-    ]
+    each = zip(*map(members_of, (fit, *others)), strict=True)
+    members = [replace(function(*fits), _doubts=doubts_about(fits[0], assumes_order)) for fits in each]
     axes = batch_of(fit)
     result = _join(members, axes, doubts_about(fit, assumes_order)) if axes else members[0]
     for alert in result._alerts:

@@ -15,18 +15,11 @@ from ordjax._inputs.arrays import as_floats, is_traced
 from ordjax._inputs.checks import Checks, spoil, warn_unless_converged
 from ordjax._results.base import Result, convergence_alerts, labelled_like, summary_of
 from ordjax._results.tables import Table
+from ordjax.bayes._engines.quadrature import integrands
 from ordjax.bayes._engines.quadrature.bases import Conjugate, matched_base
 from ordjax.bayes._engines.quadrature.draws import LEVELS
 from ordjax.bayes._engines.quadrature.grid import Axis
-from ordjax.bayes._engines.quadrature.integrands import (
-    MATCHED,
-    UNRESOLVED,
-    Levels,
-    check_prior,
-    integrate,
-    levels_of,
-    name_of,
-)
+from ordjax.bayes._engines.quadrature.integrands import MATCHED, UNRESOLVED, Levels
 from ordjax.bayes._engines.quadrature.marginals import marginal_cdfs, marginal_quantiles, marginals
 from ordjax.bayes._engines.quadrature.sweeps import Integral, Integrand
 from ordjax.bayes._engines.smc.correlated import simulated_posterior
@@ -243,18 +236,18 @@ def posterior(fit: Result, prior: Steps | Ordered | None = None) -> Posterior:
     with route(summary):
         likelihood, bounds, log_constant, is_contradicted = _summarise(summary.for_computing(dtype))
     is_good = is_traced(summary) or np.all(summary.converged)
-    check_prior(prior, "quadrature", summary.order, likelihood, bounds if is_good else None)
+    integrands.check_prior(prior, "quadrature", summary.order, likelihood, bounds if is_good else None)
     # A user's own class of base may hold tracers that its pytree leaves out.
     parts = prior, None if prior is None else vars(prior.base)
     with route(summary, parts if is_traced(parts) else None):  # The data choose the device, not the prior.
         likelihood, bounds, log_constant = in_working_type((likelihood, bounds, log_constant), dtype)
-        levels = levels_of(prior, len(summary.labels))
+        levels = integrands.levels_of(prior, len(summary.labels))
         if is_correlated:
             (fields, converged), log_constant = _simulate(means_fit, levels), 0.0
         else:
-            fields, converged = integrate(likelihood, bounds, levels, relation, summary=marginals)
+            fields, converged = integrands.integrate(likelihood, bounds, levels, relation, summary=marginals)
         if bounds is not None:  # The prior is conditioned on them too.
-            chance, is_found = integrate(
+            chance, is_found = integrands.integrate(
                 likelihood, bounds, levels, relation, strength=0.0, summary=_log_evidence
             )
             log_constant, converged = log_constant - chance, converged & is_found
@@ -269,7 +262,7 @@ def posterior(fit: Result, prior: Steps | Ordered | None = None) -> Posterior:
             log_evidence=deliver(precise[2], dtype),
             converged=deliver(converged, dtype),
             **deliver({name: fields.pop(name) for name in _PROBABILITIES}, dtype),
-            prior=name_of(prior, len(summary.labels), relation, summary.is_bounded),
+            prior=integrands.name_of(prior, len(summary.labels), relation, summary.is_bounded),
             **fields,
             _precise=precise,
             _data=(summary.means, summary.estimate, summary.weights),

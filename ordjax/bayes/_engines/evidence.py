@@ -118,9 +118,8 @@ class Evidence(NamedTuple):
             with contextlib.suppress(TooManyDownSetsError):
                 known = Estimate(log_order_probability(order, size))  # type: ignore[arg-type]
         chance = self._simulated(follow, 0.0) if known is None else known
-        within_order = (
-            self._simulated(follow, 1.0) if self.problem.covariance is None else self._correlated(None)
-        )
+        is_independent = self.problem.covariance is None
+        within_order = self._simulated(follow, 1.0) if is_independent else self._correlated(None)
         return within_order.over(chance), chance.value - within
 
     def under_starshaped(self, prior: Starshaped) -> Estimate:

@@ -3,15 +3,9 @@
 import numpy as np
 import numpyro.distributions as dist
 
+from ordjax.bayes._engines.quadrature import integrands
 from ordjax.bayes._engines.quadrature.draws import Draws, draw
-from ordjax.bayes._engines.quadrature.integrands import (
-    UNRESOLVED,
-    Levels,
-    check_prior,
-    integrable_problem,
-    integrate,
-    levels_of,
-)
+from ordjax.bayes._engines.quadrature.integrands import UNRESOLVED, Levels
 from ordjax.bayes._models.base import Problem
 from ordjax.bayes._models.means import project_draws
 from ordjax.bayes._priors.user import describe
@@ -24,11 +18,11 @@ def draw_by_projection(
     if prior is None:
         (sites, name), alerts = problem.projected_draws(rng, count), []
     else:
-        problem = integrable_problem(problem, "projection under a given prior")
+        problem = integrands.integrable_problem(problem, "projection under a given prior")
         data = problem.likelihood
-        check_prior(prior, "projection", problem.order, data, problem.bounds)
-        levels = Levels(levels_of(prior, len(problem.mle)).base)
-        (integrand, integral), converged = integrate(data, None, levels, "free")
+        integrands.check_prior(prior, "projection", problem.order, data, problem.bounds)
+        levels = Levels(integrands.levels_of(prior, len(problem.mle)).base)
+        (integrand, integral), converged = integrands.integrate(data, None, levels, "free")
         sites = draw(integrand, integral, rng, count)
         sites["mean"] = project_draws(data, problem.order, problem.bounds, sites["mean"], data.weights)
         name, alerts = f"independent {describe(prior.base)}", [] if converged else [UNRESOLVED]

@@ -1,6 +1,6 @@
 """What the Bayesian layer needs to know about a fit, whichever estimator made it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any, Self, TypeAlias, dataclass_transform
 
 import numpy as np
@@ -38,12 +38,8 @@ class Observed(Record):
 
 
 @dataclass_transform(frozen_default=True, kw_only_default=True)
-class _Frozen:
-    def __init_subclass__(cls) -> None:
-        dataclass(frozen=True, kw_only=True)(cls)
-
-
-class Problem(_Frozen):
+@dataclass(frozen=True, kw_only=True)
+class Problem:
     """One concrete fit, in NumPy and float64.
 
     Attributes:
@@ -66,6 +62,13 @@ class Problem(_Frozen):
     bounds: tuple[np.ndarray, np.ndarray] | None = None
     support: tuple[float, float] = (-np.inf, np.inf)
     groups: "Problem | None" = None
+
+    def __init_subclass__(cls) -> None:
+        dataclass(frozen=True, kw_only=True)(cls)
+
+    def common_fields(self, **changes: object) -> dict[str, Any]:
+        """The fields above, for another kind of problem on the same data."""
+        return {field.name: getattr(self, field.name) for field in fields(Problem)} | changes
 
     def check_sampling(self) -> None:
         """Raise if the likelihood is too costly for a NumPyro model."""

@@ -30,7 +30,7 @@ MAX_OUTCOMES = 12
 # The prior standard deviation of a log odds ratio between two outcomes.
 _DEPENDENCE_SCALE = 2.0
 # Bisection alone would close the bracket of an intercept to rounding in so many steps.
-_MAX_STEPS = 60
+_STEPS = 60
 # Up to this many subjects each get an observation of their own in the pointwise log-likelihood.
 _MAX_SUBJECTS = 10_000
 
@@ -58,9 +58,7 @@ def _intercept(masses: Array, offsets: Array, mean: Array) -> Array:
     target = logit(fixed[2])
     low, high = target - fixed[1].max(), target - fixed[1].min()
     start: Any = target - (fixed[0] * fixed[1]).sum(), low, high, jnp.ones_like(target), jnp.int32(0)
-    intercept, *_ = jax.lax.while_loop(
-        lambda s: (abs(s[3]) > tolerance) & (s[4] < _MAX_STEPS), improve, start
-    )
+    intercept = jax.lax.while_loop(lambda s: (abs(s[3]) > tolerance) & (s[4] < _STEPS), improve, start)[0]
     # One more step, outside the loop, carries the derivative that the equation implies.
     error, slope = residual(intercept, masses, offsets, mean)
     return intercept - error / jax.lax.stop_gradient(slope)

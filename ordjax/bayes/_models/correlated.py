@@ -58,8 +58,7 @@ class CorrelatedProblem(Problem):
 def correlated_problem(groups: Problem, covariance: np.ndarray) -> CorrelatedProblem:
     """The problem of `groups` whose means have this covariance."""
     whitener = np.linalg.inv(np.linalg.cholesky(covariance))
-    shared = {
-        name: getattr(groups, name) for name in ("subject", "dtype", "index", "unrestricted", "mle", "order")
-    }
     likelihood = CorrelatedLikelihood(y=groups.unrestricted, whitener=whitener)
-    return CorrelatedProblem(**shared, likelihood=likelihood, covariance=covariance, groups=groups)
+    return CorrelatedProblem(
+        **groups.common_fields(likelihood=likelihood, groups=groups), covariance=covariance
+    )

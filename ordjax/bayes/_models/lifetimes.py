@@ -11,12 +11,7 @@ from ordjax._estimators.means import MeansFit, mle
 from ordjax._families.links import LINKS
 from ordjax._results.base import Result, batch_of, labelled_like, summary_of
 from ordjax.bayes._models.base import Problem
-from ordjax.bayes._models.means import (
-    MeansLikelihood,
-    means_problem,
-    unrestricted_draws,
-    vague_prior_name,
-)
+from ordjax.bayes._models.means import MeansLikelihood, unrestricted_draws, vague_prior_name
 from ordjax.bayes._models.read import as_means_fit, members_of, on_shared_groups, problem_of, require_good
 from ordjax.bayes._priors.default.prior import StepPrior, step_prior
 from ordjax.orders._kinds import Chain
@@ -85,18 +80,11 @@ def _current_status_problem(fit: CurrentStatus) -> Problem:
 
 @problem_of.register
 def _hazard_average_problem(fit: HazardAverageCDF) -> LifetimeProblem:
-    failures = means_problem(_at_distinct_times(fit))
+    failures = problem_of(_at_distinct_times(fit))
     lifetimes = summary_of(fit)
     is_present = lifetimes.weights > 0
     first = np.unique(lifetimes.x[is_present], return_index=True)[1]
-    return LifetimeProblem(
-        subject=f"lifetime distribution, {'IHRA' if lifetimes.increasing else 'DHRA'}",
-        dtype=failures.dtype,
-        index=failures.index,
-        unrestricted=failures.unrestricted,
-        mle=np.asarray(lifetimes.values, float)[is_present][first],
-        likelihood=failures.likelihood,
-        support=(0, 1),
-        ages=lifetimes.ages[is_present][first].astype(float),
-        increasing=lifetimes.increasing,
-    )
+    values, ages = (np.asarray(x, float)[is_present][first] for x in (lifetimes.values, lifetimes.ages))
+    subject = f"lifetime distribution, {'IHRA' if lifetimes.increasing else 'DHRA'}"
+    fields = failures.common_fields(subject=subject, mle=values, order=None)
+    return LifetimeProblem(**fields, ages=ages, increasing=lifetimes.increasing)

@@ -14,6 +14,7 @@ from ordjax._core.records import Record, static
 from ordjax._results.base import Result, batch_of
 from ordjax.bayes._models.base import Observed, Problem
 from ordjax.bayes._models.read import members_of, on_shared_groups, read_fit
+from ordjax.bayes._priors import user
 from ordjax.bayes._priors.bases import entry_support, range_of
 from ordjax.bayes._priors.default.additive import AdditivePrior
 from ordjax.bayes._priors.default.prior import StepPrior
@@ -21,15 +22,7 @@ from ordjax.bayes._priors.default.steps import parents_of
 from ordjax.bayes._priors.ordered import Ordered
 from ordjax.bayes._priors.starshaped import Starshaped
 from ordjax.bayes._priors.steps import HAS_ATOMS, Steps
-from ordjax.bayes._priors.user import (
-    UserPrior,
-    check_ordered,
-    check_starshaped,
-    located,
-    portable,
-    require_room,
-    tighten,
-)
+from ordjax.bayes._priors.user import UserPrior
 
 # The sites that mean something to users. The others are the sampler's coordinates.
 REPORTED_SITES = ("mean", "scale", "dependence")
@@ -81,21 +74,21 @@ def _user_prior(problem: Problem, prior: dist.Distribution) -> UserPrior:
         raise ValueError(f"prior must be a NumPyro distribution over the means, or None; got {prior!r}.")
     if isinstance(prior, Steps):
         raise ValueError(HAS_ATOMS)
-    prior = located(prior, problem.index[-1])
+    prior = user.located(prior, problem.index[-1])
     problem.check_prior(prior)
     shape = problem.mle.shape
     is_ordered = isinstance(prior, Ordered)
     if is_ordered:
-        check_ordered(prior, problem.order, shape[-1], problem.support)
+        user.check_ordered(prior, problem.order, shape[-1], problem.support)
     if prior.shape() not in (shape, shape[-1:]):
         raise ValueError(
             f"prior has shape {prior.shape()}, but the means have shape {shape}. For independent means that "
             f"obey the order, use ordjax.bayes.Ordered(base, {shape[-1]}, order)."
         )
     if isinstance(prior, Starshaped):
-        check_starshaped(prior, problem.order, getattr(problem.likelihood, "weights", None))
+        user.check_starshaped(prior, problem.order, getattr(problem.likelihood, "weights", None))
     whole = prior if prior.shape() == shape else prior.expand(shape[: len(shape) - prior.event_dim])
-    whole = portable(whole.to_event(len(whole.batch_shape)))
+    whole = user.portable(whole.to_event(len(whole.batch_shape)))
     if problem.bounds is None:
         return UserPrior(distribution=whole)
 
@@ -105,8 +98,8 @@ def _user_prior(problem: Problem, prior: dist.Distribution) -> UserPrior:
     bounds = np.maximum(problem.bounds[0], np.asarray(low)), np.minimum(problem.bounds[1], np.asarray(high))
     edges = np.zeros((0, 2), int)
     if is_ordered:
-        bounds, edges = tighten(prior._order, *bounds), prior._order.covers(shape[-1])
-    require_room(*bounds)
+        bounds, edges = user.tighten(prior._order, *bounds), prior._order.covers(shape[-1])
+    user.require_room(*bounds)
     parents, sequence = parents_of(edges, shape[-1])
     return UserPrior(distribution=whole, bounds=bounds, parents=parents, sequence=sequence)
 

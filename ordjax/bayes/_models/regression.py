@@ -119,9 +119,8 @@ def _problem(result: RegressionFit) -> RegressionProblem:
     design, rows, family = fit.design, fit.rows, fit.family
     y, dispersion = fit.y * fit.unit + fit.centre, fit.dispersion
     if dispersion is None:
-        dispersion = (
-            max(fit.pearson() / max(fit.count() - fit.dimension(), 1), _LEAST_DISPERSION) * fit.unit**2
-        )
+        residual_df = max(fit.count() - fit.dimension(), 1)
+        dispersion = max(fit.pearson() / residual_df, _LEAST_DISPERSION) * fit.unit**2
     places, shares, start = [np.zeros((0, len(y)), np.int32)], [np.zeros((0, len(y)))], rows.columns.shape[1]
     for codes, own, size in zip(rows.codes, rows.shares, rows.sizes, strict=True):
         shares.append(np.ones((1, len(y))) if own is None else np.vstack([1 - own.sum(axis=-1), own.T]))

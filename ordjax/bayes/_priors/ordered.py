@@ -93,7 +93,6 @@ class Ordered(VectorPrior):
             warnings.warn(
                 f"{self._order} is too intricate to count its rankings, so the log density of Ordered omits "
                 "a constant. Posteriors are unaffected; do not use it for an evidence or a mixture.",
-                UserWarning,
                 stacklevel=1,
             )
             return 0.0

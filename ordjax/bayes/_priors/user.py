@@ -18,7 +18,7 @@ from ordjax.bayes._priors import bases
 from ordjax.bayes._priors.ordered import Ordered
 from ordjax.bayes._priors.steps import Steps
 from ordjax.bayes._priors.vector_prior import VectorPrior
-from ordjax.orders._base import Order, PartialOrder
+from ordjax.orders._base import Order
 from ordjax.orders._labelled import locate
 
 _Prior = TypeVar("_Prior")
@@ -56,11 +56,9 @@ def check_ordered(prior: VectorPrior, order: Order | None, size: int, support: t
             f"prior is on {prior.event_shape[0]} means, but the fit has {size}. Change its size."
         )
     if order is not None and size > 1 and not _is_same(prior._order, order, size):
-        remedy = (
-            'Give both the same order, as in Ordered(base, size, order="decreasing").'
-            if isinstance(order, PartialOrder)
-            else "Use the default prior, or Starshaped for starshaped means."
-        )
+        remedy = "Use the default prior, or Starshaped for starshaped means."
+        if order.compares_pairs:
+            remedy = 'Give both the same order, as in Ordered(base, size, order="decreasing").'
         raise ValueError(f"prior is {prior._order}, but the fit is {order}. {remedy}")
     low, high = bases.range_of(prior.base)
     if not is_traced(low, high) and (
@@ -167,7 +165,7 @@ def check_starshaped(prior: VectorPrior, order: Order | None, weights: Array | N
         )
 
 
-def ascending(edges: np.ndarray, size: int) -> list[tuple[int, list[int]]]:
+def ascending(edges: Array, size: int) -> list[tuple[int, list[int]]]:
     """The entries with each before those above it, and for each those that an edge puts above it."""
     above: dict[int, list[int]] = {entry: [] for entry in range(size)}
     for smaller, larger in edges.tolist():

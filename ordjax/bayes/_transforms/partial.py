@@ -14,14 +14,8 @@ import numpy as np
 
 from ordjax._backend import Array
 from ordjax._kernels.arithmetic import with_value
-from ordjax.bayes._transforms.bounds import (
-    End,
-    broadcast_rows,
-    log_gap,
-    per_row,
-    split_between,
-    strictly_inside,
-)
+from ordjax.bayes._transforms import bounds
+from ordjax.bayes._transforms.bounds import End
 from ordjax.orders._base import PartialOrder
 
 
@@ -100,8 +94,8 @@ def _room(x: jax.Array, step: Round, lower: End, upper: End) -> tuple[Array, Arr
 @functools.partial(jax.jit, static_argnames="order")
 def constrain(free: jax.Array, lower: End, upper: End, order: PartialOrder) -> tuple[jax.Array, jax.Array]:
     """The vector that obeys `order`, and the log Jacobian determinant."""
-    free = broadcast_rows(free, lower, upper)
-    lower, upper = per_row(free.dtype, lower, upper)
+    free = bounds.broadcast_rows(free, lower, upper)
+    lower, upper = bounds.per_row(free.dtype, lower, upper)
     schedule = rounds(order, free.shape[-1])
     # On the line, work relative to one entry, so that widths keep their digits far from zero.
     origin = jax.lax.stop_gradient(free[..., schedule[0].entries[:1]]) if lower is upper is None else 0
@@ -121,21 +115,21 @@ def constrain(free: jax.Array, lower: End, upper: End, order: PartialOrder) -> t
         )
         # A tie stands for a width just below the spacing of the floats, not for zero.
         resolution = jax.lax.stop_gradient(precision.eps / 4 * jnp.abs(floor))
-        log_width = log_gap(jnp.maximum(width, resolution))
+        log_width = bounds.log_gap(jnp.maximum(width, resolution))
         log_slope = log_width + jax.nn.log_sigmoid(split) + jax.nn.log_sigmoid(-split)
         log_det = log_det + jnp.where(between, log_slope, log_step).sum(-1)
-    return strictly_inside(x[..., :-2] + origin, lower, upper), log_det
+    return bounds.strictly_inside(x[..., :-2] + origin, lower, upper), log_det
 
 
 @functools.partial(jax.jit, static_argnames="order")
 def unconstrain(x: jax.Array, lower: End, upper: End, order: PartialOrder) -> jax.Array:
     """The coordinates of a vector that obeys `order`. They are finite at ties too."""
-    free = x = broadcast_rows(x, lower, upper)
-    lower, upper = per_row(x.dtype, lower, upper)
+    free = x = bounds.broadcast_rows(x, lower, upper)
+    lower, upper = bounds.per_row(x.dtype, lower, upper)
     padded = _with_ends(x, lower, upper)
     for step in rounds(order, x.shape[-1]):
         floor, ceiling, has_floor, has_ceiling = _room(padded, step, lower, upper)
         value = x[..., step.entries]
-        split = split_between(value, floor, ceiling, has_floor, has_ceiling)
+        split = bounds.split_between(value, floor, ceiling, has_floor, has_ceiling)
         free = free.at[..., step.entries].set(split)
     return free

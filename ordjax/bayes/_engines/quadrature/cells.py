@@ -67,9 +67,8 @@ def cell_integrals(log_values: Array, widths: Array, is_open: Array | None = Non
     widths = _extend(widths, 2)
     is_wide = widths > 0
     safe_widths = xp.where(is_wide, widths, 1)
-    per_pair = xp.where(
-        is_wide[..., 1:] & is_wide[..., :-1], 1 / (safe_widths[..., 1:] + safe_widths[..., :-1]), 0
-    )
+    pairs = safe_widths[..., 1:] + safe_widths[..., :-1]
+    per_pair = xp.where(is_wide[..., 1:] & is_wide[..., :-1], 1 / pairs, 0)
     per_width, per_pair, widths = stored((1 / safe_widths, per_pair, widths[..., 1:-1]))
     before, rise, after = (rises(log_values[..., start : start + widths.shape[-1] + 1]) for start in range(3))
     slope = rise * per_width[..., 1:-1]

@@ -6,14 +6,8 @@ import numpy as np
 import numpyro.distributions as dist
 
 from ordjax._backend import Array
-from ordjax.bayes._engines.quadrature.integrands import (
-    UNRESOLVED,
-    check_prior,
-    integrable_problem,
-    integrate,
-    levels_of,
-    name_of,
-)
+from ordjax.bayes._engines.quadrature import integrands
+from ordjax.bayes._engines.quadrature.integrands import UNRESOLVED
 from ordjax.bayes._engines.quadrature.marginals import marginal_quantiles, marginals
 from ordjax.bayes._engines.quadrature.sweeps import Integral, Integrand
 from ordjax.bayes._models.base import Problem
@@ -116,13 +110,15 @@ def draw_by_quadrature(
             'method="quadrature" needs increasing or decreasing means, but this fit is of '
             f'{problem.subject}. Use method="nuts" or "projection".'
         )
-    problem = integrable_problem(problem, "quadrature")
+    problem = integrands.integrable_problem(problem, "quadrature")
     likelihood, bounds = problem.likelihood, problem.bounds
-    check_prior(prior, "quadrature", problem.order, likelihood, bounds)
-    (integrand, integral), converged = integrate(likelihood, bounds, levels_of(prior, size), relation)
+    integrands.check_prior(prior, "quadrature", problem.order, likelihood, bounds)
+    (integrand, integral), converged = integrands.integrate(
+        likelihood, bounds, integrands.levels_of(prior, size), relation
+    )
     fields = marginals(integrand, integral)
     tables = (fields[name] for name in ("_axis", "_nodes", "_log_marginals", "_masses"))
     lower, upper = marginal_quantiles(*tables, np.array(LEVELS))
     exact = {"mean": fields["mean"], "sd": fields["sd"], "lower": lower, "upper": upper}
-    name = name_of(prior, size, relation, bounds is not None, integrand.base)
+    name = integrands.name_of(prior, size, relation, bounds is not None, integrand.base)
     return Draws(draw(integrand, integral, rng, count), name, exact, [] if converged else [UNRESOLVED])

@@ -6,7 +6,7 @@ import numpy as np
 
 from ordjax._backend import Array, xp
 from ordjax._core.storage import storable
-from ordjax._solvers.recurrences import ratio
+from ordjax._kernels.arithmetic import divide
 from ordjax.bayes._models.means import MeansLikelihood
 
 _NODES_PER_GROUP = 16
@@ -149,7 +149,7 @@ def _place(shares: Array, total: Array, nodes: Array, centre: Array, scale: Arra
     posterior, which the next grid would fill at the cost of a gap on the other side, and so on for ever.
     """
     cell = xp.clip(xp.searchsorted(total, shares, side="right") - 1, 0, len(nodes) - 2)
-    fraction = xp.clip(ratio(shares - total[cell], total[cell + 1] - total[cell]), 0, 1)
+    fraction = xp.clip(divide(shares - total[cell], total[cell + 1] - total[cell]), 0, 1)
     low, high = nodes[cell], nodes[cell + 1]
     first, last = (xp.arcsinh((end - centre) / scale) for end in (low, high))
     geometric = centre + scale * xp.sinh(first + fraction * (last - first))

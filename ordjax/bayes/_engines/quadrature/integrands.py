@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import math
 import os
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -98,15 +99,9 @@ def integrable_problem(problem: Problem, purpose: str) -> MeansProblem:
     return problem
 
 
-def integrand_of(
-    likelihood: MeansLikelihood,
-    bounds: Bounds,
-    levels: Levels,
-    relation: str,
-    count: int,
-    strength: Array | float = 1.0,
-) -> Integrand:
-    """The integrand of one data set on `count` nodes. `bounds` have one entry, or one for each group."""
+def _solve(levels: Levels, strength: float, plan: Any, likelihood: MeansLikelihood, bounds: Bounds) -> Any:
+    """Integrate one data set, whose `bounds` have one entry, or one for each group."""
+    relation, count, summary, solve = plan
     likelihood, dtype = jax.tree.map(xp.asarray, likelihood), likelihood.means.dtype
     base = matched_base(likelihood) if levels.base is None else levels.base
     low, high = (xp.asarray(end, dtype) for end in range_of_base(base))
@@ -120,7 +115,7 @@ def integrand_of(
             low, high, bounds = xp.maximum(low, lower.max()), xp.minimum(high, upper.min()), None
         else:
             low, high = xp.maximum(low, lower.min()), xp.minimum(high, upper.max())
-    return Integrand(
+    integrand = Integrand(
         likelihood=likelihood,
         base=base,
         rates=None if levels.rates is None else xp.asarray(levels.rates, dtype),
@@ -130,22 +125,18 @@ def integrand_of(
         relation=relation,
         node_count=count,
     )
+    return solve(integrand, summary)
 
 
 def _whole(integrand: Integrand, integral: Integral) -> tuple[Integrand, Integral]:
     return integrand, integral
 
 
-def _solve_each(
-    likelihood: MeansLikelihood, bounds: Bounds, levels: Levels, strength: float, *, plan: Any
-) -> Any:
-    relation, count, summary, solve = plan
-
-    def one(likelihood: MeansLikelihood, bounds: Bounds) -> Any:
-        return solve(integrand_of(likelihood, bounds, levels, relation, count, strength), summary)
-
-    batch = likelihood.means.shape[:-1]
-    return functools.reduce(lambda inner, _: ops.vmap(inner), batch, one)(likelihood, bounds)
+def _solve_each(likelihood: MeansLikelihood, bounds: Bounds, *shared: Any, plan: Any) -> Any:
+    solve: Callable[..., Any] = functools.partial(_solve, shared[0], shared[1], plan)
+    for _ in likelihood.means.shape[:-1]:
+        solve = ops.vmap(solve)
+    return solve(likelihood, bounds)
 
 
 _compiled = jax.jit(_solve_each, static_argnames="plan")

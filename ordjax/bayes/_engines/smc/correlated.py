@@ -5,10 +5,10 @@ each mean has a normal likelihood, from the Cholesky factor of the covariance (a
 Hajivassiliou and Keane). So each particle in turn ties, or steps to a truncated normal draw.
 """
 
-import math
 from typing import Any
 
 import numpy as np
+from numpy.random import Generator
 from scipy.special import log_ndtr, ndtri_exp
 
 from ordjax._backend import Array
@@ -27,16 +27,12 @@ _LEVELS = (1 + np.tanh(np.linspace(-5, 5, 80))) / 2
 
 
 def weigh_means(
-    problem: MeansProblem,
-    base: Base,
-    rates: Array | None,
-    edges: np.ndarray,
-    rng: np.random.Generator,
-    least_rounds: int = 1,
+    problem: MeansProblem, base: Base, rates: Array | None, edges: Array, rng: Generator, least: int = 1
 ) -> tuple[float, float, list[Populations]]:
     """The log evidence, its error, and the particles, whose `"means"` rise along `edges`.
 
     With `rates` the edges are a chain under `Steps`. Without, the prior lacks the order's probability.
+    The simulation runs at `least` so many rounds.
     """
     y, size = problem.unrestricted, len(problem.mle)
     if size > _MAX_GROUPS:
@@ -69,9 +65,7 @@ def weigh_means(
             if rates is not None and i:
                 before, after, steps = by_levels(i, rates)[0], by_levels(i + 1, rates)[0], kept["steps"]
                 step = log_weights + penalty * (floor - (expected + tilted) / 2) + after[steps + 1]
-                tie = (
-                    after[steps] - (((floor - expected) / scale) ** 2 + math.log(2 * math.pi * scale**2)) / 2
-                )
+                tie = after[steps] - (((floor - expected) / scale) ** 2 + np.log(2 * np.pi * scale**2)) / 2
                 either = np.logaddexp(step, tie)
                 is_step = rng.random(count) < np.exp(step - either)
                 mean, log_weights = np.where(is_step, mean, floor), either - before[steps]
@@ -82,7 +76,7 @@ def weigh_means(
         particles.kept = {"means": particles.kept["means"][:, position]}
         return particles
 
-    value, error, rounds = simulate(follow, size, least_rounds)
+    value, error, rounds = simulate(follow, size, least)
     return value + constant, error, rounds
 
 
@@ -92,7 +86,7 @@ def simulated_posterior(
     """The fields that `marginals` gives, with the evidence's constants, and whether they are precise."""
     size, rates = len(problem.mle), np.array([np.inf]) if rates is None else np.asarray(rates, float)
     log_evidence, error, rounds = weigh_means(
-        problem, base, rates, problem.order.covers(size), np.random.default_rng(0), least_rounds=_LEAST_ROUNDS
+        problem, base, rates, problem.order.covers(size), np.random.default_rng(0), least=_LEAST_ROUNDS
     )
     draws = np.concatenate([one.kept["means"] for one in rounds])
     logs = np.concatenate([one.log_totals for one in rounds])

@@ -78,8 +78,9 @@ class AdditivePrior(Record):
         return self.description
 
 
-def _steps_of(shape: Shape, values: np.ndarray, errors: np.ndarray) -> tuple[StepPrior, Array | None]:
+def _steps_of(shape: Shape, values: Array, errors: Array) -> tuple[StepPrior, Array | None]:
     """The prior of a term's steps or kinks around an estimate, and for kinks the hinges."""
+    values, errors = np.asarray(values), np.asarray(errors)
     if isinstance(shape, OrderedShape):
         return step_prior(shape.order, IDENTITY, values, errors), None
     heights = np.cumsum([0, *np.maximum(shape.constraints() @ values, 0)])
@@ -108,9 +109,7 @@ def additive_prior(fit: RegressionSummary, dispersion: Array) -> AdditivePrior:
     shaped = [index for index, shape in enumerate(fit.shapes) if shape.count]
     steps, hinges, values, errors = [], [], rows.split(estimate), rows.split(rows.transpose(weights) ** -0.5)
     for index in shaped:
-        prior, own = _steps_of(
-            fit.shapes[index], np.asarray(values[index + 1]), np.asarray(errors[index + 1])
-        )
+        prior, own = _steps_of(fit.shapes[index], values[index + 1], errors[index + 1])
         reach = prior.reach if is_normal else np.maximum(prior.reach, _LEAST_REACH)
         steps.append(dataclasses.replace(prior, reach=reach))
         hinges.append(own)
@@ -137,6 +136,9 @@ def additive_prior(fit: RegressionSummary, dispersion: Array) -> AdditivePrior:
         f"; span of {terms[i].name} HalfNormal({x.reach[0]:.3g})" for i, x in zip(shaped, steps, strict=True)
     )
     scale = "" if is_normal else f" on the {fit.likelihood.link} scale"
+    level, sd = f"{centre[0] + fit.centre:.3g}", f"{spread[0]:.3g}"
+    normals = f"level Normal({level}, {sd}), orthonormal covariates Normal(0, {sd})"
+    penalties = ", times the terms' penalties" * rows.is_penalised
     return AdditivePrior(
         steps=tuple(steps),
         hinges=tuple(hinges),
@@ -153,10 +155,5 @@ def additive_prior(fit: RegressionSummary, dispersion: Array) -> AdditivePrior:
         positions=positions.astype(np.int32),
         penalty=penalty if rows.is_penalised else None,
         names=tuple(terms[index].name for index in shaped),
-        description=(
-            f"default{scale}: level Normal({centre[0] + fit.centre:.3g}, {spread[0]:.3g}), orthonormal "
-            f"covariates Normal(0, {spread[0]:.3g}){spans}{', uneven steps' * bool(steps)}"
-            + ", times the terms' penalties"
-            * rows.is_penalised
-        ),
+        description=f"default{scale}: {normals}{spans}{', uneven steps' * bool(steps)}{penalties}",
     )

@@ -151,9 +151,7 @@ def step_prior(
     extent = np.ptp(values, axis=-1, keepdims=True)
     reach = np.hypot(extent, 2 * typical_error) if link == IDENTITY else np.maximum(extent, _LEAST_REACH)
 
-    layout = lay_out(
-        order, values, variances, np.ones_like(values) if weights is None else np.asarray(weights)
-    )
+    layout = lay_out(order, values, variances, weights)
     shape = layout.shape
     if limits is not None and isinstance(shape, ChainSteps):
         shape = dataclasses.replace(shape, limits=limits)

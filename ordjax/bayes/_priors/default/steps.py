@@ -1,6 +1,5 @@
 """How positive steps add up to a vector that obeys an order, on the link scale."""
 
-import graphlib
 from typing import NamedTuple
 
 import jax
@@ -11,6 +10,7 @@ import numpyro.distributions as dist
 
 from ordjax._backend import Array
 from ordjax._core.records import Record, static
+from ordjax.bayes._priors.user import ascending
 from ordjax.orders._base import Order, PartialOrder
 from ordjax.orders._kinds import Chain, StarshapedOrder, Umbrella
 
@@ -104,10 +104,11 @@ class Layout(NamedTuple):
     depth: int
 
 
-def lay_out(order: Order, values: np.ndarray, variances: np.ndarray, weights: np.ndarray) -> Layout:
+def lay_out(order: Order, values: np.ndarray, variances: np.ndarray, weights: Array | None) -> Layout:
     """The layout of `order` around estimates `values` on the link scale, which have `variances`."""
     size = values.shape[-1]
     if isinstance(order, StarshapedOrder):
+        weights = np.ones_like(values) if weights is None else np.asarray(weights)
         return _lay_out_starshaped(order, values, variances, weights)
     if isinstance(order, PartialOrder) and not isinstance(order, Chain | Umbrella):
         return _lay_out_partial_order(order, values, variances)
@@ -134,12 +135,10 @@ def _lay_out_starshaped(
 
 def parents_of(edges: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
     """Each entry's predecessors as a table padded with `size`, and the entries with predecessors first."""
-    parents: dict[int, list[int]] = {entry: [] for entry in range(size)}
-    for smaller, larger in edges.tolist():
-        parents[larger].append(smaller)
+    parents = dict(ascending(edges[:, ::-1], size)[::-1])
     width = max(1, *map(len, parents.values()))
-    table = np.array([row + [size] * (width - len(row)) for row in parents.values()], np.int32)
-    return table, np.fromiter(graphlib.TopologicalSorter(parents).static_order(), np.int32)
+    table = np.array([parents[i] + [size] * (width - len(parents[i])) for i in range(size)], np.int32)
+    return table, np.fromiter(parents, np.int32)
 
 
 def _lay_out_partial_order(order: PartialOrder, values: np.ndarray, variances: np.ndarray) -> Layout:
