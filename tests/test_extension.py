@@ -6,6 +6,7 @@ import numpyro.distributions as dist
 import pandas as pd
 import pytest
 from jax import random
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from numpyro import handlers
 from numpyro.infer import Predictive
@@ -251,6 +252,55 @@ def test_a_toy_term_of_a_toy_family_has_its_estimate_within_its_posterior():
     fit = oj.regression("count ~ broken_line(x, True) + z", study(), family=Clumped(20.0))
     table = oj.bayes.compare(fit, num_chains=2, progress=False).table
     assert (abs(table["mean"] - table["mle"]) <= 1.5 * table["sd"]).all() and table["sd"].max() < 0.3
+
+
+def dots(ax):
+    return np.asarray(ax.collections[0].get_offsets()).T
+
+
+@pytest.mark.parametrize("is_stiff", [False, True])
+def test_a_toy_term_has_the_intervals_of_its_columns_and_a_picture(is_stiff):
+    table = study()
+    hats = np.transpose([np.interp(table.x, KNOTS, own) for own in np.eye(4)])
+    matrix = np.c_[table.z, hats]
+    stiffness = is_stiff * 30**0.5 * np.diff(np.eye(5)[1:], 2, axis=0)
+    covariance = np.linalg.inv(matrix.T @ matrix + stiffness.T @ stiffness)
+    free, df = covariance @ matrix.T @ table.y, 80 - np.trace(covariance @ matrix.T @ matrix)
+    covariance = covariance * np.sum((table.y - matrix @ free) ** 2) / df
+
+    def limits(contrast):
+        return stats.t.interval(0.95, df, contrast @ free, np.sqrt(contrast @ covariance @ contrast))
+
+    def intervals(y):
+        return oj.confidence_interval(oj.regression(f"~ broken_line(x, {is_stiff}) + z", table, y=y))
+
+    for found in (intervals(table.y), jax.jit(intervals)(table.y.to_numpy())):
+        assert_allclose(found.coef["z"], limits(np.eye(5)[0]), rtol=1e-4)
+        # No pool lies above the last knot, so its upper limit is that of the plain contrast.
+        assert_allclose(found.effect("x")[1][-1], limits(np.array([0, -1, 0, 0, 1]))[1], rtol=1e-4)
+    fit = oj.regression(f"y ~ broken_line(x, {is_stiff}) + z", table)
+    partial = table.y - np.asarray(fit.fitted) + np.asarray(fit.effect("x")(table.x))
+    assert_allclose(dots(oj.plot(fit, Figure().subplots())), [table.x, partial], atol=1e-5)
+    assert len(oj.plot(intervals(table.y), Figure().subplots()).collections[0].get_segments()) == len(KNOTS)
+
+
+def test_a_toy_term_is_never_binned_and_its_subgroups_are_fitted_apart():
+    table, formula = study(60), "count ~ broken_line(x) + increasing(z)"
+    both = oj.confidence_interval(oj.regression(formula, table, family="poisson", by="odd"))
+    alone = oj.confidence_interval(oj.regression(formula, table[table.odd == 1], family="poisson"))
+    assert_allclose(both.select(1).effect("x"), alone.effect("x"), rtol=1e-4)
+
+
+def test_coupled_rows_have_the_intervals_and_the_picture_of_their_twin():
+    # Odd rows have a higher z, so that a diagonal Hessian would make its interval far too narrow.
+    table = study(400).assign(z=lambda t: t.z + 2 * t.odd)
+    toy = oj.regression("count ~ increasing(dose) + z", table, family=Alternating())
+    twin = oj.regression("count ~ increasing(dose) + z + odd", table, family="poisson")
+    found, expected = map(oj.confidence_interval, (toy, twin))
+    # The twin has one parameter more, and so half an event more among 3,000.
+    assert_allclose(found.coef["z"], expected.coef["z"], atol=5e-4)
+    assert_allclose(found.effect("dose"), expected.effect("dose"), atol=5e-4)
+    assert_allclose(*(dots(oj.plot(fit, Figure().subplots())) for fit in (toy, twin)), atol=1e-5)
 
 
 def test_a_toy_family_and_order_give_the_fit_test_interval_and_posterior_of_their_twins():

@@ -5,8 +5,7 @@ import math
 import numpy as np
 
 from ordjax._backend import Array, compiled, ops, xp
-from ordjax._estimators.means.correlated import squared_distance
-from ordjax._estimators.means.summary import MeansSummary
+from ordjax._estimators.means import MeansSummary, squared_distance
 from ordjax._inference.chibar.levels import count_levels
 from ordjax._solvers.log_f import log_tail
 

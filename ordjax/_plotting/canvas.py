@@ -1,7 +1,7 @@
 """What all pictures share: colours, plain text, axes for labels and dates, and the finishing touches."""
 
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +11,9 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.ticker import MaxNLocator
+from matplotlib.typing import ColorType
 
+from ordjax._backend import Array
 from ordjax._core.labels import Labels, label_texts
 from ordjax._inputs.columns import as_column
 
@@ -24,9 +26,11 @@ _ALERT = "#B3261E"
 _ESTIMATE = "ordjax-estimate"
 # More dots only slow the drawing, and more named ticks overlap.
 _MAX_POINTS, _MAX_TICKS = 20_000, 30
+# More dots would bloat a vector file.
+_MAX_VECTOR_POINTS = 2000
 
 
-def plain(text: Any) -> str:
+def plain(text: object) -> str:
     """`text`, kept from being read as a formula."""
     return str(text).replace("$", r"\$") if mpl.rcParams["text.parse_math"] else str(text)
 
@@ -45,14 +49,14 @@ class Pen:
     label: str | None = None
     is_alone: bool = True
     is_faint: bool = False
-    colour: Any = None
+    colour: ColorType | None = None
 
     @property
     def is_one_of_few(self) -> bool:
         """Whether the palette has a colour for each estimate, so that their bands can be told apart."""
         return self.is_alone or isinstance(self.colour, str)
 
-    def points(self, ax: Axes, x: Any, y: Any, label: str = "data", weights: Any = None) -> None:
+    def points(self, ax: Axes, x: Array, y: Array, label: str = "data", weights: Array | None = None) -> None:
         """The data behind the estimate, unless there are too many estimates to tell whose they are."""
         if self.is_alone:
             scatter(ax, x, y, label, weights)
@@ -71,7 +75,7 @@ class Pen:
         return {"color": colour, "linewidth": 2, "gid": _ESTIMATE, "label": label}
 
 
-def colours(ax: Axes, count: int) -> list[Any]:
+def colours(ax: Axes, count: int) -> list[ColorType]:
     """Colours for the next `count` estimates on `ax`. More than the palette has follow a scale."""
     if count > len(COLOURS):
         return list(mpl.colormaps["turbo"](np.linspace(0.04, 0.96, count)))
@@ -92,7 +96,12 @@ def new_axes(rows: int = 1, cols: int = 1, size: tuple[float, float] = SIZE, **o
 
 
 def scatter(
-    ax: Axes, x: Any, y: Any, label: str | None = "data", weights: Any = None, colour: Any = GREY
+    ax: Axes,
+    x: Array,
+    y: Array,
+    label: str | None = "data",
+    weights: Array | None = None,
+    colour: ColorType = GREY,
 ) -> None:
     """Data as dots, which fade when there are many and grow with their `weights`."""
     shown = np.flatnonzero(np.isfinite(y))
@@ -103,13 +112,10 @@ def scatter(
     area: Any = 6 + 20 * crowding
     if weights is not None and len(shown) and np.ptp(sizes := np.asarray(weights)[shown]):
         area = area * (0.35 + 1.65 * sizes / sizes.max())
-    style: dict[str, Any] = {
-        "color": colour,
-        "linewidths": 0,
-        "alpha": 0.1 + 0.7 * crowding,
-        "rasterized": len(shown) > 2000,
-    }
-    ax.scatter(np.asarray(x)[shown], np.asarray(y)[shown], area, label=label, zorder=1.5, **style)
+    style = {"color": colour, "alpha": 0.1 + 0.7 * crowding, "rasterized": len(shown) > _MAX_VECTOR_POINTS}
+    ax.scatter(
+        np.asarray(x)[shown], np.asarray(y)[shown], area, label=label, linewidths=0, zorder=1.5, **style
+    )
 
 
 def along(ax: Axes, name: str, values: np.ndarray, zone: Any = None) -> np.ndarray:
@@ -133,7 +139,7 @@ def along(ax: Axes, name: str, values: np.ndarray, zone: Any = None) -> np.ndarr
     return values
 
 
-def tick_names(labels: Any) -> list[str]:
+def tick_names(labels: Iterable[object]) -> list[str]:
     """Labels as short plain text."""
     cells = labels if isinstance(labels, np.ndarray) else np.fromiter(labels, object)
     texts = label_texts(cells)
@@ -177,11 +183,5 @@ def finish(
     if alerts:
         text = "\n".join(textwrap.fill(alert.split(". ")[0].split(": ")[0], width) for alert in alerts)
         box = {"facecolor": _ALERT, "edgecolor": "none"}
-        style: dict[str, Any] = {
-            "color": "white",
-            "fontsize": "small",
-            "fontweight": "bold",
-            "ha": "right",
-            "va": "bottom",
-        }
-        ax.text(0.98, 0.03, plain(text), transform=ax.transAxes, bbox=box, zorder=5, **style)
+        shown = ax.text(0.98, 0.03, plain(text), transform=ax.transAxes, bbox=box, zorder=5)
+        shown.set(color="white", fontsize="small", fontweight="bold", ha="right", va="bottom")

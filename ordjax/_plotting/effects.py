@@ -1,29 +1,29 @@
 """Pictures of a regression: a panel for each shaped term, with its partial residuals or its intervals."""
 
+import itertools
 import textwrap
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
-from ordjax._backend import route
-from ordjax._estimators.regression import Effect, RegressionFit
-from ordjax._estimators.regression.fit import effect_scale
-from ordjax._estimators.regression.terms import Term
+from ordjax._backend import Array, route
+from ordjax._estimators.regression import Effect, RegressionFit, Term, effect_scale, partial_residuals
 from ordjax._inference.intervals.result import RegressionInterval
 from ordjax._plotting.canvas import LETTERS_PER_INCH, Pen, along_groups, plain
 from ordjax._plotting.layouts import Request, draw, layout, on_panels, panels_for
 from ordjax._plotting.means import Band, draw_band, draw_limits
 from ordjax._results.base import summary_of
 
-_MAX_MARKED, _MAX_POOLS = 15, 40
+# With more levels, markers and bars run together.
+_MAX_MARKED = 15
 
 
 def _is_joined(term: Term) -> bool:
     return term.shape.order is None or term.shape.order.pools_neighbours
 
 
-def _draw_term(ax: Axes, term: Term, values: np.ndarray, has_data: Any, pen: Pen) -> np.ndarray:
+def _draw_term(ax: Axes, term: Term, values: Array, has_data: Array | bool, pen: Pen) -> np.ndarray:
     """The effect, with a triangle at the edge where it is unbounded. Gives the levels' positions."""
     x = along_groups(ax, term.labels, is_scale=term.positions is not None)
     style, has_data = pen.line(ax, "MLE"), np.broadcast_to(has_data, x.shape)
@@ -49,43 +49,20 @@ def _draw_effect(effect: Effect, ax: Axes, pen: Pen) -> None:
 
 @draw.register
 def _draw_fit(result: RegressionFit, panels: np.ndarray, pen: Pen, band: Band | None = None) -> None:
-    """A partial residual is the effect plus the row's residual on the link scale.
-
-    An effect is drawn from its first level that is not unbounded, where it meets the posterior mean.
-    """
+    """Each effect is drawn from its origin, where it meets the posterior mean."""
     with route():
         fit = summary_of(result).for_computing()
-        origins = None if fit.escape is None else fit.origins()
-        means, effects, counts = fit.means(), fit.estimates(origins).effects, fit.level_counts()
-        weights = fit.units * fit.likelihood.information(means)
-        slope = (
-            fit.family.variance(means)
-            if fit.family.is_discrete
-            else means
-            if fit.family.link.name == "log"
-            else 1
-        )
-        residuals = np.where(weights > 0, (fit.y - means) / slope * fit.unit, np.nan)
-    # The residual of a row with hardly any events is nearly all noise, so such rows are averaged.
-    is_pooled = fit.family.is_discrete and np.median(weights) < 1
+        parts = list(itertools.islice(partial_residuals(fit), len(panels)))
     ends = np.cumsum([len(fit.design.coefficient_names), *fit.design.rows.sizes])
-    for index, ax in enumerate(panels):
-        term, values, codes = fit.design.terms[index], effects[index], fit.design.rows.codes[index]
-        own = None if band is None else Band(*(column[ends[index] : ends[index + 1]] for column in band))
-        if own is not None and origins is not None:
-            values = values + own.mean[origins[index]]
-        x = _draw_term(ax, term, values, counts[index] > 0, pen)
+    for ax, term, part, span in zip(panels, fit.design.terms, parts, itertools.pairwise(ends), strict=False):
+        own = None if band is None else Band(*(column[slice(*span)] for column in band))
+        base = 0 if own is None or part.origin is None else own.mean[part.origin]
+        x = _draw_term(ax, term, part.effect + base, part.has_data, pen)
         if own is not None:
             draw_band(ax, x, own, pen, is_joined=_is_joined(term))
-        partial = values[codes] + residuals
-        is_shown = np.isfinite(partial)
-        at, partial, sizes = codes[is_shown], partial[is_shown], weights[is_shown]
-        if is_pooled:
-            pool = np.unique(at * min(_MAX_POOLS, len(x)) // len(x), return_inverse=True)[1]
-            totals = np.bincount(pool, sizes)
-            at, partial = (np.bincount(pool, sizes * own) / totals for own in (at, partial))
-            at, sizes = at.round().astype(int), totals
-        pen.points(ax, x[at], partial, "mean partial residuals" if is_pooled else "partial residuals", sizes)
+        left, right = x[np.floor(part.at).astype(int)], x[np.ceil(part.at).astype(int)]
+        label = "mean " * part.are_means + "partial residuals"
+        pen.points(ax, left + (right - left) * (part.at % 1), part.values + base, label, part.weights)
         ax.set_ylabel(plain(f"effect on {effect_scale(fit)}"))
 
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from ordjax._backend import Array
 from ordjax._estimators.curves import Calibration, Curve
 from ordjax._estimators.distributions import Density, DominatedCDF, HazardAverageCDF, StepRate
 from ordjax._estimators.functions import FunctionSummary, StepCDF
@@ -37,7 +38,7 @@ def _at_edges(ax: Axes, x: np.ndarray, *, is_marked: bool = True) -> np.ndarray:
     return x
 
 
-def _steps(ax: Axes, x: np.ndarray, y: Any, *, before: float | None = None, **style: Any) -> None:
+def _steps(ax: Axes, x: np.ndarray, y: Array, *, before: float | None = None, **style: Any) -> None:
     """A right-continuous step function, continued a little beyond its knots."""
     y = np.asarray(y)
     margin = (x[-1] - x[0]) / 25 if x[-1] > x[0] or x.dtype.kind == "M" else abs(x[0]) / 25 or 1
@@ -53,14 +54,11 @@ def _steps(ax: Axes, x: np.ndarray, y: Any, *, before: float | None = None, **st
 def _rug(ax: Axes, x: np.ndarray, pen: Pen, label: str = "data", marker: str = "|") -> None:
     x = np.unique(x)
     if 0 < len(x) <= _MAX_RUG and not pen.is_faint:
-        style = {
-            "color": pen.colour or GREY,
-            "markersize": 8 if marker == "|" else 5,
-            "alpha": 0.7,
-            "fillstyle": "none",
-        }
-        height = np.full(len(x), 0.015 if marker == "|" else 0.045)
-        ax.plot(x, height, marker, transform=ax.get_xaxis_transform(), label=label, **style)  # type: ignore[arg-type]
+        height, size = (0.015, 8) if marker == "|" else (0.045, 5)
+        (marks,) = ax.plot(
+            x, np.full(len(x), height), marker, color=pen.colour or GREY, transform=ax.get_xaxis_transform()
+        )
+        marks.set(markersize=size, alpha=0.7, fillstyle="none", label=label)
 
 
 def _shares(ax: Axes, x: np.ndarray, fit: FunctionSummary, pen: Pen, band: Band | None) -> None:

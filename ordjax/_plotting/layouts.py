@@ -66,7 +66,7 @@ class Request:
 
 
 @functools.singledispatch
-def draw(result: Result, ax: Any, pen: Pen) -> None:
+def draw(result: Result, ax: Any, pen: Pen, *band: object) -> None:
     """Draw a single result on the axes or panels of its layout. A fit with a posterior also takes a band."""
     raise TypeError(f"plot has no picture of {type(result).__name__}. Print it instead.")
 

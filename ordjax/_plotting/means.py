@@ -4,13 +4,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.image import AxesImage
 from matplotlib.ticker import MaxNLocator
 
 from ordjax._backend import Array
 from ordjax._core.labels import Labels
 from ordjax._estimators.binary import BinaryFit
-from ordjax._estimators.means import MeansFit
-from ordjax._estimators.means.summary import MeansSummary
+from ordjax._estimators.means import MeansFit, MeansSummary, Observations
 from ordjax._estimators.multivariate import MultivariateFit
 from ordjax._inference.intervals.result import Interval
 from ordjax._plotting.canvas import GREY, Pen, along_groups, finish, last_colour, plain, tick_names
@@ -57,11 +57,11 @@ def draw_limits(
     if pen.is_faint or not finite.size:
         return
     ends = np.clip(columns[:2], finite.min() - np.ptp(finite) / 10, finite.max() + np.ptp(finite) / 10)
-    label = f"{100 * level:.6g}% interval" if pen.is_alone else None
+    style = {"color": last_colour(ax), "label": f"{100 * level:.6g}% interval" if pen.is_alone else None}
     if is_joined:
-        ax.fill_between(x, *ends, color=last_colour(ax), alpha=0.2, linewidth=0, label=label)
+        ax.fill_between(x, *ends, alpha=0.2, linewidth=0, **style)
     else:
-        ax.vlines(x, *ends, color=last_colour(ax), alpha=0.35, linewidth=4, label=label)
+        ax.vlines(x, *ends, alpha=0.35, linewidth=4, **style)
 
 
 def _draw_row(
@@ -96,9 +96,7 @@ def _draw_row(
 def _name_cells(ax: Axes, labels: Labels, shape: tuple[int, int]) -> None:
     """The factors' names and labels, or positions where the cells have none."""
     cells = labels.values.reshape(shape)
-    for index, (axis, name, line) in enumerate(
-        ((ax.yaxis, "row", cells[:, 0]), (ax.xaxis, "column", cells[0]))
-    ):
+    for index, axis, name, line in ((0, ax.yaxis, "row", cells[:, 0]), (1, ax.xaxis, "column", cells[0])):
         if len(labels.levels) != 2:
             axis.set_label_text(name)
             axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
@@ -108,7 +106,9 @@ def _name_cells(ax: Axes, labels: Labels, shape: tuple[int, int]) -> None:
         axis.set_ticks(ticks, tick_names([cell[index] for cell in line[ticks]]))
 
 
-def _draw_table(ax: Axes, fit: MeansSummary, band: Band | None = None, limits: Any = None) -> Any:
+def _draw_table(
+    ax: Axes, fit: MeansSummary, band: Band | None = None, limits: tuple[float, float] | None = None
+) -> AxesImage:
     """The cells of a two-way table as a heat map. With `limits` for its colours, it leaves out the key."""
     shape: Any = fit.order.table_shape
     mle, weights = (np.reshape(x, shape) for x in (fit.estimate, fit.weights))
@@ -127,15 +127,8 @@ def _draw_table(ax: Axes, fit: MeansSummary, band: Band | None = None, limits: A
             lines = [] if band is None else [f"{shown[cell]:.3g}"]
             text = "\n".join([*lines, "not\nestimated" if weights[cell] == 0 else f"{mle[cell]:.3g}"])
             colour = GREY if is_blank[cell] else "black" if is_light[cell] else "white"
-            ax.text(
-                cell[1],
-                cell[0],
-                text,
-                color=colour,
-                ha="center",
-                va="center",
-                fontsize="x-small" if weights[cell] == 0 else "small",
-            )
+            size = "x-small" if weights[cell] == 0 else "small"
+            ax.text(cell[1], cell[0], text, color=colour, ha="center", va="center", fontsize=size)
     return image
 
 
@@ -146,11 +139,11 @@ def _draw_means(result: MeansFit, ax: Axes, pen: Pen, band: Band | None = None) 
         _draw_table(ax, fit, band)
         return
     x = _draw_row(ax, fit.labels, fit.order, fit.means, fit.estimate, band, pen, fit.weights)
-    observations = fit.observations
-    if pen.is_alone and getattr(observations, "group", None) is not None and fit.family.support[1] == np.inf:
-        seen, groups = np.flatnonzero(observations.units), int(np.count_nonzero(fit.weights))
+    rows, has_room = fit.observations, pen.is_alone and fit.family.support[1] == np.inf
+    if has_room and isinstance(rows, Observations) and rows.group is not None:
+        seen, groups = np.flatnonzero(rows.units), int(np.count_nonzero(fit.weights))
         if groups < len(seen) <= min(_MAX_OBSERVATIONS * groups, _MAX_MARKS):
-            group, y = np.asarray(observations.group)[seen], np.asarray(observations.y)[seen]
+            group, y = np.asarray(rows.group)[seen], np.asarray(rows.y)[seen]
             ax.plot(x[group], y, "_", color=GREY, alpha=0.5, markersize=5, zorder=1, label="observations")
             for dots in ax.collections:
                 dots.set_label("group means" if dots.get_label() == "data" else dots.get_label())

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.typing import ColorType
 
 from ordjax._plotting.canvas import GREY, SIZE, Pen, along_groups, finish, new_axes, plain
 from ordjax._plotting.layouts import Request, draw, layout, on_one_axes
@@ -87,13 +88,13 @@ def _draw_posterior(
         chances.set_ylabel(f"probability\nabove {target:.12g}")
 
 
-def _draw_dots(ax: Axes, x: np.ndarray, y: np.ndarray, pen: Pen, colour: Any) -> None:
+def _draw_dots(ax: Axes, x: np.ndarray, y: np.ndarray, pen: Pen, colour: ColorType) -> None:
     ax.plot(
         x, y, "o-", color=colour, markersize=3, linewidth=0.8, alpha=1 - 0.7 * pen.is_faint, clip_on=False
     )
 
 
-def _draw_steps(below: Axes, x: np.ndarray, posterior: Posterior, pen: Pen, colour: Any) -> None:
+def _draw_steps(below: Axes, x: np.ndarray, posterior: Posterior, pen: Pen, colour: ColorType) -> None:
     steps, firsts = np.asarray(posterior.step_probability), np.asarray(posterior.first_step_probability)
     if pen.is_alone:
         width = min(10, 120 / len(x) + 0.5)

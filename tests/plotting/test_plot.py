@@ -1,4 +1,7 @@
 import io
+import os
+import subprocess
+import sys
 
 import jax
 import matplotlib as mpl
@@ -10,6 +13,10 @@ from numpyro.distributions import Beta
 from scipy import stats
 
 import ordjax as oj
+from ordjax._core.labels import Labels
+from ordjax._plotting.layouts import draw
+from ordjax._results.base import Result
+from ordjax._results.tables import Table
 
 mpl.use("agg")
 DEAD = np.array([1, 4, 3, 9])
@@ -213,3 +220,38 @@ def test_refusals():
     with pytest.raises(ValueError, match="concrete"):
         jax.jit(lambda y: oj.plot(oj.mle(y)))(SAMPLE)
     assert not pyplot.get_fignums()
+
+
+def test_the_picture_of_an_mle_does_not_load_numpyro():
+    code = "import sys, ordjax as oj; oj.plot(oj.mle([1.0, 3, 2])); assert 'numpyro' not in sys.modules"
+    subprocess.run([sys.executable, "-c", code], check=True, env=os.environ | {"MPLBACKEND": "agg"})
+
+
+def test_one_registered_function_gives_a_result_its_picture_and_that_of_its_batch():
+    class Height(Result):
+        value: np.ndarray
+
+        def _table(self):
+            return Table(title="Heights", columns={"value": self.value})
+
+    with pytest.raises(TypeError, match="no picture of Height"):
+        oj.plot(Height(value=np.array(1.0)))
+    draw.register(Height, lambda result, ax, pen: ax.axhline(result.value, **pen.line(ax, "height")))
+    ax = oj.plot(Height(value=np.array([1.0, 4.0])))
+    assert (ax.get_title("left"), line(ax, "batch 1")[1][0]) == ("Heights", 4)
+
+
+def test_intervals_need_neither_an_order_nor_data():
+    fields = {"_subject": "differences", "_quantity": "difference", "_notes": (), "_level": np.array(0.9)}
+    columns, axes = (DEAD - 1.0, DEAD + 2.0, DEAD + 0.0), (Labels("group", np.array(list("abcd"))),)
+    interval = oj.results.Interval._of(doses(), columns, np.dtype("float32"), _axes=axes, **fields)
+    assert interval.to_frame().loc["b"].tolist() == [4, 3, 6]
+    assert oj.plot(interval).collections[0].get_segments()[1].tolist() == [[1, 3], [1, 6]]
+
+
+def test_a_pair_of_uneven_batches_has_a_picture():
+    by = np.repeat(np.arange(601), [8000] + [4] * 600)
+    table = {"a": np.cos(np.arange(len(by))), "b": np.sin(np.arange(len(by))), "by": by}
+    pair = oj.ordered_cdfs("a", "b", data=table, by="by")
+    assert isinstance(pair[0], oj.results.UnevenBatch)
+    assert len(oj.plot(pair).lines) == 200

@@ -2,28 +2,48 @@
 
 from ordjax._estimators.regression.effect import Effect
 from ordjax._estimators.regression.estimator import regression
-from ordjax._estimators.regression.fit import RegressionFit, level_names, overdispersion, parameter_labels
+from ordjax._estimators.regression.fit import (
+    MOST_COEFFICIENTS,
+    RegressionFit,
+    by_name,
+    effect_scale,
+    level_names,
+    overdispersion,
+    parameter_labels,
+)
+from ordjax._estimators.regression.free_factors.bins import Binning
+from ordjax._estimators.regression.free_factors.fit import FreeTerm, free_fit
 from ordjax._estimators.regression.information import freed, span
 from ordjax._estimators.regression.linearisation import RegressionLinearisation, nested_shapes
+from ordjax._estimators.regression.residuals import partial_residuals
 from ordjax._estimators.regression.shapes import OrderedShape, Shape
 from ordjax._estimators.regression.solvers.newton import maximise
 from ordjax._estimators.regression.summary import RegressionSummary
-from ordjax._estimators.regression.terms import ShapedTerm
+from ordjax._estimators.regression.terms import ShapedTerm, Term, index_of
 
 __all__ = [
+    "MOST_COEFFICIENTS",
+    "Binning",
     "Effect",
+    "FreeTerm",
     "OrderedShape",
     "RegressionFit",
     "RegressionLinearisation",
     "RegressionSummary",
     "Shape",
     "ShapedTerm",
+    "Term",
+    "by_name",
+    "effect_scale",
+    "free_fit",
     "freed",
+    "index_of",
     "level_names",
     "maximise",
     "nested_shapes",
     "overdispersion",
     "parameter_labels",
+    "partial_residuals",
     "regression",
     "span",
 ]

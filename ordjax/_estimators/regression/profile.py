@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from ordjax._backend import Array, xp
 from ordjax._estimators.regression.rows import DesignRows
+from ordjax._families import Hessian
 from ordjax._kernels.arithmetic import divide, times
 
 
@@ -28,13 +29,14 @@ class Profile(NamedTuple):
     level_variances: Array
 
 
-def profile_out(rows: DesignRows, term: int | None, weights: Array) -> Profile:
-    """Profile out the term at this position, or none."""
+def profile_out(rows: DesignRows, term: int | None, weights: Array | Hessian) -> Profile:
+    """Profile out the term at this position, or none. It must be a plain factor, and the rows not coupled."""
     others = rows if term is None else rows.without(term)
     information = others.gram(weights)
     diagonal = xp.diagonal(information, axis1=-2, axis2=-1)
     if term is None:
         return Profile(rows, information, diagonal, information[..., :0, :], diagonal[..., :0])
+    weights = weights.weights if isinstance(weights, Hessian) else weights
     blocks = (block for block in range(len(rows.sizes) + 1) if block != term + 1)
     between = xp.concatenate([rows.cross(block, term + 1, weights) for block in blocks], axis=-2)
     variances = divide(1, rows.collect(term + 1, weights))

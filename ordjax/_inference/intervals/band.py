@@ -24,8 +24,8 @@ NOT_MONOTONE = (
 class Limits(NamedTuple):
     """The ends of confidence intervals."""
 
-    lower: Any
-    upper: Any
+    lower: Array
+    upper: Array
 
 
 class BandSummary(NamedTuple):
@@ -67,7 +67,7 @@ class ConfidenceBand(Function, tuple[jax.Array, jax.Array]):
     _is_contradicted: Array
     _is_simultaneous: bool = static()
 
-    def __new__(cls, *, lower: Any, upper: Any, **_: Any) -> "ConfidenceBand":
+    def __new__(cls, *, lower: jax.Array, upper: jax.Array, **_: object) -> "ConfidenceBand":
         return tuple.__new__(cls, (lower, upper))
 
     @property

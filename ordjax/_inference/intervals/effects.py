@@ -1,33 +1,36 @@
 """Confidence intervals for the coefficients and the effects of a regression.
 
-An estimate under a shape is not normal, so the limits come from the fit in which each term is a free factor
-(`free_fit.py`), after merging levels that have too few rows (`bins.py`). A coefficient gets that fit's t or z
-limits. An order tightens those of an effect. If `f` is increasing, and `f(a:b)` its mean over the bins `a`
-to `b`, then for `m` = 1, 2, 4, ...
+An estimate under a shape is not normal, so the limits come from the fit in which each term is a free factor,
+after levels with too few rows are merged into bins. A coefficient gets that fit's t or z limits. An order
+tightens those of an effect. If `f` is increasing, and `f(a:b)` its mean over the bins `a` to `b`, which is
+called a *pool*, then for `m` = 1, 2, 4, ...
 
     f(j-m+1 : j) - f(1 : m)  <=  f(j) - f(1)  <=  f(j : j+m-1) - f(1),
 
 so a limit for either contrast is one for the effect. The tightest counts, and Bonferroni's inequality shares
 the error rate among them, as in the bands of Dimitriadis et al. (2022). An ordered term of `b` bins takes
 `O(b² log b)` operations for each dense parameter of the free fit, and a term with no order `O(b)`.
+
+A lower limit is minus the upper limit of minus the effect, so the code finds only upper ones.
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from jax.typing import ArrayLike
 
-from ordjax._backend import Array, in_working_type, ops, xp
-from ordjax._estimators.regression import RegressionFit
-from ordjax._estimators.regression.fit import effect_scale, overdispersion
-from ordjax._estimators.regression.free_factors.bins import Binning, bin_terms
-from ordjax._estimators.regression.free_factors.fit import Estimates, FreeFit, factor_rows, free_fit
-from ordjax._estimators.regression.summary import RegressionSummary
-from ordjax._inference.intervals.level import read_level
-from ordjax._inference.intervals.pools import implied_bound
-from ordjax._inference.intervals.result import RegressionInterval, scope_note
+from ordjax._backend import Array, ops, xp
+from ordjax._estimators.regression import (
+    Binning,
+    FreeTerm,
+    RegressionFit,
+    RegressionSummary,
+    effect_scale,
+    free_fit,
+    overdispersion,
+)
+from ordjax._inference.intervals.pools import error_shares, implied_bound
+from ordjax._inference.intervals.result import RegressionInterval, read_level, scope_note
 from ordjax._inference.requirements import require_some
 from ordjax._inputs.checks import Checks, spoil
 from ordjax._kernels.arithmetic import divide
@@ -44,12 +47,12 @@ def _take(values: Array, index: np.ndarray) -> Array:
 
 
 def _pooled_limits(
-    steps: np.ndarray, exists: np.ndarray, term: Estimates, information: Array, critical: Array
+    steps: np.ndarray, exists: np.ndarray, term: FreeTerm, critical: Array
 ) -> tuple[Array, Array]:
-    """For each bin less the first, the least upper limit and the least margin of error of any pool.
+    """For each bin's contrast with the first, the least upper limit and margin of error that pools give.
 
-    A pool of bins above it, less a pool of bins below the first, is at least as large. `steps[i, j]` says how
-    far bin `j` is above bin `i`, or is -1. `exists` marks each subgroup's bins.
+    A pool of bins above it, less a pool of bins below the first, is at least as large. `steps[i, j]` counts
+    the steps of the order from bin `i` up to bin `j`, or is -1. `exists` marks each subgroup's bins.
     """
     first = steps[:, :1].T
     reaches = 2 ** np.arange(int(steps.max()).bit_length() + 1)[:, None, None]
@@ -63,54 +66,44 @@ def _pooled_limits(
     is_used[0] = True
     others = is_used[1:].sum(axis=0)
 
-    limit, margin = np.inf, np.inf
+    limit = margin = xp.full_like(term.means.value, np.inf)
     for index in np.flatnonzero(is_used.reshape(len(is_used), -1).any(axis=-1)):
-        high, low = (pool[index] * information[..., None, :] for pool in (above, below))
+        high, low = (pool[index] * term.information[..., None, :] for pool in (above, below))
         high_total, low_total = high.sum(axis=-1, keepdims=True), low.sum(axis=-1, keepdims=True)
-        contrast = term.combined(divide(high, high_total) - divide(low, low_total))
+        contrast = term.means.combined(divide(high, high_total) - divide(low, low_total))
         error = contrast.standard_error()
         own = error * _take(critical, others if index else np.minimum(others, 1))
         is_known = is_used[index] & ((high_total > 0) & (low_total > 0))[..., 0] & (error < np.inf)
         own = xp.where(is_known, own, np.inf)
         limit, margin = xp.minimum(limit, contrast.value + own), xp.minimum(margin, own)
-    return limit, margin  # type: ignore[return-value]
+    return limit, margin
 
 
-def _single_limits(term: Estimates, information: Array, critical: Array) -> tuple[Array, Array]:
-    """For each bin less the first, the upper limit and the margin of error, with no order to help."""
-    contrast = term.plus(term.first(), -np.ones(1, critical.dtype))
+def _single_limits(term: FreeTerm, critical: Array) -> tuple[Array, Array]:
+    """For each bin's contrast with the first, the upper limit and margin of error with no order to help."""
+    contrast = term.means.plus(term.means.first(), -np.ones(1, critical.dtype))
     error = contrast.standard_error()
-    is_known = (information > 0) & (information[..., :1] > 0) & (error < np.inf)
+    is_known = (term.information > 0) & (term.information[..., :1] > 0) & (error < np.inf)
     margin = xp.where(is_known, error * critical[..., :1], np.inf)
     return contrast.value + margin, margin
 
 
 def _effect_limit(
-    sign: int,
-    order: Order | None,
-    binning: Binning,
-    term: Estimates,
-    information: Array,
-    critical: Array,
-    *,
-    estimate: Array,
-    is_unbounded: Any,
+    sign: int, order: Order | None, binning: Binning, term: FreeTerm, critical: Array, estimate: Array
 ) -> Array:
-    """The upper (`sign` 1) or the lower (-1) limit of a term's effect at each level.
-
-    `is_unbounded` says whether the data of the first level leave this side without a limit.
-    """
-    bins, term = np.arange(term.value.shape[-1]), term._replace(value=sign * term.value)
+    """The upper (`sign` 1) or the lower (-1) limit of a term's effect at each level."""
+    bins = np.arange(term.means.value.shape[-1])
+    term = term._replace(means=term.means._replace(value=sign * term.means.value))
     # The side of a level on which the order puts the values that bound it, if that is only one.
     side = 0 if order is None else sign * order.direction
     if order is None:
-        (limit, margin), is_below_first = _single_limits(term, information, critical), bins == 0
+        (limit, margin), is_below_first = _single_limits(term, critical), bins == 0
     else:
         steps = steps_between(order, len(bins)) if sign > 0 else steps_between(order, len(bins)).T
-        limit, margin = _pooled_limits(steps, bins < binning.bin_count, term, information, critical)
+        limit, margin = _pooled_limits(steps, bins < binning.bin_count, term, critical)
         is_below_first = steps[:, 0] >= 0
-    if np.count_nonzero(is_below_first) == 1:
-        limit = xp.where(is_unbounded, np.inf, limit)
+    if term.is_open and np.count_nonzero(is_below_first) == 1:
+        limit = xp.where(term.is_open[sign > 0], np.inf, limit)
     limit, margin = xp.where(bins == 0, 0, limit), xp.where(margin < np.inf, margin, 0)
     # A level inside a bin is bounded by the bins beside it.
     sources = [binning.bin_beside(side)] if side else [binning.bins, *map(binning.bin_beside, (-1, 1))]
@@ -123,27 +116,20 @@ def _effect_limit(
     return sign * xp.where(source < 0, np.inf, _take(limit, source)) + 0
 
 
-def _is_at_end(fit: RegressionSummary, total: Callable[[Array], Array]) -> tuple[Any, Any]:
-    """Whether the rows that `total` adds up have only events, and whether they have none."""
-    if not fit.family.is_discrete:
-        return np.False_, np.False_
-    return total(fit.units * (fit.y < fit.family.support[1])) == 0, total(fit.units * fit.y) == 0
-
-
-def _critical_values(fit: RegressionSummary, free: FreeFit, miss: Array) -> Array:
-    """On a last axis `j`, the t or z quantile for the share `1 / max(2 j, 1)` of the error rate `miss`."""
-    most = max((term.value.shape[-1] for term in free.terms), default=1)
-    misses = miss[..., None] / np.maximum(2 * np.arange(most.bit_length() + 2), 1).astype(miss.dtype)
+def _critical_values(fit: RegressionSummary, df: Array, miss: Array, bins: int) -> Array:
+    """The t or z quantiles for the `error_shares` of `miss` among the pools of so many bins."""
+    misses = error_shares(miss, bins.bit_length() + 2)
     if fit.dispersion is not None:
         return -ops.ndtri(misses)
-    df = free.df.ravel()[:1].reshape((1,) * free.df.ndim) if fit.is_regular else free.df
+    is_shared = fit.is_regular and not fit.design.rows.is_penalised
+    df = df.ravel()[:1].reshape((1,) * df.ndim) if is_shared else df
     misses, half_df = xp.broadcast_arrays(misses, xp.maximum(df, 1)[..., None] / 2)
     return xp.exp(log_quantile(2 * misses, xp.full_like(half_df, 0.5), half_df) / 2)
 
 
 def _notes(fit: RegressionSummary, binnings: list[Binning], simultaneous: bool) -> tuple[str, ...]:
     terms = list(zip(fit.design.terms, fit.shapes, binnings, strict=True))
-    is_exact = fit.family.has_free_scale and not any(
+    is_rough = fit.design.rows.is_penalised or any(
         own.has_wide_strata.any() or (own.has_wide_bins.any() and shape.order is None)
         for _, shape, own in terms
     )
@@ -153,7 +139,7 @@ def _notes(fit: RegressionSummary, binnings: list[Binning], simultaneous: bool) 
         if own.has_wide_bins.any()
     ]
     return (
-        scope_note(simultaneous, "the model", is_exact=is_exact),
+        scope_note(simultaneous, "the model", is_exact=fit.likelihood.is_quadratic and not is_rough),
         *[f"Those of effects come from merging the values of {', and of '.join(merged)}."] * bool(merged),
     )
 
@@ -163,9 +149,7 @@ def regression_intervals(
 ) -> RegressionInterval:
     """`confidence_interval` for a result of `regression`."""
     fit, checks = ops.stop_gradient(summary_of(result).for_computing()), Checks()
-    miss, binnings = xp.asarray(read_level(checks, level, fit.y.dtype)), bin_terms(fit)
-    rows = factor_rows(fit, [own.bins for own in binnings])
-    free = free_fit(fit, binnings, rows)
+    miss, (free, binnings) = read_level(checks, level, fit.y.dtype), free_fit(fit)
     bad = checks.bad | ~(fit.converged & free.converged)
     if fit.dispersion is None:
         bad = bad | ~require_some(
@@ -174,28 +158,24 @@ def regression_intervals(
             "which an interval could estimate the dispersion. Pass a known dispersion, or drop a term.",
         )
     claims = free.column_rank + sum((own.bins[..., -1]).astype(miss.dtype) for own in binnings)
-    critical = _critical_values(fit, free, miss / claims if simultaneous else miss)
-    # Where nothing varies, all that the limits would show is the half events.
-    is_blank = xp.logical_or(*_is_at_end(fit, rows.total))
-    critical, unit = critical * xp.where(is_blank, np.inf, free.scale)[..., None], fit.unit[..., None]
+    most = max((int(own.bin_count.max()) for own in binnings), default=1)
+    critical = (
+        _critical_values(fit, free.df, miss / claims if simultaneous else miss, most) * free.scale[..., None]
+    )
 
-    (coefficients, effects), factor = fit.estimates(), in_working_type(fit.design.whitening, fit.dtype)
-    columns = free.columns.combined(factor)
-    value, error = columns.value * unit + fit.centre[..., None] * factor[:, 0], columns.standard_error()
+    (coefficients, effects), unit, error = fit.estimates(), fit.unit[..., None], free.standard_errors
     margin = xp.where(error < np.inf, error * critical[..., :1] * unit, np.inf)
-    sides = [xp.fmin(value - margin, coefficients)], [xp.fmax(value + margin, coefficients)]
-    for index, shape in enumerate(fit.shapes):
-        term = binnings[index], free.terms[index], free.information[index], critical
-        is_open = _is_at_end(fit, lambda values, block=index + 1: rows.collect(block, values)[..., :1])  # type: ignore[misc]
-        for sign, side, is_unbounded in zip((-1, 1), sides, is_open, strict=True):
-            limit = _effect_limit(
-                sign, shape.order, *term, estimate=effects[index] / unit, is_unbounded=is_unbounded
-            )
+    sides: tuple[list[Array], list[Array]] = (
+        [xp.fmin(free.coefficients - margin, coefficients)],
+        [xp.fmax(free.coefficients + margin, coefficients)],
+    )
+    for shape, binning, term, effect in zip(fit.shapes, binnings, free.terms, effects, strict=True):
+        for sign, side in zip((-1, 1), sides, strict=True):
+            limit = _effect_limit(sign, shape.order, binning, term, critical, effect / unit)
             if simultaneous and shape.order is not None:
                 limit = implied_bound(shape.order, limit, is_upper=sign > 0)
             side.append(limit * unit)
     lower, upper = (spoil(fit.design.as_reported(side), bad) for side in sides)
-
     return RegressionInterval._of(
         result,
         (lower, upper, fit.design.as_reported([coefficients, *effects])),

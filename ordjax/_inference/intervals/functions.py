@@ -14,7 +14,7 @@ from ordjax._estimators.curves import Calibration, Curve
 from ordjax._estimators.distributions import CurrentStatus
 from ordjax._estimators.functions import Pairs, pairs_of
 from ordjax._inference.intervals.band import NOT_MONOTONE, ConfidenceBand
-from ordjax._inference.intervals.level import read_level
+from ordjax._inference.intervals.result import read_level
 from ordjax._inference.intervals.stretches import Cells, pointwise_limits, simultaneous_limits
 from ordjax._inputs.checks import Checks, spoil
 from ordjax._kernels.segments import power_of_two, segment_sum, segment_take
@@ -31,7 +31,7 @@ _ROUNDING = 3e-7
 
 
 def _is_whole(values: Array) -> Array:
-    return abs(values - xp.round(values)) <= _ROUNDING * values
+    return xp.abs(values - xp.round(values)) <= _ROUNDING * values
 
 
 def _signed_limits(cells: Cells, miss: Array, simultaneous: bool) -> tuple[Array, Array]:
@@ -55,12 +55,8 @@ def _cells(pairs: Pairs, is_binomial: Array) -> tuple[Array, Array, Array, Array
     # A variance is estimated within cells, so normal data with few replicates need two positions in each.
     needs_pairs = ~is_binomial[..., None] & (rows - distinct < distinct // 2)
     width = xp.maximum(-(-distinct // MAX_CELLS), 1 + needs_pairs.astype(np.int32))
-    return (
-        rank // width,
-        rank % width == 0,
-        (rank % width == width - 1) | (rank == distinct - 1),
-        width[..., 0],
-    )
+    is_last = (rank % width == width - 1) | (rank == distinct - 1)
+    return rank // width, rank % width == 0, is_last, width[..., 0]
 
 
 def _band(
@@ -74,7 +70,7 @@ def _band(
     room: int | None = None,
 ) -> dict[str, Any]:
     """The array fields of the band, with `room` for so many cells, or for as many as the data need."""
-    y, weights, fitted, rises = pairs.y, pairs.weights, pairs.fitted, pairs.increasing
+    y, weights, fitted, rises = pairs.y, pairs.weights, pairs.fitted, xp.asarray(pairs.increasing)
     cell, is_first, is_last, width = _cells(pairs, is_binomial)
     size = room or int(cell.max()) + 1
 
@@ -85,7 +81,7 @@ def _band(
 
     def normal() -> tuple[Array, Array]:
         centre = fitted[..., :1]
-        unit = power_of_two(abs(y - centre).max(axis=-1, keepdims=True))
+        unit = power_of_two(xp.abs(y - centre).max(axis=-1, keepdims=True))
         own, shares = (y - centre) * unit, weights * power_of_two(weights.max(axis=-1, keepdims=True))
         total, units = segment_sum(shares * own, cell, size), segment_sum(shares, cell, size)
         # A trend within cells can only add to this sum, which is independent of the cells' means.
@@ -139,9 +135,9 @@ def confidence_band(fit: HAS_BAND, level: ArrayLike, simultaneous: bool | None) 
         )
     pairs = ops.stop_gradient(pairs._replace(is_mean=None))  # type: ignore[arg-type]
     y, weights, checks = pairs.y, pairs.weights, Checks()
-    miss = xp.asarray(read_level(checks, level, y.dtype))
+    miss = read_level(checks, level, y.dtype)
     is_bad, is_curve = xp.isnan(pairs.fitted[..., 0]), isinstance(fit, Curve)
-    is_binomial = ((y >= 0) & (y <= 1) & _is_whole(weights) & _is_whole(weights * y)).all(axis=-1)
+    is_binomial = xp.asarray(((y >= 0) & (y <= 1) & _is_whole(weights) & _is_whole(weights * y)).all(axis=-1))
     checks.require(
         is_binomial | is_bad | (is_curve & ((y != 0) & (y != 1)).any(axis=-1)),
         "a band for binary outcomes counts cases, so the weights, trials and events must be whole numbers. "

@@ -5,21 +5,25 @@ from jax.typing import ArrayLike
 
 from ordjax._backend import Array, compiled, in_working_type, xp
 from ordjax._backend.warn import warn
-from ordjax._estimators.means import MeansFit
-from ordjax._estimators.means.summary import MeansSummary
+from ordjax._estimators.means import MeansFit, MeansSummary
 from ordjax._estimators.multivariate import MultivariateFit, turn_over
 from ordjax._families import NORMAL
 from ordjax._families.family import Pools
-from ordjax._inference.intervals.level import read_level
-from ordjax._inference.intervals.pools import MAX_PARTIAL_ORDER, implied_bound, pool_sums, share_index
-from ordjax._inference.intervals.result import Interval, scope_note
+from ordjax._inference.intervals.pools import (
+    MAX_PARTIAL_ORDER,
+    error_shares,
+    implied_bound,
+    pool_sums,
+    pooled,
+)
+from ordjax._inference.intervals.result import Interval, read_level, scope_note
 from ordjax._inference.misfit import CONTRADICTED, contradicts_order
 from ordjax._inference.requirements import require_replicates
 from ordjax._inputs.checks import Checks, spoil
+from ordjax._kernels.arithmetic import times
 from ordjax._kernels.shortcuts import is_known_true
 from ordjax._results.base import summary_of
 from ordjax._solvers.log_f import log_quantile, log_tail
-from ordjax.orders._base import Order
 
 # Replicates that agree exactly would otherwise leave no interval at all.
 _LEAST_DISPERSION = 1e-6
@@ -27,22 +31,11 @@ _LEAST_DISPERSION = 1e-6
 _LEAST_MISS = 1e-30
 
 
-def _pools(
-    means: Array,
-    weights: Array,
-    estimate: Array,
-    miss: Array,
-    bad: Array,
-    *,
-    order: Order,
-    is_additive: bool,
-) -> tuple[Pools, Array]:
-    """The requests `(sides, pools, ..., k)` for limits, and which pools add data to the last."""
-    is_observed = weights > 0
-    totals = weights * xp.where(is_observed, spoil(means, bad), 0)
-    values = xp.stack([totals, weights, is_observed.astype(weights.dtype)])
-    total, units, members = xp.moveaxis(pool_sums(order, values, is_observed, is_additive=is_additive), 2, 0)
-    is_new = xp.diff(members, axis=1, prepend=0) > 0.5
+def _pools(fit: MeansSummary, weights: Array, miss: Array, bad: Array) -> tuple[Pools, Array]:
+    """The requests `(sides, pools, ..., k)` for limits, and which pools add data to the one before."""
+    totals = weights * xp.where(weights > 0, spoil(fit.means, bad), 0)
+    is_additive = bool(fit.order.side) and fit.family.is_additive
+    total, units, is_new, which = pooled(fit.order, totals, weights, is_additive=is_additive)
 
     # Data that contradict the order would shrink the interval to nothing. So it always holds the one that
     # the group would have if all the units were its own, which is worked out as one more pool.
@@ -50,32 +43,10 @@ def _pools(
         return xp.append(pools, xp.broadcast_to(last, pools[:, :1].shape).astype(pools.dtype), axis=1)
 
     all_units = weights.sum(axis=-1, keepdims=True)
-    total = with_last(xp.where(is_new, total, 0.5), estimate * all_units)
+    total = with_last(xp.where(is_new, total, 0.5), fit.estimate * all_units)
     units = with_last(xp.where(is_new, units, 1), all_units)
-    misses = miss[..., None] / np.maximum(2 * np.arange(is_new.shape[1]), 1).astype(miss.dtype)
     is_upper = (xp.arange(len(total)) == 0).reshape((-1,) + (1,) * (total.ndim - 1))
-    return Pools(total, units, is_upper, misses, with_last(share_index(is_new), 0)), is_new
-
-
-def _tightest(
-    limits: Array,
-    is_new: Array,
-    estimate: Array,
-    bounds: tuple[Array | None, Array | None],
-    bad: Array,
-    *,
-    order: Order,
-    support: tuple[float, float],
-) -> tuple[Array, Array]:
-    low, high = 0 if order.side else support[0], support[1]
-    upper = xp.where(is_new[0], limits[0, :-1], high).min(axis=0)
-    lower = xp.where(is_new[1:], limits[1:, :-1], low).max(axis=1).min(axis=0)
-    lower = xp.minimum(lower, xp.minimum(limits[1, -1], estimate))
-    upper = xp.maximum(upper, xp.maximum(limits[0, -1], estimate))
-
-    floor = low if bounds[0] is None else xp.maximum(implied_bound(order, bounds[0], is_upper=False), low)
-    ceiling = high if bounds[1] is None else xp.minimum(implied_bound(order, bounds[1], is_upper=True), high)
-    return spoil(xp.clip(lower, floor, ceiling), bad), spoil(xp.clip(upper, floor, ceiling), bad)
+    return Pools(total, units, is_upper, error_shares(miss, is_new.shape[1]), with_last(which, 0)), is_new
 
 
 def _variables_apart(fit: MultivariateFit) -> MeansSummary:
@@ -117,13 +88,13 @@ def _allow_for_dispersion(miss: Array, df: Array) -> Array:
     return xp.maximum(xp.exp(log_miss) / 2, _LEAST_MISS)
 
 
-def _allow_for_covariance(pools: Pools, is_new: Array, fit: MeansSummary) -> Pools:
+def _allow_for_covariance(pools: Pools, is_new: Array, fit: MeansSummary, covariance: Array) -> Pools:
     """The same pooled means, each with as many units as give it its true variance."""
     size, weights = fit.weights.shape[-1], fit.weights
     each = xp.moveaxis(weights[..., None] * np.eye(size, dtype=weights.dtype), -2, 0)
     members = xp.moveaxis(pool_sums(fit.order, each, weights > 0, is_additive=False), 2, -1)
     shares = members / members.sum(axis=-1, keepdims=True)
-    variance = (xp.matmul(shares, fit.covariance, precision="highest") * shares).sum(axis=-1)
+    variance = (times(shares, covariance) * shares).sum(axis=-1)
     units = xp.append(xp.where(is_new, 1 / variance, 1), pools.units[:, -1:], axis=1)
     return pools._replace(total=pools.total / pools.units * units, units=units)
 
@@ -134,16 +105,21 @@ def _limits(fit: MeansSummary, miss: Array, bad: Array, *, simultaneous: bool) -
     family, order, weights, scale = fit.family, fit.order, fit.weights, fit.scale[..., None]
     if fit.is_quasi:  # The limits are those of as many units as would give this variance without it.
         weights, scale = weights / xp.maximum(scale**2, _LEAST_DISPERSION), xp.ones_like(scale)
-    is_additive = bool(order.side) and family.is_additive
-    pools, is_new = _pools(fit.means, weights, fit.estimate, miss, bad, order=order, is_additive=is_additive)
+    pools, is_new = _pools(fit, weights, miss, bad)
     if fit.covariance is not None:
-        pools = _allow_for_covariance(pools, is_new, fit)
+        pools = _allow_for_covariance(pools, is_new, fit, fit.covariance)
     if fit.is_quasi:
         pools = pools._replace(misses=_allow_for_dispersion(pools.misses, fit.within_df[..., None]))
     limits = family.limits(pools, scale, None if fit.is_scale_known else fit.within_df[..., None])
-    lower, upper = _tightest(
-        limits, is_new, fit.estimate, (fit.lower, fit.upper), bad, order=order, support=family.support
-    )
+
+    low, high = 0 if order.side else family.support[0], family.support[1]
+    upper = xp.where(is_new[0], limits[0, :-1], high).min(axis=0)
+    lower = xp.where(is_new[1:], limits[1:, :-1], low).max(axis=1).min(axis=0)
+    lower = xp.minimum(lower, xp.minimum(limits[1, -1], fit.estimate))
+    upper = xp.maximum(upper, xp.maximum(limits[0, -1], fit.estimate))
+    floor = low if fit.lower is None else xp.maximum(implied_bound(order, fit.lower, is_upper=False), low)
+    ceiling = high if fit.upper is None else xp.minimum(implied_bound(order, fit.upper, is_upper=True), high)
+    lower, upper = (spoil(xp.clip(end, floor, ceiling), bad) for end in (lower, upper))
     if not simultaneous:
         return lower, upper
     # If all limits hold, each also bounds the groups that the order compares with its own.
@@ -164,7 +140,7 @@ def _ends(
     if not summary.is_scale_known:
         require_replicates(checks, summary, "an interval")
     fit = summary.for_computing(dtype)
-    miss = shared = xp.asarray(read_level(checks, level, fit.means.dtype))
+    miss = shared = read_level(checks, level, fit.means.dtype)
     if simultaneous:
         groups = (fit.weights > 0).sum(axis=axes, keepdims=True)[..., 0]
         shared = miss / xp.maximum(groups, 1).astype(miss.dtype)

@@ -7,10 +7,12 @@ If every group in a pool has a mean of at least `mu[i]`, an upper confidence lim
 import numpy as np
 
 from ordjax._backend import Array, ops, xp
+from ordjax._kernels.arithmetic import times
 from ordjax._kernels.segments import segment_sum
 from ordjax.orders._base import Order
 from ordjax.orders._distances import steps_between
 
+# The pools of a partial order take quadratic time and memory.
 MAX_PARTIAL_ORDER = 2048
 
 
@@ -35,7 +37,7 @@ def _within_steps(values: Array, steps: np.ndarray) -> list[Array]:
     reaches = 2 ** np.arange(int(steps.max()).bit_length() + 1)
     table = xp.asarray(steps.T)
     members = (((table >= 0) & (table < int(reach))).astype(values.dtype) for reach in reaches)
-    return [xp.matmul(values, member, precision="highest") for member in members]
+    return [times(values, member) for member in members]
 
 
 def pool_sums(order: Order, values: Array, is_observed: Array, *, is_additive: bool) -> Array:
@@ -66,14 +68,25 @@ def pool_sums(order: Order, values: Array, is_observed: Array, *, is_additive: b
     return xp.stack([xp.stack(side + side[-1:] * (count - len(side))) for side in sides])
 
 
-def share_index(is_new: Array) -> Array:
-    """For pools along axis 1, the `j` that gives each the share `1 / max(2 j, 1)` of its side's error rate.
+def error_shares(miss: Array, count: int) -> Array:
+    """On a new last axis, the share `1 / max(2 j, 1)` of the error rate, for each `j` below `count`."""
+    return miss[..., None] / np.maximum(2 * np.arange(count), 1).astype(miss.dtype)
 
-    The smallest pool with data takes half, or all if it is alone, and the others split the rest.
+
+def pooled(
+    order: Order, totals: Array, units: Array, *, is_additive: bool = False
+) -> tuple[Array, Array, Array, Array]:
+    """The pools' totals and units, whether each adds data to the last, and which of `error_shares` it has.
+
+    Each is `(sides, pools, ..., groups)`. On a side the smallest pool with data takes half of the error rate,
+    or all if it is alone, and the others split the rest.
     """
+    values = xp.stack([totals, units, (units > 0).astype(units.dtype)])
+    totals, units, members = xp.moveaxis(pool_sums(order, values, units > 0, is_additive=is_additive), 2, 0)
+    is_new = xp.diff(members, axis=1, prepend=0) > 0.5
     others = is_new.sum(axis=1, keepdims=True, dtype=np.int32) - 1
     is_first = xp.cumsum(is_new, axis=1, dtype=np.int32) == 1
-    return xp.maximum(xp.where(is_first, xp.minimum(others, 1), others), 0)
+    return totals, units, is_new, xp.maximum(xp.where(is_first, xp.minimum(others, 1), others), 0)
 
 
 def implied_bound(order: Order, bound: Array, *, is_upper: bool) -> Array:

@@ -7,17 +7,37 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
-from ordjax._backend import Array, deliver, in_working_type, public
+from ordjax._backend import Array, deliver, in_working_type, public, xp
 from ordjax._core.labels import Labels
 from ordjax._core.records import static
-from ordjax._estimators.means.dispersion import Dispersion, overdispersion_alerts
-from ordjax._estimators.regression.fit import MOST_COEFFICIENTS, by_name, level_names, parameter_labels
-from ordjax._estimators.regression.terms import Term, index_of
+from ordjax._estimators.means import Dispersion, overdispersion_alerts
+from ordjax._estimators.regression import (
+    MOST_COEFFICIENTS,
+    Term,
+    by_name,
+    index_of,
+    level_names,
+    parameter_labels,
+)
 from ordjax._inference.misfit import CONTRADICTED
+from ordjax._inputs.arrays import as_floats
+from ordjax._inputs.checks import Checks
 from ordjax._results.base import Result, labelled_like
 from ordjax._results.tables import Table
 from ordjax.orders._base import Order
+
+
+def read_level(checks: Checks, level: ArrayLike, dtype: np.dtype) -> Array:
+    """The probability that one end misses. A concrete level is complemented before it is rounded."""
+    level = as_floats(level, "level", dtype if isinstance(level, jax.Array) else np.dtype(np.float64))
+    if level.ndim:
+        raise ValueError(f"level must be one number, but has shape {level.shape}. Use jax.vmap for several.")
+    checks.require(
+        (level > 0) & (level < 1), "level must lie between 0 and 1. For 95%, pass 0.95.", level=level
+    )
+    return xp.asarray(((1 - level) / 2).astype(dtype))
 
 
 def scope_note(simultaneous: bool, assumption: str, *, is_exact: bool) -> str:
@@ -104,7 +124,7 @@ class RegressionInterval(Interval):
     def _upgrade(cls, version: int, fields: dict[str, Any]) -> dict[str, Any]:
         if version == 2:
             scope, _, subject = fields.pop("_title").partition("confidence intervals: ")
-            fields |= {
+            fields = fields | {
                 "_subject": subject,
                 "_is_simultaneous": bool(scope),
                 "_quantity": fields.pop("_scale"),

@@ -14,7 +14,7 @@ from ordjax._backend import Array, on_host, ops, xp
 from ordjax._families.binomial import Binomial
 from ordjax._families.family import Pools
 from ordjax._families.normal import Normal
-from ordjax._inference.intervals.pools import pool_sums, share_index
+from ordjax._inference.intervals.pools import error_shares, pooled
 from ordjax.orders._kinds import as_order
 
 # How many stretches of each cell get their exact binomial limit in a round of the search, and the rounds.
@@ -150,18 +150,13 @@ def pointwise_limits(cells: Cells, miss: Array) -> tuple[Array, Array]:
 
     As for the means of groups, the stretches have 1, 2, 4, ... cells.
     """
-    has_data = cells.units > 0
-    terms = xp.stack([cells.total, cells.units, has_data.astype(cells.total.dtype)])
-    sums = pool_sums(as_order("increasing", has_data.shape[-1]), terms, has_data, is_additive=False)
-    total, units, members = xp.moveaxis(sums, 2, 0)
-    is_new = xp.diff(members, axis=1, prepend=0) > 0.5
-    total, units, which = (
-        xp.moveaxis(x, 1, -1) for x in (total, xp.where(is_new, units, 0), share_index(is_new))
+    total, units, is_new, which = pooled(
+        as_order("increasing", cells.units.shape[-1]), cells.total, cells.units
     )
-    shares = np.maximum(2 * np.arange(is_new.shape[1]), 1).astype(miss.dtype)
+    total, units, which = (xp.moveaxis(x, 1, -1) for x in (total, xp.where(is_new, units, 0), which))
 
     def limits(miss: Array) -> Array:
-        return _tightest(cells, _requests(cells, total, units, miss[..., None] / shares, which))
+        return _tightest(cells, _requests(cells, total, units, error_shares(miss, is_new.shape[1]), which))
 
     count = _count(cells)
     found = ops.map(limits, xp.stack([miss + xp.zeros_like(count), miss / count]))

@@ -5,13 +5,15 @@ sizes. *Bins* are wide enough for a useful limit of the term's own effect. They 
 term, since a covariate that follows it within a bin takes over part of its effect. So each bin is cut into
 *strata*, which are single levels if possible, and otherwise a few rows.
 
-Only a subgroup's own rows decide its bins and strata, and its responses play no part.
+Only a subgroup's own rows decide its bins and strata, and its responses play no part. A term with a
+penalty, or with a basis other than indicators, is kept whole.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
+from ordjax._estimators.regression.rows import DesignRows
 from ordjax._estimators.regression.summary import RegressionSummary
 
 # A term needs no bins with this many rows for each level, as measurements and as counts.
@@ -34,7 +36,7 @@ class Binning(NamedTuple):
     Attributes:
         bins: Each level's bin, from 0. A level with no rows has that of the last one with some, or -1.
         strata: Each level's stratum, likewise.
-        is_placed: Whether a level belongs to its bin. One with no rows does so only in a partial order.
+        is_placed: Whether a level belongs to its bin. One with no rows does so only if its term keeps all.
     """
 
     bins: np.ndarray
@@ -95,9 +97,14 @@ def _equal_parts(counts: np.ndarray, bins: np.ndarray, pieces: np.ndarray | int)
     return np.where(is_first, -1, np.where(is_last, bins * pieces, keys))
 
 
-def bin_terms(fit: RegressionSummary) -> list[Binning]:
-    """The bins and strata of each term."""
-    rows, is_discrete = fit.design.rows, fit.family.is_discrete
+def is_factor(rows: DesignRows, term: int) -> bool:
+    """Whether a term has indicators and no penalty, so that it may be merged or profiled out."""
+    return rows.shares[term] is None and rows.penalties[term] is None
+
+
+def bin_terms(fit: RegressionSummary, *, is_count: bool, can_profile: bool) -> list[Binning]:
+    """The bins and strata of each term. Only a term that one `can_profile` out may have very many strata."""
+    rows = fit.design.rows
     batch, subgroup = ((), 0) if rows.subgroup is None else ((rows.subgroups,), rows.subgroup)
     counts = [
         np.bincount(subgroup * size + codes, minlength=max(rows.subgroups, 1) * size).reshape(*batch, size)
@@ -107,26 +114,28 @@ def bin_terms(fit: RegressionSummary) -> list[Binning]:
         return []
     total = counts[0].sum(axis=-1, keepdims=True)
     levels = np.stack([np.count_nonzero(own, axis=-1, keepdims=True) for own in counts])
-    is_partial = [shape.order is not None and not shape.order.direction for shape in fit.shapes]
-    has_neighbours = np.array([bool(shape.count) for shape in fit.shapes]) & ~np.array(is_partial)
-    is_replicated = total >= (_COUNT_REPLICATES if is_discrete else _REPLICATES) * levels
+    keeps_levels = [
+        not is_factor(rows, index) or (shape.order is not None and not shape.order.direction)
+        for index, shape in enumerate(fit.shapes)
+    ]
+    has_neighbours = np.array([bool(shape.count) for shape in fit.shapes]) & ~np.array(keeps_levels)
+    is_replicated = total >= (_COUNT_REPLICATES if is_count else _REPLICATES) * levels
     is_few = levels <= (_FEW_LEVELS if fit.dispersion is None else _FEW_LEVELS_KNOWN)
     is_binned = has_neighbours.reshape(-1, *[1] * total.ndim) & ~(
         is_replicated & (levels <= _MAX_BINS) | is_few
     )
     # The binned terms share the rows that the levels of the others leave over.
     spare = (total - (levels * ~is_binned).sum(axis=0)) // np.maximum(is_binned.sum(axis=0), 1)
-    bins = np.clip(np.round(np.minimum(2 * total ** (1 / 3), total / _STRATUM_ROWS)), 1, _MAX_BINS).astype(
-        int
-    )
+    # A monotone estimate has steps in proportion to the cube root of the rows.
+    bins = np.minimum(2 * total ** (1 / 3), total / _STRATUM_ROWS).round().clip(1, _MAX_BINS).astype(int)
 
     dense = np.minimum(_MAX_DENSE_STRATA, _MAX_DENSE_TOTAL // np.maximum(is_binned.sum(axis=0) - 1, 1))
     binnings = []
     for index, own in enumerate(counts):
-        is_placed, each = (own > 0) | is_partial[index], np.arange(own.shape[-1])
-        most = np.where(levels.argmax(axis=0) == index, total, dense)
+        is_placed, each = (own > 0) | keeps_levels[index], np.arange(own.shape[-1])
+        most = np.where(can_profile & (levels.argmax(axis=0) == index), total, dense)
         # Single levels make the limits exact for normal data, which is worth more rows.
-        needed = _REPLICATES if fit.family.has_free_scale else _STRATUM_ROWS
+        needed = _REPLICATES if fit.likelihood.is_quadratic else _STRATUM_ROWS
         has_levels = ~is_binned[index] | (levels[index] <= np.minimum(spare // needed, most))
         pieces = np.maximum(np.minimum(spare // _STRATUM_ROWS, most) // bins, 1)
         wide = np.where(is_binned[index], _equal_parts(own, bins, 1), each)
@@ -155,6 +164,5 @@ def slope_columns(fit: RegressionSummary, index: int, binning: Binning) -> np.nd
     x = x - (np.bincount(cells, x) / np.bincount(cells))[cells]
     part = at_rows(fit, index, binning.bins * _SLOPES // binning.bin_count)
     sizes = np.bincount(subgroup * _SLOPES + part, np.abs(x))[subgroup * _SLOPES + part]
-    return (x / np.where(sizes > 0, sizes, 1) * np.bincount(subgroup)[subgroup] / _SLOPES)[:, None] * (
-        part[:, None] == np.arange(_SLOPES)
-    )
+    x = x / np.where(sizes > 0, sizes, 1) * np.bincount(subgroup)[subgroup] / _SLOPES
+    return x[:, None] * (part[:, None] == np.arange(_SLOPES))

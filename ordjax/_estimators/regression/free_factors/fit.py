@@ -4,12 +4,14 @@ Strata may be so small that their maximum-likelihood estimate would be biased, o
 by one step of Fisher scoring, from the fit of the bins or from that under the shapes. For normal data that
 step is least squares, and exact from any start.
 
-The term with the most strata is profiled out, as in `regression/profile.py`. With `u` its scores, `v` those
-of the others, and `S = A - B D⁻¹ B'`,
+The term with the most strata is profiled out, as in `regression/profile.py`, unless the rows are
+coupled. With `u` its scores, `v` those of the others, and `S = A - B D⁻¹ B'`,
 
     others' step = S⁻¹ (v - B D⁻¹ u),    its step = D⁻¹ (u - B' others' step).
 
 The two noises `D⁻¹ u` and `v - B D⁻¹ u` are independent, with covariances `D⁻¹` and `S`.
+
+A penalty adds to the information, whose inverse is then the Bayesian covariance of Wahba (1983).
 """
 
 import math
@@ -18,13 +20,21 @@ from typing import NamedTuple
 import numpy as np
 
 from ordjax._backend import Array, in_working_type, ops, xp
-from ordjax._estimators.regression.free_factors.bins import Binning, at_rows, slope_columns
+from ordjax._estimators.regression.free_factors.bins import (
+    Binning,
+    at_rows,
+    bin_terms,
+    is_factor,
+    slope_columns,
+)
 from ordjax._estimators.regression.information import row_information, spectrum
 from ordjax._estimators.regression.profile import profile_out
+from ordjax._estimators.regression.residuals import fisher_scoring
 from ordjax._estimators.regression.rows import DesignRows
 from ordjax._estimators.regression.shapes import FreeShape
 from ordjax._estimators.regression.solvers.newton import maximise
 from ordjax._estimators.regression.summary import RegressionSummary
+from ordjax._families import Hessian
 from ordjax._kernels.arithmetic import apply, divide, times
 from ordjax._kernels.segments import segment_sum
 
@@ -32,7 +42,7 @@ from ordjax._kernels.segments import segment_sum
 _MAX_DENSE, _MAX_ENTRIES, _ENTRIES_PER_ROW = 1500, 50_000_000, 20
 
 
-class Estimates(NamedTuple):
+class Normals(NamedTuple):
     """`m` estimates with a joint normal distribution, at dispersion 1.
 
     Attributes:
@@ -46,18 +56,18 @@ class Estimates(NamedTuple):
     loadings: Array
     own_variance: Array
 
-    def combined(self, matrix: Array) -> "Estimates":
+    def combined(self, matrix: Array) -> "Normals":
         """The linear combinations in the rows of `matrix`. They may share what is called their own noise."""
-        return Estimates(
+        return Normals(
             apply(matrix, self.value), times(matrix, self.loadings), apply(matrix**2, self.own_variance)
         )
 
-    def first(self) -> "Estimates":
-        return Estimates(self.value[..., :1], self.loadings[..., :1, :], self.own_variance[..., :1])
+    def first(self, count: int = 1) -> "Normals":
+        return Normals(self.value[..., :count], self.loadings[..., :count, :], self.own_variance[..., :count])
 
-    def plus(self, other: "Estimates", factor: np.ndarray) -> "Estimates":
+    def plus(self, other: "Normals", factor: np.ndarray) -> "Normals":
         """These plus `factor` `(m,)` times others, whose own noise is not theirs."""
-        return Estimates(
+        return Normals(
             self.value + factor * other.value,
             self.loadings + factor[:, None] * other.loadings,
             self.own_variance + factor**2 * other.own_variance,
@@ -70,44 +80,52 @@ class Estimates(NamedTuple):
         return xp.where(lost > xp.finfo(lost.dtype).eps ** 0.5 * variance, np.inf, xp.sqrt(variance))
 
 
-class FreeFit(NamedTuple):
-    """The fit of free factors, on the scale of `RegressionSummary.y`.
+class FreeTerm(NamedTuple):
+    """A term's `means` in its bins, on the scale of `RegressionSummary.y`, and the `information` of each.
 
     Attributes:
-        columns: The coefficients of the design's orthonormal columns, with each term at its first bin.
-        terms: For each term, its mean in each bin, weighted by the `information` of those.
+        is_open: Whether the first bin has only events, and whether it has none, each `(..., 1)`. The effect
+            then has no lower limit, or no upper one. The list is empty if that cannot happen.
+    """
+
+    means: Normals
+    information: Array
+    is_open: list[Array]
+
+
+class FreeFit(NamedTuple):
+    """The fit of free factors.
+
+    Attributes:
+        coefficients: Those of the formula's columns, in the data's units, with each term at its first bin.
+        standard_errors: Theirs, as multiples of `scale` on the scale of `RegressionSummary.y`.
         column_rank: How many of the columns each problem's rows identify.
         scale: The square root of the dispersion, which has `df` degrees of freedom if it is estimated.
     """
 
-    columns: Estimates
-    terms: list[Estimates]
-    information: list[Array]
+    coefficients: Array
+    standard_errors: Array
+    terms: list[FreeTerm]
     column_rank: Array
     scale: Array
     df: Array
     converged: Array
 
 
-def factor_rows(fit: RegressionSummary, groups: list[np.ndarray], *columns: np.ndarray) -> DesignRows:
-    """The fit's rows, with each term's levels merged into `groups`, and with more `columns`."""
+def _merged_rows(fit: RegressionSummary, groups: list[np.ndarray], *more: np.ndarray) -> DesignRows:
+    """The fit's rows, with each term's levels merged into `groups`, and with `more` columns."""
     rows, sizes = fit.design.rows, [int(own.max()) + 1 for own in groups]
-    codes = [at_rows(fit, index, own) for index, own in enumerate(groups)]
-    merged = DesignRows.of(np.hstack([rows.columns, *columns]), codes, sizes, rows.subgroup, rows.subgroups)
+    columns, codes = np.hstack([rows.columns, *more]), [at_rows(fit, i, own) for i, own in enumerate(groups)]
+    merged = DesignRows.of(
+        columns, codes, sizes, rows.subgroup, rows.subgroups, shares=rows.shares, penalties=rows.penalties
+    )
     return in_working_type(merged, fit.dtype)
 
 
-def _require_room(fit: RegressionSummary, bins: DesignRows, dense: int, entries: int) -> None:
-    """Refuse too many `dense` parameters, too many `entries` for one response, or too many bins to pool."""
-    ordered = (size for size, shape in zip(bins.sizes, fit.shapes, strict=True) if shape.order is not None)
-    pooled = max(ordered, default=0)
-    height, entries = max(dense, pooled), max(entries, fit.unit.size * pooled**2)
-    limit = max(_MAX_ENTRIES, _ENTRIES_PER_ROW * len(bins.columns))
-    if height > _MAX_DENSE or entries > limit:
-        raise ValueError(
-            f"These intervals need matrices of {height:,} rows with {entries:,} entries in all, and the "
-            f"limits are {_MAX_DENSE:,} and {limit:,}. Merge levels, or split the batch."
-        )
+def _level_information(rows: DesignRows, term: int, weights: Array) -> Array:
+    """What the rows and the penalty say of each of a term's parameters, if all others were known."""
+    total, penalty = rows.collect(term + 1, weights), rows.penalties[term]
+    return total if penalty is None else total + xp.diagonal(penalty, axis1=-2, axis2=-1)
 
 
 def _with_half_events(fit: RegressionSummary, rows: DesignRows, column_rank: Array) -> tuple[Array, Array]:
@@ -115,60 +133,74 @@ def _with_half_events(fit: RegressionSummary, rows: DesignRows, column_rank: Arr
 
     Like the correction of Firth (1993), it keeps estimates finite and removes most of their bias.
     """
-    weights, terms = row_information(fit), range(1, len(rows.sizes) + 1)
-    shares = sum(divide(1, rows.expand(term, rows.collect(term, weights))) for term in terms)
+    weights, terms = row_information(fit), range(len(rows.sizes))
+    shares = sum(rows.expand(term + 1, divide(1, _level_information(rows, term, weights))) for term in terms)
     leverage = weights * (shares + rows.spread((column_rank - len(terms)) / rows.total(weights)))
-    units = fit.units + leverage * (fit.family.link.name == "logit")
-    return xp.where(units > 0, divide(fit.units * fit.y + leverage / 2, units), 0.5), units
+    return fit.likelihood.with_half_events(fit.y, fit.units, leverage)
 
 
-def _scoring_step(rows: DesignRows, weights: Array, scores: Array) -> tuple[list[Estimates], Array]:
-    """The step of the columns and then of each term, by the formulas above, and the information's rank."""
-    largest = int(np.argmax(rows.sizes)) if rows.sizes else None
-    others, information, diagonal, means, variance = profile_out(rows, largest, weights)
-    totals, own = others.transpose(scores), variance if largest is None else rows.collect(largest + 1, scores)
-    totals = totals if largest is None else totals - apply(xp.swapaxes(means, -1, -2), own)
-    root, null, dense_rank = spectrum(information, diagonal)
+def _scoring_step(
+    rows: DesignRows, profiled: int | None, hessian: Hessian, scores: Array, start: list[Array]
+) -> tuple[list[Normals], Array]:
+    """The step of the columns and then of each term, and the effective number of parameters.
+
+    `start` has the parameters of the columns and of each term, of which only those with a penalty matter.
+    """
+    others, information, diagonal, means, variance = profile_out(rows, profiled, hessian)
+    totals, own = (
+        others.transpose(scores),
+        variance if profiled is None else rows.collect(profiled + 1, scores),
+    )
+    totals = totals if profiled is None else totals - apply(xp.swapaxes(means, -1, -2), own)
+    if rows.is_penalised:
+        starts = (x for x, matrix in zip(start[1:], rows.penalties, strict=True) if matrix is not None)
+        blocks = zip(others.split(totals), (None, *others.penalties), strict=True)
+        totals = xp.concatenate([x if m is None else x - apply(m, next(starts)) for x, m in blocks], axis=-1)
+    penalty = xp.asarray(others.penalty_matrix(), totals.dtype)
+    root, null, rank = spectrum(
+        information + penalty, diagonal + xp.diagonal(penalty, 0, -2, -1) if penalty.ndim else diagonal
+    )
+    rank = rank - (root * times(penalty, root)).sum(axis=(-2, -1)) if penalty.ndim else rank
     step = apply(root, apply(xp.swapaxes(root, -1, -2), totals))
     loadings = xp.concatenate([root, null], axis=-1)
     parts = [
-        Estimates(value, xp.swapaxes(x, -1, -2), xp.zeros_like(x[..., 0, :]))
+        Normals(value, xp.swapaxes(x, -1, -2), xp.zeros_like(x[..., 0, :]))
         for value, x in zip(others.split(step), others.split(xp.swapaxes(loadings, -1, -2)), strict=True)
     ]
-    if largest is not None:
+    if profiled is not None:
         parts.insert(
-            largest + 1, Estimates(own * variance - apply(means, step), -times(means, loadings), variance)
+            profiled + 1, Normals(own * variance - apply(means, step), -times(means, loadings), variance)
         )
-    return parts, dense_rank + (variance > 0).sum(axis=-1, dtype=np.int32)
+    return parts, rank + (variance > 0).sum(axis=-1, dtype=np.int32)
 
 
 def _starting_shift(
-    fit: RegressionSummary, binnings: list[Binning], y: Array, units: Array, eta: Array
+    fit: RegressionSummary, is_wide: Array, y: Array, units: Array, eta: Array, *, is_count: bool
 ) -> Array:
     """From `eta`, the linear predictor of the bins, to that under the shapes, where that is the better start.
 
     It follows a jump inside a wide bin. But it also follows the noise of small counts, whose weights would
     then be too low, so for counts it must lower the deviance by more than 1 a row, which noise cannot.
     """
-    rows, is_moved = fit.rows, np.any([own.has_wide_bins for own in binnings], axis=0)
-    if fit.family.has_free_scale or not is_moved.any():
+    rows, likelihood = fit.rows, fit.likelihood
+    if likelihood.is_quadratic or not is_wide.any():
         return xp.zeros_like(eta)
-    solution = maximise(rows, y, units, fit.shapes, fit.likelihood) if fit.family.is_discrete else fit
+    solution = maximise(rows, y, units, fit.shapes, likelihood) if is_count else fit
     shaped = xp.where(units > 0, rows.linear(solution.parameters), 0)
-    if fit.family.is_discrete:
+    if is_count:
         before, after = (
-            rows.total(units * fit.family.deviance(y, fit.likelihood.link.inverse(x))) for x in (eta, shaped)
+            rows.total(units * fit.family.deviance(y, likelihood.link.inverse(x))) for x in (eta, shaped)
         )
-        is_moved = is_moved & (before - after > fit.count())
-    return (shaped - eta) * rows.spread(is_moved * xp.ones_like(fit.unit))
+        is_wide = is_wide & (before - after > fit.count())
+    return (shaped - eta) * rows.spread(is_wide * xp.ones_like(fit.unit))
 
 
-def _bin_means(strata: Estimates, weights: Array, binning: Binning) -> tuple[Estimates, Array]:
+def _bin_means(strata: Normals, weights: Array, binning: Binning) -> tuple[Normals, Array]:
     """The weighted mean of the strata in each bin, and each bin's weight."""
     bins, size = binning.bin_of_strata(), int(binning.bins.max()) + 1
     total = segment_sum(weights, bins, size)
     inverse, loadings = divide(1, total), xp.swapaxes(strata.loadings, -1, -2) * weights[..., None, :]
-    means = Estimates(
+    means = Normals(
         segment_sum(weights * strata.value, bins, size) * inverse,
         xp.swapaxes(segment_sum(loadings, bins[..., None, :], size), -1, -2) * inverse[..., None],
         segment_sum(weights * strata.own_variance * weights, bins, size) * inverse * inverse,
@@ -176,57 +208,89 @@ def _bin_means(strata: Estimates, weights: Array, binning: Binning) -> tuple[Est
     return means, total
 
 
-def _fit(fit: RegressionSummary, binnings: list[Binning], bins: DesignRows, strata: DesignRows) -> FreeFit:
-    width, is_seen = bins.columns.shape[1], (fit.units > 0).astype(fit.y.dtype)
-    column_rank = xp.asarray(
-        width if fit.is_regular else spectrum(bins.with_columns(0, is_seen)).rank, fit.y.dtype
-    )
-    y, units = _with_half_events(fit, bins, column_rank) if fit.family.is_discrete else (fit.y, fit.units)
-    start = maximise(bins, y, units, tuple(map(FreeShape, bins.sizes)), fit.likelihood)
-    eta = xp.where(units > 0, bins.linear(start.parameters), 0)
-    shift = _starting_shift(fit, binnings, y, units, eta)
-    means = fit.likelihood.link.inverse(eta + shift)
-    # Normal responses of one design share their weights, and so all matrices.
-    information = 1 if fit.family.has_free_scale else fit.likelihood.information(means)
-    weights, precision = units * information, divide(1, fit.family.variance(means))
-    scores = units * (y - means) * xp.sqrt(information * precision)
-    steps, rank = _scoring_step(strata, weights, scores + weights * shift)
+def _fit(
+    fit: RegressionSummary,
+    binnings: list[Binning],
+    bins: DesignRows,
+    strata: DesignRows,
+    profiled: int | None,
+) -> FreeFit:
+    width, dtype, signs = bins.columns.shape[1], fit.y.dtype, fit.likelihood.outward_signs(fit.y)
+    is_seen = (fit.units > 0).astype(dtype)
+    column_rank = xp.asarray(width if fit.is_regular else spectrum(bins.with_columns(0, is_seen)).rank, dtype)
+    y, units = (fit.y, fit.units) if signs is None else _with_half_events(fit, bins, column_rank)
+    solution = maximise(bins, y, units, tuple(map(FreeShape, bins.sizes)), fit.likelihood)
+    start, eta = bins.split(solution.parameters), xp.where(units > 0, bins.linear(solution.parameters), 0)
+    is_wide = np.any([own.has_wide_bins for own in binnings], axis=0)
+    shift = _starting_shift(fit, is_wide, y, units, eta, is_count=signs is not None)
+    scores, hessian = fisher_scoring(fit, y, units, eta + shift)
+    steps, rank = _scoring_step(strata, profiled, hessian, scores + hessian(shift), start)
 
-    change = strata.linear(xp.concatenate([step.value for step in steps], axis=-1)) - shift
-    pearson = (fit.y - means) * xp.sqrt(precision) - change * information**0.5
-    df = fit.count() - rank.astype(y.dtype)
-    scale = xp.sqrt(strata.total(fit.units * pearson**2) / xp.maximum(df, 1))
-    if fit.dispersion is not None:
-        # A jump inside a stratum is an error that the known dispersion leaves out, and the residuals show.
-        is_rough = np.any([own.has_wide_strata for own in binnings], axis=0)
-        scale = xp.maximum(xp.where(is_rough, scale, 0), fit.dispersion**0.5 / fit.unit)
+    df, scale = fit.count() - rank.astype(dtype), xp.zeros_like(fit.unit)
+    # A jump inside a stratum is an error that a known dispersion leaves out, and the residuals show.
+    is_estimated = np.any([own.has_wide_strata for own in binnings], axis=0) | (fit.dispersion is None)
+    if is_estimated.any():  # From Pearson's residuals after the step, without the half events.
+        scores, own = (
+            (scores, hessian) if signs is None else fisher_scoring(fit, fit.y, fit.units, eta + shift)
+        )
+        change = strata.linear(xp.concatenate([step.value for step in steps], axis=-1)) - shift
+        squares = strata.total(divide(scores - own(change), xp.sqrt(own.weights)) ** 2)
+        scale = xp.where(is_estimated, xp.sqrt(squares / xp.maximum(df, 1)), 0)
+    scale = scale if fit.dispersion is None else xp.maximum(scale, fit.dispersion**0.5 / fit.unit)
+    # The units that keep an estimate from rising for ever, and those that keep it from falling.
+    holds = [] if signs is None else [fit.units * (signs < 1), fit.units * (signs > -1)]
+    for held in holds:  # Where nothing varies, all that the limits would show is the half events.
+        scale = xp.where(bins.total(held) == 0, np.inf, scale)
 
-    (coefficients, *values), (free, *parts) = bins.split(start.parameters), steps
-    columns = Estimates(
-        coefficients + free.value[..., :width], free.loadings[..., :width, :], free.own_variance[..., :width]
-    )
-    terms, totals = [], []
+    columns, terms = steps[0].first(width), []
+    columns = columns._replace(value=start[0] + columns.value)
     for index, binning in enumerate(binnings):
-        step, total = _bin_means(parts[index], strata.collect(index + 1, weights), binning)
-        terms.append(step._replace(value=values[index] + step.value))
-        totals.append(total)
-        columns = columns.plus(terms[-1].first(), (np.arange(width) == 0).astype(y.dtype))
-    return FreeFit(columns, terms, totals, column_rank, scale, df, start.converged)
+        step, total = _bin_means(
+            steps[index + 1], _level_information(strata, index, hessian.weights), binning
+        )
+        is_open = [
+            bins.collect(index + 1, own)[..., :1] == 0 for own in holds if bins.penalties[index] is None
+        ]
+        terms.append(FreeTerm(step._replace(value=start[index + 1] + step.value), total, is_open))
+        columns = columns.plus(terms[-1].means.first(), (np.arange(width) == 0).astype(dtype))
+    factor = in_working_type(fit.design.whitening, fit.dtype)
+    columns = columns.combined(factor)
+    coefficients = columns.value * fit.unit[..., None] + fit.centre[..., None] * factor[:, 0]
+    return FreeFit(coefficients, columns.standard_error(), terms, column_rank, scale, df, solution.converged)
 
 
-def free_fit(fit: RegressionSummary, binnings: list[Binning], bins: DesignRows) -> FreeFit:
-    """The fit of the strata, given the rows with the terms merged into their `bins`."""
+def free_fit(fit: RegressionSummary) -> tuple[FreeFit, list[Binning]]:
+    """The fit of the strata, and how each term's levels were merged for it."""
+    can_profile = fit.likelihood.expand(fit.rows, fit.y, fit.units, xp.zeros_like(fit.y))[1].coupling is None
+    binnings = bin_terms(
+        fit, is_count=fit.likelihood.outward_signs(fit.y) is not None, can_profile=can_profile
+    )
     slopes = (slope_columns(fit, index, own) for index, own in enumerate(binnings))
-    strata = factor_rows(fit, [own.strata for own in binnings], *slopes)
-    dense = strata.size - max(strata.sizes, default=0)
-    entries = max(strata.subgroups, 1) * strata.size * dense
-    _require_room(fit, bins, dense, entries)
+    bins = _merged_rows(fit, [own.bins for own in binnings])
+    strata = _merged_rows(fit, [own.strata for own in binnings], *slopes)
+    factors = (index for index in range(len(binnings)) if can_profile and is_factor(strata, index))
+    profiled = max(factors, key=strata.sizes.__getitem__, default=None)
+
+    dense = strata.size - (0 if profiled is None else strata.sizes[profiled])
+    entries, limit = (
+        max(strata.subgroups, 1) * strata.size * dense,
+        max(_MAX_ENTRIES, _ENTRIES_PER_ROW * len(bins.columns)),
+    )
+    pooled = max(
+        (n for n, shape in zip(bins.sizes, fit.shapes, strict=True) if shape.order is not None), default=0
+    )
+    height, needed = max(dense, pooled), max(entries, fit.unit.size * pooled**2)
+    if height > _MAX_DENSE or needed > limit:
+        raise ValueError(
+            f"These intervals need matrices of {height:,} rows with {needed:,} entries in all, and the "
+            f"limits are {_MAX_DENSE:,} and {limit:,}. Merge levels, or split the batch."
+        )
 
     def in_turn(part: RegressionSummary) -> FreeFit:
         """Responses go one after another if their matrices together would be too large."""
-        batch = (part.units if part.family.has_free_scale else part.y).shape[:-1]
+        batch = (part.units if part.likelihood.is_quadratic else part.y).shape[:-1]
         if batch and math.prod(batch) * entries > _MAX_ENTRIES:
             return ops.map(in_turn, part)
-        return _fit(part, binnings, bins, strata)
+        return _fit(part, binnings, bins, strata, profiled)
 
-    return in_turn(fit)
+    return in_turn(fit), binnings

@@ -1,0 +1,63 @@
+"""A regression's residuals on the link scale, which are the rows' scores over their information."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ordjax._backend import Array
+from ordjax._estimators.regression.rows import combine
+from ordjax._estimators.regression.summary import RegressionSummary
+from ordjax._families import Hessian
+from ordjax._kernels.arithmetic import divide
+
+# Residuals that are mostly noise are averaged over this many parts of a term's range.
+_POOLS = 40
+
+
+def fisher_scoring(fit: RegressionSummary, y: Array, units: Array, eta: Array) -> tuple[Array, Hessian]:
+    """The rows' scores and their information, which is the expected one unless the rows are coupled."""
+    scores, hessian = fit.likelihood.expand(fit.rows, y, units, eta)
+    if hessian.coupling is None and not fit.likelihood.is_quadratic:
+        hessian = Hessian(units * fit.likelihood.information(fit.likelihood.link.inverse(eta)))
+    return scores, hessian
+
+
+class PartialResiduals(NamedTuple):
+    """A term's `effect` at each level, from the level `origin`, and the `values` of that plus residuals.
+
+    Attributes:
+        at: Each residual's level, with a fraction if it lies between two.
+        are_means: Whether the rows have so few events that only means of neighbours are worth showing.
+    """
+
+    effect: Array
+    has_data: Array
+    origin: Array | None
+    at: Array
+    values: Array
+    weights: Array
+    are_means: bool
+
+
+def partial_residuals(fit: RegressionSummary) -> Iterator[PartialResiduals]:
+    """For each term of one concrete fit, within a plain call. An origin is the first bounded level."""
+    rows, origins = fit.rows, None if fit.escape is None else fit.origins()
+    scores, (weights, _) = fisher_scoring(fit, fit.y, fit.units, fit.likelihood.link(fit.means()))
+    residuals = np.where(weights > 0, divide(scores, weights) * fit.unit, np.nan)
+    are_means = fit.likelihood.outward_signs(fit.y) is not None and bool(np.median(weights) < 1)
+    for index, (effect, counts) in enumerate(
+        zip(fit.estimates(origins).effects, fit.level_counts(), strict=True)
+    ):
+        basis, positions, size = rows.basis(index), fit.design.terms[index].positions, len(effect)
+        at, values = basis.codes, combine(effect, basis) + residuals
+        if basis.shares is not None and positions is not None:
+            at = np.asarray(np.interp(combine(positions.values, basis), positions.values, np.arange(size)))
+        at, values, sizes = (own[np.isfinite(values)] for own in (at, values, weights))
+        if are_means:
+            pool = np.unique(at * _POOLS // size, return_inverse=True)[1]
+            totals = np.bincount(pool, sizes)
+            at, values = (np.bincount(pool, sizes * own) / totals for own in (at, values))
+            at, sizes = at.round() if basis.shares is None else at, totals
+        origin = None if origins is None else origins[index]
+        yield PartialResiduals(effect, counts > 0, origin, at, values, sizes, are_means)
