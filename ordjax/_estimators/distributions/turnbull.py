@@ -15,10 +15,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax.interpreters import ad, mlir
 
-from ordjax._backend import Array, custom_jvp, on_host, ops, xp
+from ordjax._backend import Array, custom_jvp, ops, xp
 from ordjax._kernels import rowwise
 from ordjax._kernels.search import take
 from ordjax._kernels.segments import segment_sum
+from ordjax._kernels.shortcuts import is_known, twins
 from ordjax._projections.chain import project_chain
 from ordjax._solvers.recurrences import following, previous, ratio
 
@@ -117,7 +118,7 @@ def _bounded_step(ranges: _Ranges, masses: Any, curvatures: Any, slopes: Any) ->
     Masses that the step would make negative are held at zero. Once there are none, those that would gain
     are released, except in the last exchanges, so that the step ends within its bounds.
     """
-    if on_host() and 2 * np.count_nonzero(masses) < ranges.size:
+    if is_known(lambda: 2 * np.count_nonzero(masses) < ranges.size):
         # Many ranges hold the same masses, once those of zero are left out.
         support, before, step = (
             np.flatnonzero(masses),
@@ -240,12 +241,14 @@ _make_linear(_sums, _spread)
 _make_linear(_spread, _sums)
 
 
-@custom_jvp
-def _masses(weights: Array, starts: Array, ends: Array) -> Array:
-    if not on_host():
-        return _maximum(weights, starts, ends)
+def _over_distinct_ranges(weights: Array, starts: Array, ends: Array) -> Array:
     masses = _maximise(*_Ranges(starts, ends, int(ends.max())).distinct(weights))
     return xp.pad(masses, (0, len(weights) - len(masses)))
+
+
+@custom_jvp
+def _masses(weights: Array, starts: Array, ends: Array) -> Array:
+    return twins(_over_distinct_ranges, _maximum)(weights, starts, ends)
 
 
 @_masses.defjvp
