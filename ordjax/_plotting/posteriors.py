@@ -27,7 +27,7 @@ def _layout_comparison(comparison: Comparison, request: Request) -> Axes | np.nd
     return layout(summary_of(comparison).fit, request)
 
 
-def read_target(result: Any, target: Any) -> float:
+def read_target(result: object, target: float) -> float:
     """`target` as a number, for a result whose picture can show it."""
     if not isinstance(result, Posterior):
         raise ValueError(
