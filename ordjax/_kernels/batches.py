@@ -67,7 +67,7 @@ def where_needed(simulate: Callable[..., _Tree], needed: Array, key: Key, design
     key = as_key(key)
     implementation = jax.random.key_impl(key)
 
-    def of_row(seed: Array, design: Array) -> Any:
+    def of_row(seed: jax.Array, design: Array) -> Any:
         return simulate(jax.random.wrap_key_data(seed, impl=implementation), design)
 
     def step(last: Any, row: Any) -> tuple[Any, Any]:

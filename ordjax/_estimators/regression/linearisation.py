@@ -143,9 +143,13 @@ class RegressionLinearisation(Linearisation):
     @functools.cached_property
     def _expansion(self) -> tuple[Array, Hessian]:
         """The rows' scores, and their expected information."""
-        fit = self.fit
-        scores, hessian = fit.likelihood.expand(fit.rows, fit.y, fit.units, fit.predictors())
-        weights = row_information(fit) if hessian.coupling is None else hessian.weights
+        fit, eta = self.fit, self.fit.predictors()
+        scores, hessian = fit.likelihood.expand(fit.rows, fit.y, fit.units, eta)
+        weights = (
+            row_information(fit, fit.likelihood.link.inverse(eta))
+            if hessian.coupling is None
+            else hessian.weights
+        )
         return scores, hessian._replace(weights=weights + xp.zeros_like(scores))
 
     @functools.cached_property
@@ -193,7 +197,10 @@ class RegressionLinearisation(Linearisation):
         if not count:
             return LinearCone(metric=xp.zeros((0, 0), fit.unit.dtype), dimension=0)
         if fit.likelihood.has_fixed_information:  # It may be concrete, and so cost a traced call nothing.
-            weights, coupling = design.units if fit.own_units is None else fit.own_units, None
+            weights, coupling = (
+                design.units if fit.own_units is None else ops.stop_gradient(fit.own_units),
+                None,
+            )
         else:
             weights, coupling = self._expansion[1]
         if coupling is not None:

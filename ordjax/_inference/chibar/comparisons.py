@@ -78,7 +78,7 @@ def few_level_probs(order: Order, weights: Array) -> tuple[Array, Array]:
     )
     is_few = (edges <= count) & ((weights > 0).sum(axis=-1) <= slots)
     if is_plain:
-        count, weights = edges[is_few].max(initial=1), xp.where(is_few[..., None], weights, 0)
+        count, weights = int(edges[is_few].max(initial=1)), xp.where(is_few[..., None], weights, 0)
     of_rows = functools.partial(_binding, is_below, slots, count)
     if is_plain or size <= SMALL:
         binding = in_chunks(of_rows, [weights], axes=1, cost=slots * count**2)

@@ -16,7 +16,7 @@ from ordjax._backend import Array, on_host, ops, xp
 from ordjax._core.records import Record, static
 from ordjax._inference.simulation.draws import chunk_size, draw_count
 from ordjax._inference.simulation.sources import JaxSource, NumPySource, Source
-from ordjax._inputs.keys import as_generator
+from ordjax._inputs.keys import as_generator, as_key
 from ordjax._kernels.batches import Key, where_needed
 
 # After the first draws, a p-value above the second number is 14 standard errors from 5%.
@@ -95,7 +95,11 @@ def _on_host(
     problems: dict[bytes, list[int]] = {}
     for problem in np.flatnonzero(needed).tolist():
         problems.setdefault(designs[problem].tobytes(), []).append(problem)
-    results = np.ones(needed.size), np.zeros(needed.size, np.int32), np.zeros((needed.size, len(_TAILS)))
+    results: tuple[np.ndarray, ...] = (
+        np.ones(needed.size),
+        np.zeros(needed.size, np.int32),
+        np.zeros((needed.size, len(_TAILS))),
+    )
     for alike in problems.values():
         source = NumPySource(as_generator(key))
         found = _of_design(experiment, source, designs[alike[0]], xp.ravel(observed)[alike])
@@ -107,7 +111,7 @@ def _on_host(
 @functools.partial(jax.jit, static_argnums=0)
 def _in_trace(experiment: Experiment, designs: Array, observed: Array, needed: Array, key: Key) -> _Found:
     def of_problem(key: Key, both: Array) -> _Found:
-        pvalue, draws, quantiles = _of_design(experiment, JaxSource(key), both[1:], both[:1])
+        pvalue, draws, quantiles = _of_design(experiment, JaxSource(as_key(key)), both[1:], both[:1])
         return pvalue[0], draws[0], quantiles
 
     both = xp.concatenate([observed[..., None], designs], axis=-1)
