@@ -17,7 +17,7 @@ _POOLS = 40
 
 def fisher_scoring(fit: RegressionSummary, y: Array, units: Array, eta: Array) -> tuple[Array, Hessian]:
     """The rows' scores and their information, which is the expected one unless the rows are coupled."""
-    scores, hessian = fit.likelihood.expand(fit.rows, y, units, eta)
+    scores, hessian = fit.likelihood.expand(fit.design.rows, y, units, eta)
     if hessian.coupling is None and not fit.likelihood.is_quadratic:
         hessian = Hessian(units * fit.likelihood.information(fit.likelihood.link.inverse(eta)))
     return scores, hessian

@@ -182,9 +182,9 @@ def _starting_shift(
     It follows a jump inside a wide bin. But it also follows the noise of small counts, whose weights would
     then be too low, so for counts it must lower the deviance by more than 1 a row, which noise cannot.
     """
-    rows, likelihood = fit.rows, fit.likelihood
-    if likelihood.is_quadratic or not is_wide.any():
+    if fit.likelihood.is_quadratic or not is_wide.any():
         return xp.zeros_like(eta)
+    rows, likelihood = fit.rows, fit.likelihood
     solution = maximise(rows, y, units, fit.shapes, likelihood) if is_count else fit
     shaped = xp.where(units > 0, rows.linear(solution.parameters), 0)
     if is_count:
@@ -234,7 +234,9 @@ def _fit(
             (scores, hessian) if signs is None else fisher_scoring(fit, fit.y, fit.units, eta + shift)
         )
         change = strata.linear(xp.concatenate([step.value for step in steps], axis=-1)) - shift
-        squares = strata.total(divide(scores - own(change), xp.sqrt(own.weights)) ** 2)
+        squares = strata.total(
+            ((scores - own(change)) / xp.sqrt(xp.where(own.weights == 0, np.inf, own.weights))) ** 2
+        )
         scale = xp.where(is_estimated, xp.sqrt(squares / xp.maximum(df, 1)), 0)
     scale = scale if fit.dispersion is None else xp.maximum(scale, fit.dispersion**0.5 / fit.unit)
     # The units that keep an estimate from rising for ever, and those that keep it from falling.
@@ -261,7 +263,9 @@ def _fit(
 
 def free_fit(fit: RegressionSummary) -> tuple[FreeFit, list[Binning]]:
     """The fit of the strata, and how each term's levels were merged for it."""
-    can_profile = fit.likelihood.expand(fit.rows, fit.y, fit.units, xp.zeros_like(fit.y))[1].coupling is None
+    can_profile = (
+        fit.likelihood.expand(fit.design.rows, fit.y, fit.units, xp.zeros_like(fit.y))[1].coupling is None
+    )
     binnings = bin_terms(
         fit, is_count=fit.likelihood.outward_signs(fit.y) is not None, can_profile=can_profile
     )
