@@ -37,7 +37,7 @@ class SingleRows(NamedTuple):
         order = np.argsort(self.subgroup, kind="stable")
         own = np.split(order, np.cumsum(np.bincount(self.subgroup, minlength=self.subgroups))[:-1])
         columns = [np.reshape(x, (-1, len(order))) for x in self[:3]]
-        places = (divmod(member, self.subgroups) for member in np.ravel(self.member))
+        places = (divmod(member, self.subgroups) for member in np.asarray(self.member).ravel())
         return [tuple(x[response, own[subgroup]] for x in columns) for response, subgroup in places]
 
 

@@ -197,10 +197,8 @@ class RegressionLinearisation(Linearisation):
         if not count:
             return LinearCone(metric=xp.zeros((0, 0), fit.unit.dtype), dimension=0)
         if fit.likelihood.has_fixed_information:  # It may be concrete, and so cost a traced call nothing.
-            weights, coupling = (
-                design.units if fit.own_units is None else ops.stop_gradient(fit.own_units),
-                None,
-            )
+            shared = design.units if fit.own_units is None else None
+            weights, coupling = ops.stop_gradient(fit.units) if shared is None else shared, None
         else:
             weights, coupling = self._expansion[1]
         if coupling is not None:

@@ -32,7 +32,7 @@ def simulate_levels(order: Order, draws: int, key: Key, weights: Array) -> tuple
     def of_noise(noise: Array) -> tuple[Array, Array]:
         means = noise / xp.sqrt(xp.where(weights > 0, weights, 1))
         means = means - (weights * means).sum(axis=-1, keepdims=True) / weights.sum()
-        fitted = project_onto(order, means, weights)
+        fitted = project_onto(order, xp.asarray(means), xp.asarray(weights))
         # From the residual, so that it is exactly 1 for noise that obeys the order.
         share = 1 - (weights * (means - fitted) ** 2).sum(axis=-1) / (weights * means**2).sum(axis=-1)
         return count_levels(order, fitted, weights > 0), share

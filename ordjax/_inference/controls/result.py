@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from ordjax._backend import Array
 from ordjax._core.labels import Labels, plain_label
 from ordjax._core.records import static
 from ordjax._estimators.means import Dispersion, overdispersion_alerts
@@ -40,7 +41,7 @@ class ControlTest(Result):
     difference: jax.Array
 
     _has_data: jax.Array
-    _is_sparse: jax.Array
+    _is_sparse: Array
     _dispersion: Dispersion | None
     _labels: Labels = static()
     _control: int = static()

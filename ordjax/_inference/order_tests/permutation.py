@@ -75,6 +75,7 @@ def assess_by_permutation(result: MeansFit, key: Key) -> OrderTest:
             is_possible | ~fit.converged[..., None],
             'method="permutation" shares out whole counts, but a group\'s total is a fraction. Pass counts, '
             "with whole weights.",
+            axes=1,
             **{"fit.weights": fit.weights},
         )
         designs = design_of(fit.family, totals, units, xp.zeros_like(totals, np.int32))
@@ -93,7 +94,7 @@ def assess_by_permutation(result: MeansFit, key: Key) -> OrderTest:
     return OrderTest(
         **jax.tree.map(lambda value: spoil(value, bad, axes=0), shown),
         **described(summary),
-        level_probs=fit.means[..., :0],
+        level_probs=xp.zeros_like(fit.means[..., :0]),
         _distribution=Simulated(quantiles=quantiles * unit[..., None], draws=draws, kind=kind),
         _is_sparse=xp.zeros_like(bad),
         _name="Permutation test",

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from ordjax._estimators.regression import (
     RegressionFit,
     RegressionLinearisation,
     RegressionSummary,
-    ShapedTerm,
+    Term,
     nested_shapes,
     overdispersion,
     span,
@@ -70,11 +71,11 @@ def _kind(fit: RegressionSummary, method: str) -> str:
     return "chi-bar-square"
 
 
-def _hypotheses(fit: RegressionSummary, tested: list[int]) -> dict[str, str]:
+def _hypotheses(fit: RegressionSummary, tested: list[int]) -> dict[str, Any]:
     """The null and the shapes in words."""
     terms = [fit.design.terms[index] for index in tested]
 
-    def tightest(term: ShapedTerm) -> str:
+    def tightest(term: Term) -> str:
         if not term.shape.freedom:
             return f"no effect of {term.name}"
         return f"equality within each part of {term.name}" if term.shape.order else f"a line in {term.name}"

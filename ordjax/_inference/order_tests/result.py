@@ -31,7 +31,7 @@ class NullSummary(NamedTuple):
     """A test's statistic by name, and the function that gives its null probability of at least a value."""
 
     statistic_name: str
-    tail: Callable[[Array], np.ndarray]
+    tail: Callable[[Array], Array]
 
 
 class OrderTest(Result):
@@ -80,7 +80,7 @@ class OrderTest(Result):
         return NullSummary(self._distribution.kind, self._null_tail)
 
     @public
-    def _null_tail(self, values: Array) -> np.ndarray:
+    def _null_tail(self, values: Array) -> Array:
         """The null probability of a statistic of at least `values`, which broadcast to `(*batch, n)`."""
         values, both = xp.atleast_1d(xp.asarray(values, float)), (self._distribution, self._of_sparse_data)
         tails = (null.log_tail(values)[0] for null in in_working_type(both, float) if null is not None)

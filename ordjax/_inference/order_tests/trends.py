@@ -27,7 +27,7 @@ def _direction(summary: MeansSummary, method: str) -> int:
     return 1 if relation == "increasing" else -1
 
 
-def _sorted_by(key: Key, *columns: Array) -> list[Array]:
+def _sorted_by(key: Array, *columns: Array) -> list[Array]:
     order = xp.argsort(key, axis=-1, stable=True)
     return [xp.take_along_axis(column, order, axis=-1) for column in (key, *columns)]
 
