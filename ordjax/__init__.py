@@ -17,7 +17,7 @@ from ordjax._estimators.distributions import (
     monotone_hazard,
     ordered_cdfs,
 )
-from ordjax._estimators.means.mle import mle
+from ordjax._estimators.means import mle
 from ordjax._estimators.multivariate import cyclic_convergence_rate, multivariate_mle
 from ordjax._estimators.regression import regression
 from ordjax._inference.controls.control_test import control_test

@@ -1,4 +1,5 @@
 import ast
+import collections
 import subprocess
 import sys
 from pathlib import Path
@@ -48,6 +49,18 @@ def test_imports_point_down():
             if name[0] == "ordjax":
                 target = name[1] if name[1:] and name[1] in HEIGHT else "__init__"
                 assert HEIGHT[target] <= HEIGHT[part(module)], f"{module} imports {'.'.join(name)}"
+
+
+def test_upper_layers_import_only_the_face_of_an_estimator():
+    for module in (module for module in MODULES if part(module) != "_estimators"):
+        for name in (name for name in imports(module) if name[:2] == ["ordjax", "_estimators"]):
+            assert len(name) == 4, f"{module} imports {'.'.join(name)}"
+
+
+def test_folders_stay_small_and_the_back_end_closed():
+    assert max(collections.Counter(x.parent for x in MODULES if x.stem != "__init__").values()) <= 16
+    outside = ((PACKAGE / x).read_text(encoding="utf-8") for x in MODULES if part(x) != "_backend")
+    assert sum(text.count("on_host()") for text in outside) < 40
 
 
 def folder(module):

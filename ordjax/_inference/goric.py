@@ -17,7 +17,7 @@ from ordjax._inference.order_tests.correlated import correlated_deviance
 from ordjax._inference.order_tests.deviances import split_deviance
 from ordjax._inference.requirements import require_some, result_type
 from ordjax._inputs.arrays import is_traced
-from ordjax._inputs.checks import check_option, spoil
+from ordjax._inputs.checks import check_option, nan_if
 from ordjax._inputs.keys import as_key
 from ordjax._kernels.batches import Key
 from ordjax._results.base import Result, labelled_like, summary_of
@@ -128,10 +128,10 @@ def _of_means(result: MeansFit, key: Key, unrestricted: bool) -> _Model:
 def _of_regression(result: RegressionFit, key: Key, unrestricted: bool) -> _Model:
     fit = summary_of(result).for_computing()
     free = fit.unrestricted() if unrestricted or not fit.likelihood.has_fixed_information else fit
-    weights = mixing_weights(RegressionLinearisation(free, fit.shapes).cone(), key, fit.unit)
+    weights = mixing_weights(RegressionLinearisation(free, fit.shapes).cone(), key, fit.y_scale)
     least, extra = span(fit, fit.shapes), int(fit.dispersion is None)
     most, units = span(fit, freed(fit.shapes)) if unrestricted else least, fit.rows.total(fit.units)
-    mean = fit.centre + fit.unit * fit.rows.total(fit.units * fit.y) / units
+    mean = fit.centre + fit.y_scale * fit.rows.total(fit.units * fit.y) / units
     return _Model(
         name=fit.design.formula.partition("~")[2].strip() + ", without its shapes" * fit.is_unrestricted,
         loglik=fit.loglik(),
@@ -143,7 +143,7 @@ def _of_regression(result: RegressionFit, key: Key, unrestricted: bool) -> _Mode
         converged=fit.converged & free.converged,
         units=units + xp.zeros_like(mean),
         mean=mean,
-        spread=xp.abs(mean) + fit.unit * fit.family.has_free_scale,
+        spread=xp.abs(mean) + fit.y_scale * fit.family.has_free_scale,
     )
 
 
@@ -212,7 +212,7 @@ def goric(*fits: Any, unrestricted: bool = True, key: Any = None) -> Goric:
         )
         loglik, penalty = xp.append(loglik, free_loglik, axis=-1), xp.append(penalty, free_penalty, axis=-1)
         names.append("unrestricted")
-    loglik, penalty = spoil(loglik, bad), spoil(penalty, bad)
+    loglik, penalty = nan_if(loglik, bad), nan_if(penalty, bad)
     shown = {"loglik": loglik, "penalty": penalty, "value": 2 * (penalty - loglik)}
     shown = deliver({**shown, "weight": ops.softmax(loglik - penalty)}, result_type(fits[0]))
     return labelled_like(Goric(**shown, _draws=every.draws, _names=tuple(names)), fits[0])

@@ -1,6 +1,6 @@
 """Checks of options and of values.
 
-A bad concrete value raises. A bad traced value cannot, so its row is marked, and `spoil` makes that
+A bad concrete value raises. A bad traced value cannot, so its row is marked, and `nan_if` makes that
 row's result and gradient NaN.
 """
 
@@ -65,11 +65,11 @@ class Checks:
         self.traced = False
         self._axis = axis
 
-    def spoil_inputs(self, *arrays: Any) -> list[Any]:
+    def nan_if_bad(self, *arrays: Any) -> list[Any]:
         """The arrays with NaN in the bad rows, which passes to results and gradients. None stays None."""
         if not self.traced:
             return list(arrays)
-        return [None if array is None else spoil(array, self.bad) for array in arrays]
+        return [None if array is None else nan_if(array, self.bad) for array in arrays]
 
     def require(self, ok: Flags, message: str, /, *, axes: int = 1, **values: Any) -> None:
         """Require `ok` everywhere.
@@ -138,7 +138,7 @@ class Checks:
             )
 
 
-def spoil(value: Any, bad: Any, *, axes: int = 1) -> Array:
+def nan_if(value: Any, bad: Any, *, axes: int = 1) -> Array:
     """`value`, with NaN in the rows that are `bad`; a row is its last `axes` axes.
 
     It multiplies, because selecting NaN would leave those rows a gradient of zero.

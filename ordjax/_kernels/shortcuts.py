@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
-from ordjax._backend import Array, on_host, xp
+from ordjax._backend import Array, on_host, with_twin, xp
 from ordjax._core.types import Flags
 
 _Arguments = ParamSpec("_Arguments")
@@ -24,7 +24,7 @@ def twins(
     plain: Callable[_Arguments, _Result], traced: Callable[_Arguments, _Result]
 ) -> Callable[_Arguments, _Result]:
     """One operation from two algorithms: NumPy's for a plain call, and one that JAX can trace."""
-    return lambda *args, **kwargs: (plain if on_host() else traced)(*args, **kwargs)
+    return with_twin(plain)(traced)
 
 
 def _select_within(values: Array, low: Array, high: Array) -> Array:
@@ -37,3 +37,5 @@ upper_bound: Callable[[Array, int], int] = twins(
 )
 # `clip`, except that a value at a bound keeps the whole of its own derivative.
 clip_within = twins(lambda values, low, high: values.clip(low, high), _select_within)
+# An array for a result to keep. The user may go on to change a NumPy array of theirs.
+own_copy = twins(lambda array: array.copy(), lambda array: array)

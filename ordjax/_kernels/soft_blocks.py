@@ -12,7 +12,7 @@ from jax.interpreters import ad
 from ordjax._backend import Array, ops, xp
 from ordjax._kernels import native, rowwise
 from ordjax._kernels.block_mean import block_mean
-from ordjax._kernels.isotonic import isotonic
+from ordjax._kernels.chain.isotonic import isotonic
 from ordjax._kernels.segments import segment_sum, segment_take
 from ordjax._kernels.sort import argsort
 from ordjax._kernels.sums import sum_before

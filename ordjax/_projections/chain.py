@@ -12,7 +12,7 @@ from ordjax._inputs.arrays import as_bounds, as_weighted, broadcast_shape, check
 from ordjax._inputs.checks import Checks, check_integer, check_option
 from ordjax._kernels import native
 from ordjax._kernels.block_mean import block_mean
-from ordjax._kernels.isotonic import MAX_LENGTH, METHODS, isotonic
+from ordjax._kernels.chain.isotonic import MAX_LENGTH, METHODS, isotonic
 from ordjax._kernels.rowwise import align
 from ordjax._projections.rows import needs_checking, projection_type, varies
 
@@ -224,7 +224,7 @@ def pava(
 
     checks = Checks(axis=axis if moved else -1)
     check_chain_bounds(checks, lower, upper, increasing)
-    y, lower, upper = checks.spoil_inputs(y, lower, upper)
+    y, lower, upper = checks.nan_if_bad(y, lower, upper)
     fitted = project_chain(y, weights, lower, upper, increasing=bool(increasing), method=method)
 
     if needs_checking(fitted, y, weights):

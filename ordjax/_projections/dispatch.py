@@ -56,13 +56,13 @@ def check_bounds(checks: Checks, order: Order, size: int, lower: Array | None, u
 
 def project_onto(
     order: Order,
-    y: jax.Array,
-    weights: jax.Array | None = None,
-    lower: jax.Array | None = None,
-    upper: jax.Array | None = None,
+    y: Array,
+    weights: Array | None = None,
+    lower: Array | None = None,
+    upper: Array | None = None,
     *,
     family: Family = NORMAL,
-) -> jax.Array:
+) -> Array:
     """The weighted projection of checked arrays that broadcast. A row that fails is NaN.
 
     On a partial order it is the MLE in every family. The best peak of a unimodal fit does depend on the
@@ -81,7 +81,7 @@ def project_onto(
 
 
 @public
-def project(y: Any, weights: Any = None, *, order: Any, lower: Any = None, upper: Any = None) -> jax.Array:
+def project(y: Any, weights: Any = None, *, order: Any, lower: Any = None, upper: Any = None) -> Array:
     """The `fit` that minimises `sum(weights * (y - fit)**2)` among those that obey an order.
 
     It is exact to rounding, and differentiable in `y`, the weights and the bounds. Equal fitted values
@@ -122,7 +122,7 @@ def project(y: Any, weights: Any = None, *, order: Any, lower: Any = None, upper
 
     checks = Checks()
     check_bounds(checks, order, size, lower, upper)
-    fitted = project_onto(order, *checks.spoil_inputs(y, weights, lower, upper))
+    fitted = project_onto(order, *checks.nan_if_bad(y, weights, lower, upper))
 
     if needs_checking(fitted, y, weights):
         checks.weighted(y, weights)

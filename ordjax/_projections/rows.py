@@ -8,7 +8,7 @@ import numpy as np
 
 from ordjax._backend import Array, compiled, xp
 from ordjax._inputs.arrays import float_type, is_traced
-from ordjax._inputs.checks import spoil
+from ordjax._inputs.checks import nan_if
 from ordjax._kernels.rowwise import align
 
 
@@ -31,9 +31,9 @@ def clean_rows(
     if bounds:
         fine = fine & ((bounds[0] <= bounds[1]) & (bounds[0] < np.inf) & (bounds[1] > -np.inf))
     bad = ~(fine.all(axis=-1) & (weights > 0).any(axis=-1))
-    y = xp.where(bad[..., None] | (weights == 0), 0, spoil(y, bad))
+    y = xp.where(bad[..., None] | (weights == 0), 0, nan_if(y, bad))
     weights, *bounds = (
-        xp.where(bad[..., None], harmless, spoil(array, bad))
+        xp.where(bad[..., None], harmless, nan_if(array, bad))
         for array, harmless in zip((weights, *bounds), (1, -np.inf, np.inf), strict=False)
     )
     return y, weights, tuple(bounds), bad

@@ -8,7 +8,7 @@ import numpy as np
 
 from ordjax._backend import Array, compiled, on_xla, ops, xp
 from ordjax._families import NORMAL, Family
-from ordjax._inputs.checks import spoil
+from ordjax._inputs.checks import nan_if
 from ordjax._kernels import rowwise
 from ordjax._kernels.segments import power_of_two
 from ordjax._kernels.sums import sum_after
@@ -208,4 +208,4 @@ def project_unimodal(
     fitted = xp.where(rising, side(rising, True), side(~rising, False))
     if not by_entry:
         fitted = hold_within(fitted if nearest is None else pick(fitted, nearest), bounds, ties=True)
-    return spoil(fitted, bad)
+    return nan_if(fitted, bad)

@@ -12,7 +12,7 @@ from ordjax._core.records import static
 from ordjax._estimators.means import Dispersion, MeansFit, MeansSummary, overdispersion_alerts
 from ordjax._inference.misfit import CONTRADICTED, contradicts_order
 from ordjax._inputs.arrays import as_floats, is_traced
-from ordjax._inputs.checks import Checks, spoil, warn_unless_converged
+from ordjax._inputs.checks import Checks, nan_if, warn_unless_converged
 from ordjax._results.base import Result, convergence_alerts, labelled_like, summary_of
 from ordjax._results.tables import Table
 from ordjax.bayes._engines.quadrature import integrands
@@ -125,7 +125,7 @@ class Posterior(Result):
         checks.require(
             (levels >= 0) & (levels <= 1), "q is a probability. Give it between 0 and 1.", axes=0, q=levels
         )
-        found = marginal_quantiles(*self._marginals(), spoil(levels, checks.bad, axes=0))
+        found = marginal_quantiles(*self._marginals(), nan_if(levels, checks.bad, axes=0))
         return deliver(found, self.mean.dtype, "A quantile")
 
     @public

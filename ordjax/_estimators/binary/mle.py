@@ -32,7 +32,7 @@ from ordjax._estimators.options import (
     stopping_rule,
 )
 from ordjax._estimators.tabular import tabular
-from ordjax._inputs.checks import Checks, spoil, warn_unless_converged
+from ordjax._inputs.checks import Checks, nan_if, warn_unless_converged
 from ordjax._inputs.columns import Column
 from ordjax._inputs.slips import check_alignment
 from ordjax._kernels.arithmetic import times
@@ -226,9 +226,9 @@ def fit_binary(
     The problems that are marked `bad` are NaN.
     """
     dtype, size = patterns.dtype, patterns.shape[-1]
-    counts = spoil(counts, bad)
+    counts = nan_if(counts, bad)
     low, high = (
-        spoil(xp.zeros(size, dtype) + (end if bound is None else bound), bad)
+        nan_if(xp.zeros(size, dtype) + (end if bound is None else bound), bad)
         for bound, end in ((lower, 0), (upper, 1))
     )
     tolerance = xp.asarray(TOL[dtype.name] if tol is None else tol, dtype)
@@ -252,7 +252,7 @@ def _kept_data(patterns: Array, counts: Array, probs: Array, bad: Flags) -> dict
     return {
         # A copy, since the user may go on to change the array.
         "_patterns": xp.broadcast_to(xp.array(patterns), (*probs.shape, patterns.shape[-1])),
-        "_counts": xp.broadcast_to(spoil(counts, bad), probs.shape),
+        "_counts": xp.broadcast_to(nan_if(counts, bad), probs.shape),
     }
 
 

@@ -20,7 +20,7 @@ from ordjax._estimators.functions.reading import check_positions, check_shapes, 
 from ordjax._estimators.functions.samples import compiled_sparingly, fit_rows, sort_sample
 from ordjax._estimators.tabular import tabular
 from ordjax._inputs.arrays import as_weights
-from ordjax._inputs.checks import Checks, check_option, spoil
+from ordjax._inputs.checks import Checks, check_option, nan_if
 from ordjax._inputs.columns import column_name
 from ordjax._inputs.coordinates import Coordinates, as_coordinates
 from ordjax._inputs.slips import check_alignment
@@ -189,7 +189,7 @@ def _apply(function: ConditionalDistribution, points: Any, *, method: str) -> An
         def at(points: Any) -> Any:
             x, second = (jax.tree.leaves(part)[0] for part in points)
             bad = xp.isnan(row._knots.value[0]) | xp.isnan(x) | xp.isnan(second)
-            return jax.tree.map(lambda part: spoil(part + zero, bad, axes=0), getattr(row, method)(*points))
+            return jax.tree.map(lambda part: nan_if(part + zero, bad, axes=0), getattr(row, method)(*points))
 
         # Through this zero, a bad row's gradient is NaN even in data on which the answer is flat.
         data = () if on_host() else (row._knots.value, row._response._knots.value, row._weights)

@@ -16,7 +16,7 @@ from ordjax._estimators.functions.reading import check_positions, check_shapes, 
 from ordjax._estimators.functions.samples import accumulate, compiled_sparingly, fit_rows, sort_sample
 from ordjax._estimators.tabular import tabular
 from ordjax._inputs.arrays import as_floats, is_traced, namespace, read
-from ordjax._inputs.checks import Checks, check_option, spoil
+from ordjax._inputs.checks import Checks, check_option, nan_if
 from ordjax._inputs.columns import column_name
 from ordjax._inputs.coordinates import Coordinates, as_coordinates
 from ordjax._kernels.arithmetic import with_value
@@ -122,7 +122,7 @@ def _fit_row(
 @compiled_sparingly("side")
 def _fit(bad: Array, *data: Coordinates | Array | None, side: str) -> tuple[Coordinates, Array, Array]:
     knots, values, rises = fit_rows(functools.partial(_fit_row, side=side), bad, *data)
-    return knots.map(lambda part: spoil(part, ~rises)), spoil(values, ~rises), rises
+    return knots.map(lambda part: nan_if(part, ~rises)), nan_if(values, ~rises), rises
 
 
 def _read_bounds(checks: Checks, reference: Reference, points: Array, missing: Flags, side: str) -> Array:

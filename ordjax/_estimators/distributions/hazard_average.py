@@ -11,7 +11,7 @@ from ordjax._estimators.functions.samples import row_by_row, sort_sample
 from ordjax._estimators.tabular import tabular
 from ordjax._families import NORMAL
 from ordjax._inputs.arrays import is_traced, namespace
-from ordjax._inputs.checks import Checks, check_option, spoil, warn_unless_converged
+from ordjax._inputs.checks import Checks, check_option, nan_if, warn_unless_converged
 from ordjax._inputs.columns import column_name
 from ordjax._inputs.coordinates import Coordinates, Scale, as_coordinates
 from ordjax._inputs.slips import check_alignment
@@ -48,8 +48,8 @@ def _fit(times: Coordinates, survivors: Array, trials: Array, *, increasing: boo
     hazards = xp.where(is_infinite, np.inf, with_value(finite, ops.cummax(ops.stop_gradient(finite))))
     return {
         "converged": converged & ~bad,
-        "_knots": times.map(lambda part: spoil(part, bad)),
-        "_hazards": spoil(hazards, bad),
+        "_knots": times.map(lambda part: nan_if(part, bad)),
+        "_hazards": nan_if(hazards, bad),
         "_survivors": survivors,
         "_trials": trials,
     }

@@ -84,10 +84,10 @@ def _central_path(counts: _Counts, widths: Array) -> tuple[Array, Array, Array]:
     logs = xp.cumsum(widths) / 2
     logs = logs + (xp.log(overall) - logs.mean())
     slope, curvature, _ = counts.derivatives(logs)
-    force = sum_from(slope) / curvature.mean()
+    costate = sum_from(slope) / curvature.mean()
     counts = _Counts(*(count / curvature.mean() for count in counts))
     # Row 0 belongs to the lower bounds and row 1 to the upper ones. Slacks are fractions of the width.
-    multipliers = xp.maximum(xp.stack([force, -force]), 0) + xp.abs(force).mean() + 1
+    multipliers = xp.maximum(xp.stack([costate, -costate]), 0) + xp.abs(costate).mean() + 1
 
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
         count, length, logs, slacks, multipliers = state
@@ -95,11 +95,11 @@ def _central_path(counts: _Counts, widths: Array) -> tuple[Array, Array, Array]:
         give, centre = 1 / (multipliers / slacks).sum(axis=0), target[0] - target[1]
         slope, curvature, _ = counts.derivatives(logs)
         # Nothing holds the first entry, which a very soft spring stands for.
-        compliance = xp.where(is_first, 1 / (eps * curvature.sum()), widths * give)
-        change, force = solve_recurrences(
-            xp.ones_like(logs), compliance, curvature, widths * give * centre, slope
+        inverse_curvature = xp.where(is_first, 1 / (eps * curvature.sum()), widths * give)
+        change, costate = solve_recurrences(
+            xp.ones_like(logs), inverse_curvature, curvature, widths * give * centre, slope
         )
-        opening = xp.where(is_first, 0, give * (centre - force))
+        opening = xp.where(is_first, 0, give * (centre - costate))
         dslacks = xp.stack([opening, -opening])
         dmultipliers = target - multipliers * (1 + dslacks / slacks)
         shrinks = xp.maximum(-dslacks / slacks, -dmultipliers / multipliers).max()
@@ -153,11 +153,11 @@ def decreasing_average(widths: Array, survivors: Array, failures: Array) -> tupl
         is_fitted = xp.abs(change).max() ** 2 <= tolerance / 8
 
         slope, _, size = fixed.derivatives(logs)
-        force, force_size = map(previous, balanced_tail(slope, size))
-        strain = xp.where(flat, -force, force) - tolerance * force_size
-        strain = xp.where(is_fitted & (flat | steep) & ~is_forced, strain, 0)
+        costate, costate_size = map(previous, balanced_tail(slope, size))
+        violation = xp.where(flat, -costate, costate) - tolerance * costate_size
+        violation = xp.where(is_fitted & (flat | steep) & ~is_forced, violation, 0)
         # Releasing many at once can cycle, so later rounds release only the worst.
-        releases = (strain > 0) & ((count < 12) | (strain == strain.max()))
+        releases = (violation > 0) & ((count < 12) | (violation == violation.max()))
         rise, is_free = logs - previous(logs), is_later & ~flat & ~steep
         new_flat = xp.where(is_free, rise < -tolerance, flat & ~releases)
         new_steep = xp.where(is_free, rise > spans + tolerance, steep & ~releases)

@@ -19,7 +19,7 @@ from ordjax._estimators.functions.samples import (
 )
 from ordjax._estimators.tabular import tabular
 from ordjax._inputs.arrays import as_weights, is_traced, namespace
-from ordjax._inputs.checks import Checks, is_finite, spoil, warn_unless_converged
+from ordjax._inputs.checks import Checks, is_finite, nan_if, warn_unless_converged
 from ordjax._inputs.columns import Column, column_name
 from ordjax._inputs.coordinates import Coordinates, Scale, as_coordinates
 from ordjax._inputs.slips import check_alignment
@@ -105,7 +105,7 @@ def _fit_row(lower: Coordinates, upper: Coordinates, weights: Array) -> Fields:
 @compiled_sparingly(for_batches=False)
 def _fit(bad: Array, *data: Coordinates | Array) -> Fields:
     fields = fit_rows(_fit_row, bad, *data)
-    return {**fields, "_values": spoil(fields["_values"], bad)}
+    return {**fields, "_values": nan_if(fields["_values"], bad)}
 
 
 def _read_end(

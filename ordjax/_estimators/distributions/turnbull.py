@@ -79,10 +79,10 @@ def _solve(ranges: _Ranges, masses: Any, curvatures: Any, slopes: Any, tolerance
     latest = ops.cummax(xp.where(is_free, position + 1, 0))
     upcoming = following(ops.cummin(xp.where(is_free, position, ranges.size), reverse=True), ranges.size)
     diagonal = segment_sum(sum(ranges.at_edges(curvatures))[1:], latest, ranges.size + 1)[1:]  # type: ignore[index]
-    compliance, earlier = ratio(xp.ones_like(diagonal), diagonal), previous(latest)
+    inverse_diagonal, earlier = ratio(xp.ones_like(diagonal), diagonal), previous(latest)
 
     def precondition(slopes: Array) -> Array:
-        rises = compliance * (slopes - take(xp.append(slopes, 0), upcoming))
+        rises = inverse_diagonal * (slopes - take(xp.append(slopes, 0), upcoming))
         return xp.where(is_free, masses * slopes + rises - take(xp.append(0, rises), earlier), 0)
 
     def step(state: tuple[Any, ...]) -> tuple[Any, ...]:

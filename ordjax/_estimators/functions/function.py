@@ -21,7 +21,7 @@ from ordjax._estimators.functions.evaluation import in_pieces, over_batch
 from ordjax._estimators.functions.pairs import FunctionSummary, KnotFields
 from ordjax._estimators.functions.quantile_ties import from_float32
 from ordjax._inputs.arrays import as_floats, is_traced
-from ordjax._inputs.checks import Checks, spoil
+from ordjax._inputs.checks import Checks, nan_if
 from ordjax._inputs.coordinates import Coordinates, Scale, as_coordinates, exceeds_float32, round_to_float32
 from ordjax._inputs.objects import in_zone
 from ordjax._kernels.shortcuts import is_known
@@ -40,7 +40,7 @@ def _apply(function: "Function", points: Coordinates | Array, method: str) -> An
         return (
             answer
             if is_known(lambda: not bad.any())
-            else jax.tree.map(lambda x: spoil(x, bad, axes=0), answer)
+            else jax.tree.map(lambda x: nan_if(x, bad, axes=0), answer)
         )
 
     if (batch := function._batch_shape()) or method in function._IN_ONE_PASS:
@@ -187,7 +187,7 @@ class Function(Result):
         levels = as_floats(q, "q", jax.dtypes.canonicalize_dtype(self._dtype))
         is_probability = (levels >= 0) & (levels <= 1)
         if is_traced(levels):
-            return spoil(levels, ~is_probability, axes=0)
+            return nan_if(levels, ~is_probability, axes=0)
         Checks().require(is_probability, "q is a probability. Give it between 0 and 1.", q=levels)
         return from_float32(levels) if on_host() and getattr(q, "dtype", None) == np.float32 else levels
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ordjax._backend import Array, compiled, on_host, ops, xp
 from ordjax._core.types import Flags
-from ordjax._inputs.checks import spoil
+from ordjax._inputs.checks import nan_if
 from ordjax._inputs.coordinates import Coordinates
 from ordjax._kernels.arithmetic import with_value
 from ordjax._kernels.block_mean import block_mean
@@ -44,7 +44,7 @@ def compiled_sparingly(*static_argnames: str, for_batches: bool = True) -> Calla
 def fit_rows(function: Callable[..., Any], bad: Flags, *arguments: Any) -> Any:
     """`function` of each row of the arguments, which broadcast. A `bad` row goes in as NaN."""
     leaves, structure = jax.tree.flatten(arguments)
-    aligned = align(*(spoil(leaf, bad) for leaf in leaves))
+    aligned = align(*(nan_if(leaf, bad) for leaf in leaves))
     return over_rows(lambda *rows: function(*jax.tree.unflatten(structure, rows)), *aligned)
 
 

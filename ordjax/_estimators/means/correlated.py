@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from ordjax._backend import Array, compiled, on_host, ops, xp
+from ordjax._backend import Array, compiled, ops, with_twin, xp
 from ordjax._core.labels import Labels, plain_label, show_labels
 from ordjax._core.types import Fields
 from ordjax._estimators.means.observations import Observations
 from ordjax._estimators.multivariate.covariance import check_covariance, invert
 from ordjax._inputs.arrays import as_floats, broadcast_shape
-from ordjax._inputs.checks import Checks, is_finite, spoil
+from ordjax._inputs.checks import Checks, is_finite, nan_if
 from ordjax._inputs.groups import labels_along
 from ordjax._kernels.arithmetic import with_value
 from ordjax._solvers.active_set import nonnegative
@@ -30,10 +30,9 @@ def _times(matrices: Array, vectors: Array) -> Array:
     return (matrices * vectors[..., None, :]).sum(axis=-1)
 
 
+@with_twin(lambda matrices, vectors: xp.linalg.solve(matrices, vectors[..., None])[..., 0])
 def solve_definite(matrices: Array, vectors: Array) -> Array:
     """`matrices⁻¹ vectors` for positive definite matrices. A trace uses no library, so it runs anywhere."""
-    if on_host():
-        return xp.linalg.solve(matrices, vectors[..., None])[..., 0]
     inverse = invert(matrices[..., None, :, :]).precision[..., 0]
     rough = _times(inverse, vectors)
     return rough + _times(inverse, vectors - _times(matrices, rough))
@@ -173,7 +172,7 @@ def fit_correlated(
         y, covariance = y[..., entry], covariance[..., entry, :][..., entry]
     inverse, size = invert(covariance[..., None, :, :]), y.shape[-1]
     bad = bad | ~(inverse.symmetric & inverse.definite)[..., 0] | ~xp.isfinite(y).all(axis=-1)
-    y, covariance = spoil(y, bad), spoil((covariance + covariance.swapaxes(-1, -2)) / 2, bad, axes=2)
+    y, covariance = nan_if(y, bad), nan_if((covariance + covariance.swapaxes(-1, -2)) / 2, bad, axes=2)
     estimate, converged = project_correlated(y, covariance, order=order)
     constant = inverse.log_determinant[..., 0] + size * math.log(2 * math.pi)
     loglik = -(squared_distance(covariance, y - estimate) + constant) / 2

@@ -26,12 +26,12 @@ class Dispersion(Record):
 
 
 def pearson_variance(family: Family, moments: Moments, within_df: Array) -> Array:
-    """`Σ units (y - mean)² / variance(mean) / within_df`, times the square of `moments.unit` if the scale
+    """`Σ units (y - mean)² / variance(mean) / within_df`, times the square of `moments.factor` if the scale
     is free.
     """
     squares = moments.squares
     if not family.has_free_scale:
-        variance = family.variance(moments.means) * moments.unit * moments.unit
+        variance = family.variance(moments.means) * moments.factor * moments.factor
         squares = xp.where(variance > 0, squares / xp.where(variance > 0, variance, 1), 0)
     return squares.sum(axis=-1) / xp.maximum(within_df, 1).astype(squares.dtype)
 

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ordjax._backend import Array, compiled, deliver, on_host, ops, public, xp
+from ordjax._backend import Array, compiled, deliver, ops, public, xp
 from ordjax._core.labels import Labels
 from ordjax._core.types import ArrayInput, Fields, Flags, TableInput
 from ordjax._estimators.means.correlated import fit_correlated, read_covariance, refuse_beside_covariance
@@ -31,13 +31,14 @@ from ordjax._estimators.means.summary import MeansSummary
 from ordjax._estimators.tabular import tabular
 from ordjax._families import FAMILIES, Family, as_family
 from ordjax._inputs.arrays import as_bounds, broadcast_shape, check_sequence, float_type, is_traced
-from ordjax._inputs.checks import Checks, check_option, spoil, warn_unless_converged
+from ordjax._inputs.checks import Checks, check_option, nan_if, warn_unless_converged
 from ordjax._inputs.columns import Column, column_name
 from ordjax._inputs.groups import labels_along
 from ordjax._inputs.slips import check_alignment
 from ordjax._inputs.subgroups import Subgroups
 from ordjax._kernels.arithmetic import with_value
 from ordjax._kernels.rowwise import align
+from ordjax._kernels.shortcuts import own_copy
 from ordjax._projections.dispatch import check_bounds, project_onto
 from ordjax._projections.starshaped.fit import fit_starshaped
 from ordjax.orders._base import Order
@@ -100,17 +101,17 @@ def _fit(
 ) -> tuple[Fields, Array]:
     """The array fields of the summary, and the log-likelihood. `cell` is each row's subgroup and group."""
     family, cells = plan.family, plan.count * max(plan.subgroups, 1)
-    y, weights, size, sd = jax.tree.map(lambda x: spoil(x, bad), (y, weights, size, sd))
+    y, weights, size, sd = jax.tree.map(lambda x: nan_if(x, bad), (y, weights, size, sd))
     batch = [] if plan.subgroups else [xp.atleast_1d(bound)[..., :1] for bound in jax.tree.leaves(bounds)]
     y, *_ = align(y, *jax.tree.leaves((weights, size, sd)), *batch)
     rows, given_scale = to_rows(family, y, weights, size, cell)
     distinct = rows.tallied(cells) if family.is_discrete else rows
     moments = Moments(*map(plan.split, group_moments(distinct, cells, sd)))
     bad = xp.asarray(bad)[..., None] if plan.subgroups else bad
-    bounds = jax.tree.map(lambda x: spoil(x, bad), bounds)
+    bounds = jax.tree.map(lambda x: nan_if(x, bad), bounds)
     # Rounding must not take a mean out of its range.
     means = with_value(moments.means, xp.clip(moments.means, *family.support))
-    estimate, converged = maximise(family, plan.order, spoil(means, bad), moments.weights, *bounds)
+    estimate, converged = maximise(family, plan.order, nan_if(means, bad), moments.weights, *bounds)
 
     is_estimated, scale = family.has_free_scale and size is None, plan.split(given_scale)
     if family.has_free_scale:
@@ -127,7 +128,7 @@ def _fit(
     variance, dispersion, scale = pearson_variance(family, moments, within_df), None, scale[..., 0]
     if is_estimated or plan.is_quasi:
         scale = xp.where(within_df > 0, _root(variance), np.nan) / (
-            moments.unit[..., 0] if is_estimated else 1
+            moments.factor[..., 0] if is_estimated else 1
         )
     elif cell is not None and not family.has_free_scale:
         dispersion = Dispersion(estimate=ops.stop_gradient(variance / scale**2), df=within_df)
@@ -140,8 +141,8 @@ def _fit(
     )
     return {
         "estimate": estimate,
-        "means": spoil(xp.where(moments.weights > 0, means, np.nan), bad),
-        "weights": spoil(moments.weights, bad),
+        "means": nan_if(xp.where(moments.weights > 0, means, np.nan), bad),
+        "weights": nan_if(moments.weights, bad),
         "scale": scale + xp.zeros_like(estimate[..., 0]),
         "within_df": within_df,
         "dispersion": dispersion,
@@ -150,7 +151,7 @@ def _fit(
         "upper": upper,
         "converged": converged & ~bad,
         "observations": observations,
-    }, spoil(loglik, bad, axes=0)
+    }, nan_if(loglik, bad, axes=0)
 
 
 def _read_groups(
@@ -332,8 +333,7 @@ def mle(
     _check_support(checks, kind, lower, upper)
 
     arrays = y, weights, size, sd, cell, (lower, upper)
-    if on_host():  # The fit keeps them, and the user may go on to change theirs.
-        arrays = jax.tree.map(lambda x: x if x is cell else x.copy(), arrays)
+    arrays = jax.tree.map(lambda x: x if x is cell else own_copy(x), arrays)
     if covariance is None:
         fields, loglik = _fit(*arrays, checks.bad, plan=plan)
     else:

@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ordjax._backend import Array, on_host, xp
+from ordjax._backend import Array, xp
 from ordjax._families import Family
 from ordjax._kernels.segments import power_of_two, segment_sum, segment_take
+from ordjax._kernels.shortcuts import is_known
 
 # NumPy works on this many entries at a time, whose temporary arrays stay in the cache.
 _PIECE = 1 << 15
@@ -43,7 +44,7 @@ class Rows(NamedTuple):
     def total(self, function: Callable[["Rows"], Any], count: int) -> Any:
         """`function` of the rows, which must be a pytree of sums over them."""
         length = max(_PIECE * self.y.shape[-1] // max(self.y.size, 1), 16 * count)
-        if not on_host() or self.group is None or length >= self.y.shape[-1]:
+        if not is_known(lambda: self.group is not None and length < self.y.shape[-1]):
             return function(self)
 
         def of_piece(start: int) -> Any:
@@ -56,7 +57,9 @@ class Rows(NamedTuple):
     def tallied(self, count: int) -> "Rows":
         """Many rows of small counts as the few distinct ones, with how often each occurs."""
         y = self.y
-        if not on_host() or self.units is not None or self.group is None or y.ndim > 1 or len(y) < _PIECE:
+        if not is_known(
+            lambda: self.units is None and self.group is not None and y.ndim == 1 and len(y) >= _PIECE
+        ):
             return self
         width = int(y.max()) + 1
         if width * count > len(y) // 16:
@@ -76,15 +79,15 @@ class Moments(NamedTuple):
 
     Attributes:
         observations: How many are not missing.
-        squares: The weighted sum of squares about the mean, after the data were multiplied by `unit`.
-        unit: A power of two `(..., 1)`, which keeps squares within range.
+        squares: The weighted sum of squares about the mean, after the data were multiplied by `factor`.
+        factor: A power of two `(..., 1)`, which keeps squares within range.
     """
 
     means: Array
     weights: Array
     observations: Array
     squares: Array
-    unit: Array
+    factor: Array
 
 
 def group_moments(rows: Rows, count: int, sd: Array | None = None) -> Moments:
@@ -92,7 +95,7 @@ def group_moments(rows: Rows, count: int, sd: Array | None = None) -> Moments:
     moments = _of_rows(rows, count, rows.y if sd is None else xp.maximum(xp.abs(rows.y), sd))
     if sd is None:
         return moments
-    within = rows.by_group(xp.maximum(rows.units - 1, 0) * (sd * moments.unit) ** 2, count)
+    within = rows.by_group(xp.maximum(rows.units - 1, 0) * (sd * moments.factor) ** 2, count)
     return moments._replace(observations=moments.weights, squares=moments.squares + within)
 
 
@@ -100,15 +103,15 @@ def _of_rows(rows: Rows, count: int, sizes: Array) -> Moments:
     """The corrected two-pass method (Chan, Golub and LeVeque 1983), which no offset disturbs."""
     y, units = rows.y, rows.units
     largest = xp.maximum(sizes.max(axis=-1, keepdims=True), -sizes.min(axis=-1, keepdims=True))
-    unit = power_of_two(xp.where(largest > 0, largest, xp.ones_like(largest)))
+    factor = power_of_two(xp.where(largest > 0, largest, xp.ones_like(largest)))
     if rows.group is None:
         weights = xp.ones_like(y) if units is None else units
-        return Moments(y, weights, (weights > 0).astype(y.dtype), xp.zeros_like(y), unit)
+        return Moments(y, weights, (weights > 0).astype(y.dtype), xp.zeros_like(y), factor)
 
     def first_pass(rows: Rows) -> tuple[Array, ...]:
         # Ones for a whole batch would be a constant, which XLA takes long to fold.
         seen = xp.ones(rows.y.shape[-1], y.dtype) if rows.units is None else (rows.units > 0).astype(y.dtype)
-        sums = rows.by_group(rows.weighted(rows.y * unit), count)
+        sums = rows.by_group(rows.weighted(rows.y * factor), count)
         observations = rows.by_group(seen, count) + xp.zeros_like(sums)
         return observations, observations if rows.units is None else rows.by_group(rows.units, count), sums
 
@@ -117,7 +120,7 @@ def _of_rows(rows: Rows, count: int, sizes: Array) -> Moments:
     rough = sums / divisor
 
     def second_pass(rows: Rows) -> tuple[Array, Array]:
-        residuals = rows.y * unit - rows.at_rows(rough)
+        residuals = rows.y * factor - rows.at_rows(rough)
         weighted = rows.weighted(residuals)
         return rows.by_group(weighted, count), rows.by_group(weighted * residuals, count)
 
@@ -125,8 +128,8 @@ def _of_rows(rows: Rows, count: int, sizes: Array) -> Moments:
     # A correction that is only the rounding of the residuals would part means that are equal.
     shift = excess / divisor
     is_noise = xp.abs(shift) <= 2 * xp.finfo(y.dtype).eps * xp.sqrt(xp.abs(squares) / divisor)
-    means = xp.where(is_noise, rough, rough + shift) / unit
-    return Moments(means, weights, observations, xp.maximum(squares - excess * shift, 0), unit)
+    means = xp.where(is_noise, rough, rough + shift) / factor
+    return Moments(means, weights, observations, xp.maximum(squares - excess * shift, 0), factor)
 
 
 def log_densities(family: Family, rows: Rows, estimate: Array, scale: Array) -> Array:
@@ -152,13 +155,15 @@ def normal_log_likelihood(moments: Moments, estimate: Array, scale: Array | None
 
     A `scale` `(..., 1)` that is None is maximised over.
     """
-    unit, observations = moments.unit, moments.observations.sum(axis=-1)
-    errors = xp.where(moments.weights > 0, moments.means - estimate, 0) * unit
+    factor, observations = moments.factor, moments.observations.sum(axis=-1)
+    errors = xp.where(moments.weights > 0, moments.means - estimate, 0) * factor
     squares = (moments.squares + moments.weights * errors**2).sum(axis=-1)
     is_perfect = (squares == 0) & (scale is None)
     spread = (
-        xp.sqrt(xp.where(is_perfect, 1, squares) / observations) if scale is None else (scale * unit)[..., 0]
+        xp.sqrt(xp.where(is_perfect, 1, squares) / observations)
+        if scale is None
+        else (scale * factor)[..., 0]
     )
-    log_scale = xp.log(spread) - xp.log(unit[..., 0])
+    log_scale = xp.log(spread) - xp.log(factor[..., 0])
     loglik = -observations * (log_scale + math.log(2 * math.pi) / 2) - squares / spread / spread / 2
     return xp.where(is_perfect, np.inf, loglik)

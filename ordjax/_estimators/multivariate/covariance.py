@@ -10,7 +10,7 @@ from ordjax._backend import Array, compiled, custom_jvp, deliver, ops, public, r
 from ordjax._core.types import ArrayInput
 from ordjax._estimators.options import axis_of
 from ordjax._inputs.arrays import as_floats, float_type, is_traced
-from ordjax._inputs.checks import spoil
+from ordjax._inputs.checks import nan_if
 from ordjax._inputs.slips import check_alignment
 
 # As a correlation. It lets through a matrix that was computed in float32.
@@ -178,7 +178,7 @@ def _rate(covariance: Array) -> Array:
     slopes = inverse.precision / xp.where(own > 0, own, 1) * (1 - xp.eye(size, dtype=own.dtype))[..., None]
     square = (size - 1) * (slopes**2).sum(axis=-2).max(axis=(-2, -1))
     rate = xp.where(square > 0, xp.sqrt(xp.where(square > 0, square, 1)), square)
-    return spoil(rate, ~(inverse.symmetric & inverse.definite).all(axis=-1), axes=0)
+    return nan_if(rate, ~(inverse.symmetric & inverse.definite).all(axis=-1), axes=0)
 
 
 @public

@@ -34,7 +34,7 @@ from ordjax._estimators.options import (
 )
 from ordjax._estimators.tabular import tabular
 from ordjax._inputs.arrays import as_masked, float_type, is_traced, namespace
-from ordjax._inputs.checks import Checks, check_option, is_finite, spoil, warn_unless_converged
+from ordjax._inputs.checks import Checks, check_option, is_finite, nan_if, warn_unless_converged
 from ordjax._inputs.columns import Column
 from ordjax._inputs.slips import check_alignment, check_text_order
 from ordjax._kernels.rowwise import pad_rows
@@ -68,7 +68,7 @@ def _maximise(
         inverse = invert(covariance)
         y = xp.where(inverse.observed, y, 0)
         good = (inverse.symmetric & inverse.definite).all() & xp.isfinite(y).all()
-        y = spoil(y, ~(good & inverse.observed.any(axis=1).all()), axes=2)
+        y = nan_if(y, ~(good & inverse.observed.any(axis=1).all()), axes=2)
         estimate, *status = solve(order, method, y, inverse.precision, *stopping)
         return estimate, _loglik(y, inverse, estimate)[0], *status
 

@@ -7,7 +7,6 @@ from ordjax._estimators.regression.fit import (
     RegressionFit,
     by_name,
     effect_scale,
-    level_names,
     overdispersion,
     parameter_labels,
 )
@@ -38,7 +37,6 @@ __all__ = [
     "free_fit",
     "freed",
     "index_of",
-    "level_names",
     "maximise",
     "nested_shapes",
     "overdispersion",

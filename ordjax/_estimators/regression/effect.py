@@ -7,7 +7,7 @@ import numpy as np
 
 from ordjax._backend import Array, deliver, in_working_type, public, xp
 from ordjax._core.records import static
-from ordjax._core.types import ArrayInput
+from ordjax._core.types import ArrayInput, Fields
 from ordjax._estimators.regression.rows import combine
 from ordjax._estimators.regression.summary import unbounded
 from ordjax._estimators.regression.terms import Term
@@ -41,12 +41,18 @@ class Effect(Result):
 
     # These have a last axis of levels.
     _values: Array
-    _escape: Array | None
+    _recession: Array | None
     _counts: Array
     _term: Term = static()
     _description: str = static()
     _scale: str = static()
     _dtype: np.dtype = static()
+
+    @classmethod
+    def _upgrade(cls, version: int, fields: Fields) -> Fields:
+        if version == 2:
+            fields["_recession"] = fields.pop("_escape")
+        return super()._upgrade(version, fields)
 
     @property
     def labels(self) -> np.ndarray:
@@ -67,8 +73,8 @@ class Effect(Result):
             column = as_column(given if is_labelled(x) else given.ravel())
             shape = column.shape if is_labelled(x) else given.shape
             basis = term.basis(column)
-        basis, values, escape = in_working_type((basis, self._values, self._escape), self._dtype)
-        effect = unbounded(combine(values, basis), None if escape is None else combine(escape, basis))
+        basis, values, recession = in_working_type((basis, self._values, self._recession), self._dtype)
+        effect = unbounded(combine(values, basis), None if recession is None else combine(recession, basis))
         return deliver(effect.reshape(values.shape[:-1] + shape), self._dtype, "The effect")
 
     def _batch_shape(self) -> tuple[int, ...]:
@@ -76,9 +82,9 @@ class Effect(Result):
 
     @public
     def _summarise(self) -> EffectSummary:
-        values, escape, counts = in_working_type((self._values, self._escape, self._counts), float)
+        values, recession, counts = in_working_type((self._values, self._recession, self._counts), float)
         return EffectSummary(
-            self._term, np.asarray(unbounded(values, escape)), np.asarray(counts), self._scale
+            self._term, np.asarray(unbounded(values, recession)), np.asarray(counts), self._scale
         )
 
     def _table(self) -> Table:

@@ -13,7 +13,7 @@ from ordjax._estimators.regression.solvers.newton import maximise
 from ordjax._estimators.regression.summary import RegressionSummary
 from ordjax._estimators.tabular import batch_labels
 from ordjax._families import Family, Likelihood, as_family
-from ordjax._inputs.checks import Checks, spoil, warn_unless_converged
+from ordjax._inputs.checks import Checks, nan_if, warn_unless_converged
 from ordjax._kernels.segments import power_of_two
 from ordjax._results.base import labelled
 
@@ -101,16 +101,16 @@ def regression(
         checks = Checks()
         design, means, units, left_out, response, dtype = read_data(checks, formula, data, by, kind, given)
         rows, means, units = in_working_type((design.rows, means, units), dtype)
-        means = spoil(means, checks.bad)
+        means = nan_if(means, checks.bad)
         if design.units is None:
-            means, units = xp.broadcast_arrays(means, spoil(units, checks.bad))
-        means, centre, unit = _standardised(rows, likelihood, means, units)
+            means, units = xp.broadcast_arrays(means, nan_if(units, checks.bad))
+        means, centre, y_scale = _standardised(rows, likelihood, means, units)
         shapes = tuple(term.shape for term in design.terms)
         summary = RegressionSummary(
             y=means,
             own_units=units if design.units is None else None,
             centre=centre,
-            unit=unit,
+            y_scale=y_scale,
             **maximise(rows, means, units, shapes, likelihood)._asdict(),
             design=design,
             shapes=shapes,

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from ordjax._backend import Array, deliver, public, xp
-from ordjax._core.labels import Labels, tuples
+from ordjax._core.labels import Labels, label_texts, tuples
 from ordjax._core.types import TableInput
 from ordjax._estimators.means.dispersion import Dispersion, overdispersion_alerts
 from ordjax._estimators.regression.effect import UNBOUNDED, Effect
@@ -54,14 +54,6 @@ def by_name(names: Sequence[str], value_at: Callable[[int], _Value]) -> Mapping[
     """A dict, or for thousands of names a mapping that makes each JAX array only when it is asked for."""
     found = _OnDemand(names, value_at)
     return found if len(names) > MAX_COLUMNS else dict(found)
-
-
-def level_names(labels: np.ndarray) -> list[str]:
-    """Labels as distinct texts."""
-    if labels.dtype.kind == "M":
-        return [text.replace("T", " ") for text in np.datetime_as_string(labels, unit="auto")]
-    short = [f"{label:.6g}" for label in labels.tolist()] if labels.dtype.kind == "f" else []
-    return short if len(set(short)) == len(labels) else list(map(str, labels))
 
 
 def parameter_labels(names: Sequence[str], terms: Sequence[tuple[str, Sequence[str]]]) -> Labels:
@@ -149,7 +141,7 @@ class RegressionFit(Result):
         term, values = summary.design.terms[index], summary.estimates(are_finite=True).effects[index]
         effect = Effect(
             _values=values,
-            _escape=None if summary.escape is None else summary.anchored(summary.escape)[index + 1],
+            _recession=None if summary.recession is None else summary.anchored(summary.recession)[index + 1],
             _counts=xp.broadcast_to(summary.level_counts()[index], values.shape),
             _term=term,
             _description="free" if isinstance(summary.shapes[index], FreeShape) else term.description,
@@ -199,7 +191,7 @@ class RegressionFit(Result):
     def _table(self) -> Table:
         summary = self._summary.for_computing()
         design, (coefficients, effects) = summary.design, jax.device_get(summary.estimates())
-        levels = [(term.name, level_names(term.labels.values)) for term in design.shaped_terms]
+        levels = [(term.name, label_texts(term.labels.values)) for term in design.shaped_terms]
         labels, everything = (
             parameter_labels(design.coefficient_names, levels),
             np.ones_like(coefficients, bool),
@@ -208,7 +200,7 @@ class RegressionFit(Result):
             np.broadcast_to(x, own.shape) for x, own in zip(summary.level_counts(), effects, strict=True)
         ]
         # Measured from a first level that is unbounded, all others are infinite.
-        origins = [] if summary.escape is None else summary.origins()
+        origins = [] if summary.recession is None else summary.origins()
         rebased = jax.device_get(summary.estimates(origins)) if np.any([*map(np.any, origins)]) else None
         changes = [
             (np.diff(own, prepend=np.nan) != 0) & (own != np.roll(own, 1, -1))
@@ -221,7 +213,7 @@ class RegressionFit(Result):
         if summary.dispersion is None and np.all((df := summary.count() - summary.dimension()) > 0):
             variance = summary.pearson() / df
             if summary.likelihood.is_quadratic:
-                facts["residual sd"] = variance**0.5 * summary.unit
+                facts["residual sd"] = variance**0.5 * summary.y_scale
             else:
                 facts["dispersion"] = variance
         notes = [f"Effects are on {effect_scale(summary)}, from each term's first level."] * bool(levels)

@@ -134,7 +134,7 @@ def _rank_of(rows: DesignRows, shapes: tuple[Shape, ...], is_kept: np.ndarray) -
 
 def span(fit: RegressionSummary, shapes: tuple[Shape, ...]) -> Array:
     """The number of parameters that each problem's rows identify, when all constraints of `shapes` bind."""
-    rows, zeros = fit.design.rows, xp.zeros_like(fit.unit)
+    rows, zeros = fit.design.rows, xp.zeros_like(fit.y_scale)
     if fit.own_units is None and rows.subgroup is None:
         return zeros + _rank_of(rows, shapes, np.ones(len(rows.columns), bool))
     units: Any = fit.design.units if fit.own_units is None else fit.own_units

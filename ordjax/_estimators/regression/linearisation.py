@@ -176,7 +176,7 @@ class RegressionLinearisation(Linearisation):
 
     def scores(self, groups: Array, count: int, step: Array | None = None) -> Array:
         rows, (scores, hessian), moves = self.fit.rows, self._expansion, self._profile[1]
-        scores = scores * rows.spread(self.fit.unit)
+        scores = scores * rows.spread(self.fit.y_scale)
         if step is not None:
             scores = scores - hessian(rows.linear(apply(moves, step)))
         # One parameter at a time, so that no array has an entry for each row and parameter.
@@ -188,14 +188,14 @@ class RegressionLinearisation(Linearisation):
     def dispersion(self) -> tuple[Array, Array]:
         fit = self.fit
         if fit.dispersion is not None:
-            return xp.full_like(fit.unit, fit.dispersion), xp.full_like(fit.unit, np.inf)
+            return xp.full_like(fit.y_scale, fit.dispersion), xp.full_like(fit.y_scale, np.inf)
         df = fit.count() - span(fit, freed(self.shapes))
-        return xp.where(df > 0, fit.unrestricted().pearson() * fit.unit**2 / xp.maximum(df, 1), np.nan), df
+        return xp.where(df > 0, fit.unrestricted().pearson() * fit.y_scale**2 / xp.maximum(df, 1), np.nan), df
 
     def cone(self) -> Cone:
         fit, design, count = self.fit, self.fit.design, sum(shape.count for shape in self.shapes)
         if not count:
-            return LinearCone(metric=xp.zeros((0, 0), fit.unit.dtype), dimension=0)
+            return LinearCone(metric=xp.zeros((0, 0), fit.y_scale.dtype), dimension=0)
         if fit.likelihood.has_fixed_information:  # It may be concrete, and so cost a traced call nothing.
             shared = design.units if fit.own_units is None else None
             weights, coupling = ops.stop_gradient(fit.units) if shared is None else shared, None

@@ -76,7 +76,7 @@ def _means_and_units(
             weights = namespace(weights).where(is_gap, 0, weights)
         given = given | {"weights": weights}
     y, weights, size, _ = read_observations(checks, family, **given)
-    y = checks.spoil_inputs(y)[0]
+    y = checks.nan_if_bad(y)[0]
     units = np.ones(len(is_gap), y.dtype) * (1 if weights is None else weights)
     if size is not None:
         size = namespace(units, size).where(units > 0, size, 0)

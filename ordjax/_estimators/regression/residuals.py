@@ -42,9 +42,9 @@ class PartialResiduals(NamedTuple):
 
 def partial_residuals(fit: RegressionSummary) -> Iterator[PartialResiduals]:
     """For each term of one concrete fit, within a plain call. An origin is the first bounded level."""
-    rows, origins = fit.rows, None if fit.escape is None else fit.origins()
+    rows, origins = fit.rows, None if fit.recession is None else fit.origins()
     scores, (weights, _) = fisher_scoring(fit, fit.y, fit.units, fit.likelihood.link(fit.means()))
-    residuals = np.where(weights > 0, divide(scores, weights) * fit.unit, np.nan)
+    residuals = np.where(weights > 0, divide(scores, weights) * fit.y_scale, np.nan)
     are_means = fit.likelihood.outward_signs(fit.y) is not None and bool(np.median(weights) < 1)
     for index, (effect, counts) in enumerate(
         zip(fit.estimates(origins).effects, fit.level_counts(), strict=True)

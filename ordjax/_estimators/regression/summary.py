@@ -14,7 +14,7 @@ from ordjax._estimators.regression.shapes import FreeShape, Shape
 from ordjax._estimators.regression.solvers.newton import maximise
 from ordjax._estimators.regression.solvers.separation import unbounded
 from ordjax._families import Family, Likelihood, as_family
-from ordjax._inputs.checks import spoil
+from ordjax._inputs.checks import nan_if
 from ordjax._kernels.arithmetic import apply, divide, times
 from ordjax._kernels.segments import segment_take
 
@@ -37,10 +37,10 @@ class RegressionSummary(Record):
     The methods need `for_computing` first. With subgroups, arrays of rows lack the batch's last axis.
 
     Attributes:
-        y: Each row's mean for one unit `(..., n)`, less `centre` and over `unit`, which are `(...)`. Only
+        y: Each row's mean for one unit `(..., n)`, less `centre` and over `y_scale`, which are `(...)`. Only
             normal data are moved and scaled, and everything but `estimates` and `predict` is on their scale.
         own_units: Each row's units `(..., n)`, or None if the design holds them.
-        parameters: Those of `design.rows`; `escape`, `slack` and `converged` are as in `newton.Solution`.
+        parameters: Those of `design.rows`; `recession`, `slack` and `converged` are as in `newton.Solution`.
         shapes: What each term obeys.
         dispersion: Its known value, or None if it is estimated.
     """
@@ -48,9 +48,9 @@ class RegressionSummary(Record):
     y: Array
     own_units: Array | None
     centre: Array
-    unit: Array
+    y_scale: Array
     parameters: Array
-    escape: Array | None
+    recession: Array | None
     slack: Array
     converged: Array
     likelihood: Likelihood
@@ -64,6 +64,7 @@ class RegressionSummary(Record):
     def _upgrade(cls, version: int, fields: Fields) -> Fields:
         if version == 2:
             fields["likelihood"] = as_family(fields.pop("family_name")).likelihood()
+            fields["y_scale"], fields["recession"] = fields.pop("unit"), fields.pop("escape")
         return super()._upgrade(version, fields)
 
     @property
@@ -161,12 +162,12 @@ class RegressionSummary(Record):
     def estimates(self, origins: list[Array] | None = None, *, are_finite: bool = False) -> Estimates:
         """In the data's units. Unless they `are_finite`, one that is unbounded is infinite."""
         factor, ranges = in_working_type((self.design.whitening, self.design.ranges), self.dtype)
-        free, *effects = (part * self.unit[..., None] for part in self.anchored(self.parameters, origins))
+        free, *effects = (part * self.y_scale[..., None] for part in self.anchored(self.parameters, origins))
         coefficients = apply(factor, free + self.centre[..., None] * (np.arange(len(ranges)) == 0))
-        if self.escape is not None and not are_finite:
-            free, *escapes = self.anchored(self.escape, origins)
+        if self.recession is not None and not are_finite:
+            free, *recessions = self.anchored(self.recession, origins)
             coefficients = unbounded(coefficients, apply(factor, free) * ranges)
-            effects = list(map(unbounded, effects, escapes))
+            effects = list(map(unbounded, effects, recessions))
         if not self.is_regular and not are_finite:
             coefficients = xp.where(self._aliased(factor), np.nan, coefficients)
             for index in range(len(self.design.shaped_terms), len(effects)):
@@ -179,7 +180,7 @@ class RegressionSummary(Record):
         """The linear predictors of the rows that are used. One that is unbounded is infinite."""
         rows = self.rows
         eta = unbounded(
-            rows.linear(self.parameters), None if self.escape is None else rows.linear(self.escape)
+            rows.linear(self.parameters), None if self.recession is None else rows.linear(self.recession)
         )
         return eta if self.own_units is None else xp.where(self.own_units == 0, 0, eta)
 
@@ -197,9 +198,9 @@ class RegressionSummary(Record):
                 return rows.linear(parameters)
             return rows.linear(xp.concatenate(self.anchored(parameters), axis=-1))
 
-        eta = unbounded(linear(self.parameters), None if self.escape is None else linear(self.escape))
+        eta = unbounded(linear(self.parameters), None if self.recession is None else linear(self.recession))
         if self.likelihood.is_quadratic:
-            eta = eta * rows.spread(self.unit) + rows.spread(self.centre)
+            eta = eta * rows.spread(self.y_scale) + rows.spread(self.centre)
         if at is None:
             return self.likelihood.link.inverse(eta)
         is_known = at.is_known
@@ -214,11 +215,11 @@ class RegressionSummary(Record):
 
     def count(self) -> Array:
         """The rows with data."""
-        return self.rows.total((self.units > 0).astype(self.y.dtype)) + xp.zeros_like(self.unit)
+        return self.rows.total((self.units > 0).astype(self.y.dtype)) + xp.zeros_like(self.y_scale)
 
     def dimension(self) -> Array:
         """That of the face on which the fit lies: its effective number of parameters."""
-        dimension = xp.full_like(self.unit, len(self.design.ranges))
+        dimension = xp.full_like(self.y_scale, len(self.design.ranges))
         terms = zip(
             self.shapes, self.design.rows.split(self.parameters)[1:], self.level_counts(), strict=True
         )
@@ -243,6 +244,6 @@ class RegressionSummary(Record):
         """With its constants, and maximised over an unknown variance or shape."""
         known: Array | float | None = self.dispersion
         if known is not None and self.likelihood.is_quadratic:
-            known = (known**0.5 / self.unit) ** 2
+            known = (known**0.5 / self.y_scale) ** 2
         loglik = self.likelihood.maximum(self.rows, self.y, self.units, self.means(), known)
-        return spoil(loglik - self.count() * xp.log(self.unit), xp.isnan(self.parameters[..., 0]), axes=0)
+        return nan_if(loglik - self.count() * xp.log(self.y_scale), xp.isnan(self.parameters[..., 0]), axes=0)

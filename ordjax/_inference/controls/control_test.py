@@ -18,7 +18,7 @@ from ordjax._inference.requirements import (
     refuse_covariance,
     require_replicates,
 )
-from ordjax._inputs.checks import Checks, check_option, spoil
+from ordjax._inputs.checks import Checks, check_option, nan_if
 from ordjax._inputs.kinds import label_like
 from ordjax._projections.chain import project_chain
 from ordjax._results.base import labelled_like, summary_of
@@ -100,7 +100,7 @@ def _compare(fit: MeansSummary, ranking: Array, bad: Array, *, sign: int, method
         "log_pvalue": log_pvalue,
         "difference": rises(fit.means) if fit.family.has_free_scale else difference,
     }
-    return {name: spoil(x, ~is_seen, axes=0)[..., xp.argsort(ranking[1:])] for name, x in fields.items()}
+    return {name: nan_if(x, ~is_seen, axes=0)[..., xp.argsort(ranking[1:])] for name, x in fields.items()}
 
 
 @functools.singledispatch

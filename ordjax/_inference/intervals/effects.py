@@ -32,7 +32,7 @@ from ordjax._estimators.regression import (
 from ordjax._inference.intervals.pools import error_shares, implied_bound
 from ordjax._inference.intervals.result import RegressionInterval, read_level, scope_note
 from ordjax._inference.requirements import require_some
-from ordjax._inputs.checks import Checks, spoil
+from ordjax._inputs.checks import Checks, nan_if
 from ordjax._kernels.arithmetic import divide
 from ordjax._results.base import summary_of
 from ordjax._solvers.log_f import log_quantile
@@ -163,7 +163,7 @@ def regression_intervals(
         _critical_values(fit, free.df, miss / claims if simultaneous else miss, most) * free.scale[..., None]
     )
 
-    (coefficients, effects), unit, error = fit.estimates(), fit.unit[..., None], free.standard_errors
+    (coefficients, effects), unit, error = fit.estimates(), fit.y_scale[..., None], free.standard_errors
     margin = xp.where(error < np.inf, error * critical[..., :1] * unit, np.inf)
     sides: tuple[list[Array], list[Array]] = (
         [xp.fmin(free.coefficients - margin, coefficients)],
@@ -175,12 +175,12 @@ def regression_intervals(
             if simultaneous and shape.order is not None:
                 limit = implied_bound(shape.order, limit, is_upper=sign > 0)
             side.append(limit * unit)
-    lower, upper = (spoil(fit.design.as_reported(side), bad) for side in sides)
+    lower, upper = (nan_if(fit.design.as_reported(side), bad) for side in sides)
     return RegressionInterval._of(
         result,
         (lower, upper, fit.design.as_reported([coefficients, *effects])),
         fit.dtype,
-        _level=xp.zeros_like(fit.unit) + (1 - 2 * miss),
+        _level=xp.zeros_like(fit.y_scale) + (1 - 2 * miss),
         _dispersion=overdispersion(fit),
         _names=fit.design.coefficient_names,
         _terms=fit.design.shaped_terms,

@@ -16,7 +16,7 @@ from ordjax._estimators.functions import Pairs, pairs_of
 from ordjax._inference.intervals.band import NOT_MONOTONE, ConfidenceBand
 from ordjax._inference.intervals.result import read_level
 from ordjax._inference.intervals.stretches import Cells, pointwise_limits, simultaneous_limits
-from ordjax._inputs.checks import Checks, spoil
+from ordjax._inputs.checks import Checks, nan_if
 from ordjax._kernels.segments import power_of_two, segment_sum, segment_take
 from ordjax._kernels.shortcuts import is_known_true
 from ordjax._results.base import labelled_like
@@ -111,8 +111,8 @@ def _band(
     lower = xp.clip(-xp.where(rises[..., None], backward, onward), floor[..., None], ceiling[..., None])
     upper = xp.clip(xp.where(rises[..., None], onward, backward), floor[..., None], ceiling[..., None])
     return {
-        "_lower": spoil(xp.minimum(lower, fitted), bad),
-        "_upper": spoil(xp.maximum(upper, fitted), bad),
+        "_lower": nan_if(xp.minimum(lower, fitted), bad),
+        "_upper": nan_if(xp.maximum(upper, fitted), bad),
         "_floor": floor,
         "_ceiling": ceiling,
         "_width": width,

@@ -19,7 +19,7 @@ from ordjax._inference.intervals.pools import (
 from ordjax._inference.intervals.result import Interval, read_level, scope_note
 from ordjax._inference.misfit import CONTRADICTED, contradicts_order
 from ordjax._inference.requirements import require_replicates
-from ordjax._inputs.checks import Checks, spoil
+from ordjax._inputs.checks import Checks, nan_if
 from ordjax._kernels.arithmetic import times
 from ordjax._kernels.shortcuts import is_known_true
 from ordjax._results.base import summary_of
@@ -33,7 +33,7 @@ _LEAST_MISS = 1e-30
 
 def _pools(fit: MeansSummary, weights: Array, miss: Array, bad: Array) -> tuple[Pools, Array]:
     """The requests `(sides, pools, ..., k)` for limits, and which pools add data to the one before."""
-    totals = weights * xp.where(weights > 0, spoil(fit.means, bad), 0)
+    totals = weights * xp.where(weights > 0, nan_if(fit.means, bad), 0)
     is_additive = bool(fit.order.side) and fit.family.is_additive
     total, units, is_new, which = pooled(fit.order, totals, weights, is_additive=is_additive)
 
@@ -119,7 +119,7 @@ def _limits(fit: MeansSummary, miss: Array, bad: Array, *, simultaneous: bool) -
     upper = xp.maximum(upper, xp.maximum(limits[0, -1], fit.estimate))
     floor = low if fit.lower is None else xp.maximum(implied_bound(order, fit.lower, is_upper=False), low)
     ceiling = high if fit.upper is None else xp.minimum(implied_bound(order, fit.upper, is_upper=True), high)
-    lower, upper = (spoil(xp.clip(end, floor, ceiling), bad) for end in (lower, upper))
+    lower, upper = (nan_if(xp.clip(end, floor, ceiling), bad) for end in (lower, upper))
     if not simultaneous:
         return lower, upper
     # If all limits hold, each also bounds the groups that the order compares with its own.

@@ -10,7 +10,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from ordjax._backend import Array, deliver, in_working_type, public, xp
-from ordjax._core.labels import Labels
+from ordjax._core.labels import Labels, label_texts
 from ordjax._core.records import static
 from ordjax._estimators.means import Dispersion, overdispersion_alerts
 from ordjax._estimators.regression import (
@@ -18,7 +18,6 @@ from ordjax._estimators.regression import (
     Term,
     by_name,
     index_of,
-    level_names,
     parameter_labels,
 )
 from ordjax._inference.misfit import CONTRADICTED
@@ -153,7 +152,7 @@ class RegressionInterval(Interval):
         return super()._summarise()._replace(terms=tuple(zip(self._terms, self._slices(), strict=True)))
 
     def _table(self) -> Table:
-        levels = [(term.name, level_names(term.labels.values)) for term in self._terms]
+        levels = [(term.name, label_texts(term.labels.values)) for term in self._terms]
         table, labels = super()._table(), parameter_labels(self._names, levels)
         anchor = f"Effects are on {self._quantity}, from each term's first level."
         problem = "An interval is NaN where the data were bad or too few, or a solver did not converge."

@@ -7,7 +7,7 @@ import numpy as np
 from ordjax._backend import Array, compiled, on_host, ops, xp
 from ordjax._core.records import Record, static
 from ordjax._inference.chibar.weights import Weights
-from ordjax._inputs.checks import spoil
+from ordjax._inputs.checks import nan_if
 from ordjax._solvers.log_f import SMALL_SHAPE, log_tail, log_tail_by_fraction
 
 # Below this many values, `log_tail` finishes before SciPy is imported.
@@ -89,7 +89,7 @@ class Mixture(Record):
         error = xp.where((draws > 0) & (values > 0) & is_possible, xp.sqrt(ops.stop_gradient(variance)), 0)
         bad = xp.isnan(values + probs.sum(axis=-1)) | ((values > 0) & xp.isnan(top))
         result = xp.where(values > 0, xp.minimum(top + xp.log(mean), 0), 0)
-        return spoil(result, bad, axes=0), spoil(error, bad, axes=0)
+        return nan_if(result, bad, axes=0), nan_if(error, bad, axes=0)
 
 
 @compiled(static_argnames=("null", "kind"))

@@ -16,7 +16,7 @@ from ordjax._inference.order_tests.permutation import allow_for_sparse_data
 from ordjax._inference.order_tests.question import Question
 from ordjax._inference.order_tests.result import OrderTest, assemble_test, described
 from ordjax._inference.requirements import is_sparse, refuse_bounds, require_replicates
-from ordjax._inputs.checks import Checks, spoil
+from ordjax._inputs.checks import Checks, nan_if
 from ordjax._results.base import summary_of
 
 
@@ -37,7 +37,7 @@ def _statistic(
     kind: str,
 ) -> tuple[Array, Array | None, Mixture, Array]:
     """The statistic, one minus it if it is a share, its null distribution, and whether data are sparse."""
-    fit = dataclasses.replace(fit, means=spoil(fit.means, bad)).in_own_units()
+    fit = dataclasses.replace(fit, means=nan_if(fit.means, bad)).in_own_units()
     explained, residual, common = split_deviance(fit, eps)
     observed = (fit.weights > 0).sum(axis=-1).astype(common.dtype)
     within_df, dispersion = fit.within_df.astype(common.dtype), fit.scale**2

@@ -21,7 +21,7 @@ from ordjax._inference.chibar.weights import MAX_PIVOTED, mixing_weights
 from ordjax._inference.nulls.mixtures import null_distribution
 from ordjax._inference.order_tests.question import Question
 from ordjax._inference.order_tests.result import OrderTest, assemble_test
-from ordjax._inputs.checks import spoil
+from ordjax._inputs.checks import nan_if
 from ordjax._results.base import summary_of
 from ordjax.orders._base import Order
 
@@ -94,7 +94,7 @@ def _statistic(
     """The statistic, and how many more dimensions the free model has than equal means."""
     precision = invert(covariance).precision
     is_observed = diagonal(precision) > 0
-    estimate = spoil(estimate, bad, axes=2)
+    estimate = nan_if(estimate, bad, axes=2)
     y = xp.where(is_observed, y, estimate)
     rounding = 4 * eps * xp.abs(y).max(axis=-1, keepdims=True)
     if null == "equal":

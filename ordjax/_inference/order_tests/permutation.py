@@ -13,7 +13,7 @@ from ordjax._inference.simulation.monte_carlo import Experiment, Simulated, simu
 from ordjax._inference.simulation.sources import Source
 from ordjax._inference.simulation.totals import Hypotheses, design_of, strata_of, table_of, table_statistics
 from ordjax._inputs.arrays import is_traced
-from ordjax._inputs.checks import Checks, spoil
+from ordjax._inputs.checks import Checks, nan_if
 from ordjax._kernels.batches import Key
 from ordjax._kernels.segments import segment_sum
 from ordjax._results.base import summary_of
@@ -92,7 +92,7 @@ def assess_by_permutation(result: MeansFit, key: Key) -> OrderTest:
         "simulation_error": error,
     }
     return OrderTest(
-        **jax.tree.map(lambda value: spoil(value, bad, axes=0), shown),
+        **jax.tree.map(lambda value: nan_if(value, bad, axes=0), shown),
         **described(summary),
         level_probs=xp.zeros_like(fit.means[..., :0]),
         _distribution=Simulated(quantiles=quantiles * unit[..., None], draws=draws, kind=kind),

@@ -101,7 +101,7 @@ def assess_regression(result: RegressionFit, question: Question) -> OrderTest:
     shaped = fit.refit(shapes)
     unrestricted = fit.refit(free) if needs_free else shaped
     smaller, larger = (fit.refit(binding), shaped) if null == "equal" else (shaped, unrestricted)
-    weights = mixing_weights(RegressionLinearisation(smaller, shapes).cone(), key, fit.unit)
+    weights = mixing_weights(RegressionLinearisation(smaller, shapes).cone(), key, fit.y_scale)
     is_possible = is_possible & require_some(
         ~(weights.probs[..., 0] > _CERTAIN) | ~fit.converged, _CONFOUNDED
     )
@@ -120,7 +120,7 @@ def assess_regression(result: RegressionFit, question: Question) -> OrderTest:
     elif kind == "F-bar":
         statistic = gain / xp.where(gain == 0, 1, unrestricted.pearson() / xp.maximum(count - most, 1))
     else:
-        statistic = gain * (fit.unit / fit.dispersion**0.5) ** 2  # type: ignore[operator]
+        statistic = gain * (fit.y_scale / fit.dispersion**0.5) ** 2  # type: ignore[operator]
     distribution = whole = null_distribution(weights, null, most - least, kind, count - most)
     if fit.is_regular:  # All responses share these, so the tails' constants are worked out once.
         shared = {

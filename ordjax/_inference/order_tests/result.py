@@ -13,7 +13,7 @@ from ordjax._estimators.means import Dispersion, MeansSummary, overdispersion_al
 from ordjax._inference.nulls.mixtures import Mixture
 from ordjax._inference.nulls.student import Student
 from ordjax._inference.simulation.monte_carlo import Simulated
-from ordjax._inputs.checks import spoil
+from ordjax._inputs.checks import nan_if
 from ordjax._results.base import Result
 from ordjax._results.tables import Table
 
@@ -137,7 +137,7 @@ def _pvalues(
     bad: Array,
     complement: Array | None,
 ) -> dict[str, Array]:
-    statistic = spoil(statistic, bad, axes=0)
+    statistic = nan_if(statistic, bad, axes=0)
     log_pvalue, error = distribution.log_tail(
         statistic[..., None], None if complement is None else complement[..., None]
     )
@@ -146,7 +146,7 @@ def _pvalues(
         "statistic": statistic,
         "pvalue": pvalue,
         "log_pvalue": log_pvalue[..., 0],
-        "level_probs": spoil(level_probs, bad),
+        "level_probs": nan_if(level_probs, bad),
         "simulation_error": ops.stop_gradient(pvalue * error[..., 0]),
     }
 

@@ -12,12 +12,13 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 import numpy as np
 
-from ordjax._backend import Array, on_host, ops, xp
+from ordjax._backend import Array, ops, xp
 from ordjax._core.records import Record, static
 from ordjax._inference.simulation.draws import chunk_size, draw_count
 from ordjax._inference.simulation.sources import JaxSource, NumPySource, Source
 from ordjax._inputs.keys import as_generator, as_key
 from ordjax._kernels.batches import Key, where_needed
+from ordjax._kernels.shortcuts import twins
 
 # After the first draws, a p-value above the second number is 14 standard errors from 5%.
 _FIRST_DRAWS, _LARGE_PVALUE = 1000, 0.25
@@ -127,7 +128,7 @@ def simulated_pvalues(
     A problem that is not `needed` gets 1, from no draws. `designs` is `(..., 3 n)` for a problem of `n`
     entries; in a plain call it may be a list with each problem's own.
     """
-    pvalue, draws, quantiles = (_on_host if on_host() else _in_trace)(
+    pvalue, draws, quantiles = twins(_on_host, _in_trace)(
         experiment, designs, observed, xp.asarray(needed), key
     )
     error = xp.sqrt(pvalue * (1 - pvalue) / xp.maximum(draws, 1).astype(pvalue.dtype))

@@ -7,7 +7,7 @@ import numpy as np
 
 from ordjax._backend import Array, compiled, deliver, ops, public, xp
 from ordjax._inputs.arrays import as_weighted, broadcast_shape, float_type, is_traced
-from ordjax._inputs.checks import Checks, is_finite, spoil
+from ordjax._inputs.checks import Checks, is_finite, nan_if
 from ordjax._inputs.coordinates import Coordinates, as_coordinates
 from ordjax._inputs.slips import check_alignment
 from ordjax._kernels.arithmetic import ratio
@@ -72,12 +72,12 @@ def _envelope(x: Coordinates, y: Array, weights: Array | None, bad: Array, sign:
     in_place = xp.zeros_like(x.value, np.int32) + xp.arange(y.shape[-1], dtype=np.int32)
     order = ops.cond(is_sorted.all(), lambda: in_place, lambda: argsort(*jax.tree.leaves(x), stable=False))
     observed = xp.ones_like(y, bool) if weights is None else weights > 0
-    y, observed, order, *parts = align(spoil(sign * y, bad), observed, order, *jax.tree.leaves(x))
+    y, observed, order, *parts = align(nan_if(sign * y, bad), observed, order, *jax.tree.leaves(x))
     fitted = over_rows(
         lambda y, observed, order, *parts: _minorant_of_row(Coordinates(*parts), y, observed, order),
-        *(y, observed, order, *(spoil(part, bad) for part in parts)),
+        *(y, observed, order, *(nan_if(part, bad) for part in parts)),
     )
-    return spoil(fitted if sign > 0 else 0 - fitted, bad)
+    return nan_if(fitted if sign > 0 else 0 - fitted, bad)
 
 
 def _fit(x: Any, y: Any, sign: int) -> jax.Array:

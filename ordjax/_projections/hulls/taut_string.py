@@ -7,7 +7,7 @@ import numpy as np
 
 from ordjax._backend import Array, compiled, deliver, on_host, ops, public, xp
 from ordjax._inputs.arrays import as_bounds, as_weights, broadcast_shape, float_type, namespace
-from ordjax._inputs.checks import Checks, is_finite, spoil
+from ordjax._inputs.checks import Checks, is_finite, nan_if
 from ordjax._inputs.coordinates import Coordinates
 from ordjax._inputs.slips import check_alignment, check_not_a_column
 from ordjax._kernels.rowwise import align, over_rows, pad_rows
@@ -48,11 +48,11 @@ def _slopes_of_row(bounds: dict[str, Array], weights: Array) -> Array:
 @compiled
 def _fit(bounds: dict[str, Array], weights: Array | None, bad: Array) -> Array:
     weights = xp.ones(1, next(iter(bounds.values())).dtype) if weights is None else weights
-    *arrays, weights = align(*(spoil(array, bad) for array in (*bounds.values(), weights)))
+    *arrays, weights = align(*(nan_if(array, bad) for array in (*bounds.values(), weights)))
     slopes = over_rows(
         lambda weights, *rows: _slopes_of_row(dict(zip(bounds, rows, strict=True)), weights), weights, *arrays
     )
-    return spoil(slopes, bad)
+    return nan_if(slopes, bad)
 
 
 def _fit_padded(bounds: dict[str, Array], weights: Array | None) -> Array:

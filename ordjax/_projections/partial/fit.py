@@ -6,7 +6,7 @@ from typing import Any
 from jax.custom_derivatives import SymbolicZero
 
 from ordjax._backend import Array, compiled, custom_jvp, xp
-from ordjax._inputs.checks import spoil
+from ordjax._inputs.checks import nan_if
 from ordjax._kernels.segments import power_of_two, segment_sum
 from ordjax._projections.partial.graph import (
     fill_missing,
@@ -91,4 +91,4 @@ def project_partial(
     fitted = _fit(order, y, weights, bounds if by_entry else ())
     if is_weighted:
         fitted = fill_missing(order, fitted, weights > 0)
-    return spoil(hold_within(fitted, bounds, ties=not by_entry), bad)
+    return nan_if(hold_within(fitted, bounds, ties=not by_entry), bad)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ordjax._backend import Array, ops, xp
-from ordjax._kernels.isotonic import isotonic
+from ordjax._kernels.chain.isotonic import isotonic
 from ordjax._projections.partial.columns import in_columns, positions
 from ordjax.orders._kinds import Tree, Umbrella
 

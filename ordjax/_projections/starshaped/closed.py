@@ -9,7 +9,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from ordjax._backend import Array, custom_jvp, ops, xp
 from ordjax._families import NORMAL, POISSON, Family
-from ordjax._inputs.checks import spoil
+from ordjax._inputs.checks import nan_if
 from ordjax._kernels import native
 from ordjax._kernels.segments import power_of_two, reduce_together
 from ordjax._projections.starshaped import forms
@@ -45,15 +45,15 @@ def on_clean_rows(
 
     # A bad row is fitted as a row of ones, between two products with NaN that reach every derivative.
     scale = power_of_two(largest) if family.follows_units else 1
-    y = xp.where(bad, 1, spoil(y, bad[..., 0]) * scale)
+    y = xp.where(bad, 1, nan_if(y, bad[..., 0]) * scale)
     if weights is not None:
-        weights = xp.where(bad, 1, spoil(weights, bad[..., 0]) * power_of_two(heaviest))
+        weights = xp.where(bad, 1, nan_if(weights, bad[..., 0]) * power_of_two(heaviest))
         y, weights = (xp.where(weights > 0, array, 0) for array in (y, weights))
 
     fitted, converged = fit(y, weights)
     if weights is not None:
         fitted = forms.fill_start(fitted, weights > 0)
-    return spoil(fitted / scale, bad[..., 0]), converged & ~bad[..., 0]
+    return nan_if(fitted / scale, bad[..., 0]), converged & ~bad[..., 0]
 
 
 def _by_formula(y: Array, weights: Array | None = None, *, form: str) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from ordjax._backend import Array, compiled, deliver, ops, public, xp
 from ordjax._families import FAMILIES, NORMAL, POISSON, Family
 from ordjax._inputs.arrays import as_weighted, broadcast_shape, check_sequence, is_traced
-from ordjax._inputs.checks import Checks, check_option, spoil
+from ordjax._inputs.checks import Checks, check_option, nan_if
 from ordjax._kernels.rowwise import align
 from ordjax._projections.rows import needs_checking, projection_type
 from ordjax._projections.starshaped.closed import closed_form, on_clean_rows
@@ -74,7 +74,7 @@ def project_starshaped(
     fitted, converged = fit_starshaped(y, weights, side=side, family=family, nonnegative=nonnegative)
     if not (nonnegative and side == "lower" and family == NORMAL):
         return fitted
-    return spoil(fitted, ~converged)
+    return nan_if(fitted, ~converged)
 
 
 def _check_values(y: Array, weights: Array | None, family: Family) -> None:

@@ -8,11 +8,11 @@ import numpyro
 import numpyro.distributions as dist
 
 from ordjax._backend import Array, route, xp
+from ordjax._core.labels import label_texts
 from ordjax._core.records import static
 from ordjax._estimators.regression import (
     RegressionFit,
     RegressionSummary,
-    level_names,
     maximise,
     parameter_labels,
 )
@@ -117,10 +117,10 @@ def _problem(result: RegressionFit) -> RegressionProblem:
         )
     fit = fit.with_factors_as_columns()
     design, rows, family = fit.design, fit.rows, fit.family
-    y, dispersion = fit.y * fit.unit + fit.centre, fit.dispersion
+    y, dispersion = fit.y * fit.y_scale + fit.centre, fit.dispersion
     if dispersion is None:
         residual_df = max(fit.count() - fit.dimension(), 1)
-        dispersion = max(fit.pearson() / residual_df, _LEAST_DISPERSION) * fit.unit**2
+        dispersion = max(fit.pearson() / residual_df, _LEAST_DISPERSION) * fit.y_scale**2
     places, shares, start = [np.zeros((0, len(y)), np.int32)], [np.zeros((0, len(y)))], rows.columns.shape[1]
     for codes, own, size in zip(rows.codes, rows.shares, rows.sizes, strict=True):
         shares.append(np.ones((1, len(y))) if own is None else np.vstack([1 - own.sum(axis=-1), own.T]))
@@ -129,7 +129,7 @@ def _problem(result: RegressionFit) -> RegressionProblem:
     peak = 0 * y if family.has_free_scale else family.log_kernel(y, y)
     estimates = fit.estimates(), fit.unrestricted().estimates()
     mle, unrestricted = (np.concatenate([one.coefficients, *one.effects]) for one in estimates)
-    levels = [(term.name, level_names(term.labels.values)) for term in design.terms]
+    levels = [(term.name, label_texts(term.labels.values)) for term in design.terms]
     return RegressionProblem(
         subject=fit.subject,
         dtype=fit.dtype,

@@ -60,7 +60,7 @@ class MonotonicEffect(VectorPrior):
             "concentration must be positive and finite. Use 1 for no preference.",
             concentration=concentration,
         )
-        (self.concentration,) = checks.spoil_inputs(concentration)
+        (self.concentration,) = checks.nan_if_bad(concentration)
         self._support = MonotonicEffectConstraint()
         *batch_shape, steps = concentration.shape
         super().__init__(tuple(batch_shape), (steps + 1,), validate_args=validate_args)

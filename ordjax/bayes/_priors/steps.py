@@ -13,7 +13,7 @@ from numpyro.distributions.batch_util import promote_batch_shape
 from ordjax._backend import Array, ops, route, xp
 from ordjax._core.storage import storable
 from ordjax._inputs.arrays import as_floats, float_type, namespace
-from ordjax._inputs.checks import Checks, check_integer, spoil
+from ordjax._inputs.checks import Checks, check_integer, nan_if
 from ordjax.bayes._priors import bases
 from ordjax.bayes._priors.vector_prior import VectorPrior, promote_stacked
 from ordjax.bayes._transforms.constraints import OrderedConstraint, as_prior_order
@@ -125,7 +125,7 @@ class Steps(VectorPrior):
             with route(rate):
                 checks, rate = Checks(), as_floats(rate, "rate", float_type(rate))
                 checks.require(rate >= 0, "rate cannot be negative. Zero makes all equal.", axes=0, rate=rate)
-                rate = spoil(rate, checks.bad, axes=0)
+                rate = nan_if(rate, checks.bad, axes=0)
             shape = jnp.broadcast_shapes(shape, rate.shape)
             rate = namespace(rate).broadcast_to(rate, shape)
         self.base, self.rate = base.expand(shape), rate

@@ -113,7 +113,7 @@ def _as_positive_weights(weights: Any) -> Array:
         "weights must be positive and finite, since running means define the prior. Drop an empty group.",
         weights=weights,
     )
-    return checks.spoil_inputs(weights)[0]
+    return checks.nan_if_bad(weights)[0]
 
 
 class StarshapedConstraint(VectorConstraint):

@@ -192,7 +192,7 @@ def _starting_shift(
             rows.total(units * fit.family.deviance(y, likelihood.link.inverse(x))) for x in (eta, shaped)
         )
         is_wide = is_wide & (before - after > fit.count())
-    return (shaped - eta) * rows.spread(is_wide * xp.ones_like(fit.unit))
+    return (shaped - eta) * rows.spread(is_wide * xp.ones_like(fit.y_scale))
 
 
 def _bin_means(strata: Normals, weights: Array, binning: Binning) -> tuple[Normals, Array]:
@@ -226,7 +226,7 @@ def _fit(
     scores, hessian = fisher_scoring(fit, y, units, eta + shift)
     steps, rank = _scoring_step(strata, profiled, hessian, scores + hessian(shift), start)
 
-    df, scale = fit.count() - rank.astype(dtype), xp.zeros_like(fit.unit)
+    df, scale = fit.count() - rank.astype(dtype), xp.zeros_like(fit.y_scale)
     # A jump inside a stratum is an error that a known dispersion leaves out, and the residuals show.
     is_estimated = np.any([own.has_wide_strata for own in binnings], axis=0) | (fit.dispersion is None)
     if is_estimated.any():  # From Pearson's residuals after the step, without the half events.
@@ -238,7 +238,7 @@ def _fit(
             ((scores - own(change)) / xp.sqrt(xp.where(own.weights == 0, np.inf, own.weights))) ** 2
         )
         scale = xp.where(is_estimated, xp.sqrt(squares / xp.maximum(df, 1)), 0)
-    scale = scale if fit.dispersion is None else xp.maximum(scale, fit.dispersion**0.5 / fit.unit)
+    scale = scale if fit.dispersion is None else xp.maximum(scale, fit.dispersion**0.5 / fit.y_scale)
     # The units that keep an estimate from rising for ever, and those that keep it from falling.
     holds = [] if signs is None else [fit.units * (signs < 1), fit.units * (signs > -1)]
     for held in holds:  # Where nothing varies, all that the limits would show is the half events.
@@ -257,7 +257,7 @@ def _fit(
         columns = columns.plus(terms[-1].means.first(), (np.arange(width) == 0).astype(dtype))
     factor = in_working_type(fit.design.whitening, fit.dtype)
     columns = columns.combined(factor)
-    coefficients = columns.value * fit.unit[..., None] + fit.centre[..., None] * factor[:, 0]
+    coefficients = columns.value * fit.y_scale[..., None] + fit.centre[..., None] * factor[:, 0]
     return FreeFit(coefficients, columns.standard_error(), terms, column_rank, scale, df, solution.converged)
 
 
@@ -283,7 +283,7 @@ def free_fit(fit: RegressionSummary) -> tuple[FreeFit, list[Binning]]:
     pooled = max(
         (n for n, shape in zip(bins.sizes, fit.shapes, strict=True) if shape.order is not None), default=0
     )
-    height, needed = max(dense, pooled), max(entries, fit.unit.size * pooled**2)
+    height, needed = max(dense, pooled), max(entries, fit.y_scale.size * pooled**2)
     if height > _MAX_DENSE or needed > limit:
         raise ValueError(
             f"These intervals need matrices of {height:,} rows with {needed:,} entries in all, and the "

@@ -12,37 +12,15 @@ import numpy as np
 
 from ordjax._backend import Array, ops, xp
 from ordjax._estimators.regression.rows import DesignRows
-from ordjax._estimators.regression.shapes import Shape, Smoother
+from ordjax._estimators.regression.shapes import Shape
 from ordjax._estimators.regression.solvers.dense import RIDGE
 from ordjax._families import Hessian
 from ordjax._kernels.arithmetic import apply, divide
+from ordjax._solvers.conjugate_gradients import conjugate_gradients
 
 _MAX_FACES, _MAX_HALVINGS, _MAX_ITERATIONS = 50, 30, 1000
-
-
-def _dot(a: Array, b: Array) -> Array:
-    return (a * b).sum(axis=-1, keepdims=True)
-
-
-def _conjugate_gradients(product: Smoother, precondition: Smoother, right: Array, floor: Any) -> Array:
-    """A solution to a third of the type's digits, or until the squared residual is down to `floor`."""
-    direction = precondition(right)
-    size = _dot(right, direction)
-    enough = xp.maximum(size * xp.finfo(right.dtype).eps ** (2 / 3), floor)
-
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        solution, residual, direction, size, count = state
-        image = product(direction)
-        curvature = _dot(direction, image)
-        length = xp.where((size > enough) & (curvature > 0), divide(size, curvature), 0)
-        residual = residual - length * image
-        smoothed = precondition(residual)
-        new_size = xp.where(length > 0, _dot(residual, smoothed), 0)
-        onwards = smoothed + divide(new_size, size) * direction
-        return solution + length * direction, residual, onwards, new_size, count + 1
-
-    start = (0 * direction, right + 0 * direction, direction, size, xp.int32(0))
-    return ops.while_loop(lambda s: (s[3] > enough).any() & (s[4] < _MAX_ITERATIONS), step, start)[0]
+# Conjugate gradients win a third of the type's digits, and Newton's next step refines that.
+_REDUCTION_POWER = 2 / 3
 
 
 class _Trial(NamedTuple):
@@ -99,7 +77,15 @@ class _Quadratic:
             parts = [
                 own * smooth(part) for own, smooth, part in zip(self.levels, smoothers, parts, strict=True)
             ]
-            return _conjugate_gradients(product, precondition, xp.concatenate([free, *parts], axis=-1), floor)
+            right = xp.concatenate([free, *parts], axis=-1)
+            return conjugate_gradients(
+                product,
+                precondition,
+                right,
+                reduction=self.eps**_REDUCTION_POWER,
+                floor=floor,
+                max_steps=_MAX_ITERATIONS,
+            )[0]
 
         return solve
 

@@ -25,7 +25,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ordjax._backend import Array, custom_jvp, on_host, ops, xp
+from ordjax._backend import Array, custom_jvp, ops, xp
 from ordjax._estimators.regression.rows import DesignRows
 from ordjax._estimators.regression.shapes import Shape
 from ordjax._estimators.regression.solvers.backfitting import BackfittingSolver
@@ -34,6 +34,7 @@ from ordjax._estimators.regression.solvers.separation import direction_of_recess
 from ordjax._estimators.regression.solvers.solver import Solver
 from ordjax._families import Hessian, Likelihood
 from ordjax._kernels.arithmetic import apply
+from ordjax._kernels.shortcuts import twins
 
 # A step during which no weight grows by more than the exponential of this raises the likelihood.
 _SAFE_GROWTH = 1.5
@@ -57,12 +58,12 @@ _KEPT_POWER = 1 / 3
 class Solution(NamedTuple):
     """The `parameters` `(..., size)`, each term's `slack` constraints `(..., terms)`, and `converged`.
 
-    `escape` is the direction of recession, in which the parameters would grow without bound. It is zero if
+    `recession` is the direction of recession, in which the parameters would grow without bound. It is zero if
     the likelihood has a maximum, and None if the family's always has.
     """
 
     parameters: Array
-    escape: Array | None
+    recession: Array | None
     slack: Array
     converged: Array
 
@@ -157,7 +158,7 @@ def _newton(
     start = _State(null_point, face, is_bad, xp.zeros_like(is_bad if signs is None else y, bool), xp.int32(0))
     end = ops.while_loop(lambda s: ~s.is_settled.all() & (s.steps < solver.max_steps), step, start)
 
-    escape, converged = None, end.is_settled & ~is_bad
+    recession, converged = None, end.is_settled & ~is_bad
     if signs is not None:
         fitted = end.point - null_point
         scales = xp.maximum(remoteness, xp.abs(solver.linear(fitted)) / extreme_eta)
@@ -167,10 +168,13 @@ def _newton(
         scores = _expand(rows, likelihood, y, units, solver.linear(end.point), remoteness)[0]
         is_separated = xp.isinf(unbounded(scores, solver.linear(direction)))
         bias = rows.total(xp.where(is_separated, xp.abs(scores) * remoteness, 0))
-        escape, converged = solver.parameters(direction), converged & is_decided & (bias <= eps**_KEPT_POWER)
+        recession, converged = (
+            solver.parameters(direction),
+            converged & is_decided & (bias <= eps**_KEPT_POWER),
+        )
     none = xp.zeros((*converged.shape, 0), np.int32)
     slack = xp.concatenate([none, *(count[..., None] for count in solver.slack(end.face))], axis=-1)
-    return Solution(solver.parameters(end.point), escape, slack, converged), end.face
+    return Solution(solver.parameters(end.point), recession, slack, converged), end.face
 
 
 _optimum = custom_jvp(_newton, nondiff_argnums=(0,))
@@ -222,15 +226,17 @@ def _maximise(
         free, *terms = rows.split(parameters)
         return xp.concatenate([apply(rows.recentring, free), *terms], axis=-1)
 
-    parameters, escape, eps = restored(found.parameters), found.escape, xp.finfo(y.dtype).eps
-    if escape is not None:
+    parameters, recession, eps = restored(found.parameters), found.recession, xp.finfo(y.dtype).eps
+    if recession is not None:
         # A slope that is zero but for rounding would still move a far-out row.
-        is_rounding = xp.abs(escape) < rounding_of(escape)[..., None]
-        escape = restored(xp.where(is_rounding & (np.arange(rows.size) < rows.columns.shape[1]), 0, escape))
+        is_rounding = xp.abs(recession) < rounding_of(recession)[..., None]
+        recession = restored(
+            xp.where(is_rounding & (np.arange(rows.size) < rows.columns.shape[1]), 0, recession)
+        )
     eta, offset = rows.recentred.linear(found.parameters), rows.expand(0, rows.split(parameters)[0])
     error = (xp.abs(rows.linear(parameters) - eta) + eps * xp.abs(offset)) / (1 + xp.abs(eta))
     is_kept = rows.largest(ops.stop_gradient(error) * (units > 0)) <= eps**_KEPT_POWER
-    return Solution(parameters, escape, found.slack, found.converged & is_kept)
+    return Solution(parameters, recession, found.slack, found.converged & is_kept)
 
 
 _compiled = jax.jit(_maximise, static_argnums=3)
@@ -243,4 +249,4 @@ def maximise(
 
     Normal data must be in units near their spread. A plain call never compiles: its steps are few.
     """
-    return (_maximise if on_host() else _compiled)(rows, y, units, shapes, likelihood)
+    return twins(_maximise, _compiled)(rows, y, units, shapes, likelihood)

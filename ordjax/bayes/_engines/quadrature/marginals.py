@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ordjax._backend import Array, compiled, ops, xp
-from ordjax._inputs.checks import spoil
+from ordjax._inputs.checks import nan_if
 from ordjax.bayes._engines.quadrature.bases import Conjugate
 from ordjax.bayes._engines.quadrature.cells import rises, tilted_cdf, tilted_moments, tilted_quantile
 from ordjax.bayes._engines.quadrature.grid import Axis
@@ -48,7 +48,7 @@ def marginal_cdfs(axis: Axis, nodes: Array, log_marginals: Array, masses: Array,
         share = tilted_cdf(rise, (position - left) / (right - left))
         inside = xp.minimum((below + mass * share) / totals[..., -1], 1)
         found = xp.where(is_inside[..., None], inside, (point >= axis.high)[..., None])
-        return spoil(found, xp.isnan(point) | xp.isnan(nodes[..., 0]))
+        return nan_if(found, xp.isnan(point) | xp.isnan(nodes[..., 0]))
 
     return ops.vmap(at)(points.ravel()).reshape(points.shape + masses.shape[:-1])
 
@@ -77,15 +77,15 @@ def marginals(integrand: Integrand, integral: Integral) -> dict[str, Any]:
     if steps is None or firsts is None:
         steps, firsts = xp.ones_like(mean[1:]), (xp.arange(len(mean)) == 0).astype(mean.dtype)
     return {
-        "step_probability": spoil(steps, bad),
-        "first_step_probability": spoil(firsts[:-1], bad),
-        "equal_probability": spoil(firsts[-1], bad, axes=0),
-        "mean": spoil(mean, bad),
-        "sd": spoil(sd, bad),
-        "log_evidence": spoil(integral.log_evidence, bad, axes=0),
+        "step_probability": nan_if(steps, bad),
+        "first_step_probability": nan_if(firsts[:-1], bad),
+        "equal_probability": nan_if(firsts[-1], bad, axes=0),
+        "mean": nan_if(mean, bad),
+        "sd": nan_if(sd, bad),
+        "log_evidence": nan_if(integral.log_evidence, bad, axes=0),
         "_base": integrand.base if isinstance(integrand.base, Conjugate) else None,
         "_axis": integrand.axis,
-        "_nodes": spoil(integral.grid.nodes, bad),
+        "_nodes": nan_if(integral.grid.nodes, bad),
         "_log_marginals": integral.log_marginals,
         "_masses": integral.masses,
     }

@@ -104,8 +104,8 @@ def additive_prior(fit: RegressionSummary, dispersion: Array) -> AdditivePrior:
     rows, terms, is_normal = fit.rows, fit.design.terms, fit.family.has_free_scale
     width, seen = rows.columns.shape[1], (fit.units > 0) / np.count_nonzero(fit.units)
     weights = fit.units * fit.likelihood.information(fit.means()) / dispersion
-    estimate = np.concatenate(fit.anchored(fit.parameters)) * fit.unit
-    unit = max(np.sqrt(seen @ fit.y**2) * fit.unit, np.sqrt(dispersion) / 100) if is_normal else 1.0
+    estimate = np.concatenate(fit.anchored(fit.parameters)) * fit.y_scale
+    unit = max(np.sqrt(seen @ fit.y**2) * fit.y_scale, np.sqrt(dispersion) / 100) if is_normal else 1.0
     shaped = [index for index, shape in enumerate(fit.shapes) if shape.count]
     steps, hinges, values, errors = [], [], rows.split(estimate), rows.split(rows.transpose(weights) ** -0.5)
     for index in shaped:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ordjax._kernels import minmax
+from ordjax._kernels.chain import minmax
 from ordjax._kernels.segments import reduce_together
 
 # After this many Newton steps, every other step bisects.

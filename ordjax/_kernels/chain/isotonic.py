@@ -11,7 +11,8 @@ import numpy as np
 from jax import lax
 
 from ordjax._backend import Array, on_xla, xp
-from ordjax._kernels import minmax, native, parallel, recursive, rowwise, stack
+from ordjax._kernels import native, rowwise
+from ordjax._kernels.chain import minmax, parallel, recursive, stack
 from ordjax._kernels.segments import power_of_two, reduce_together
 
 METHODS = ("auto", "native", "stack", "parallel", "recursive", "minmax")

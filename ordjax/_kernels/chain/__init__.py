@@ -1,0 +1,1 @@
+"""The methods of isotonic regression on a chain, behind one signature in `isotonic`."""
