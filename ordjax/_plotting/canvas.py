@@ -112,7 +112,8 @@ def scatter(
     area: Any = 6 + 20 * crowding
     if weights is not None and len(shown) and np.ptp(sizes := np.asarray(weights)[shown]):
         area = area * (0.35 + 1.65 * sizes / sizes.max())
-    style = {"color": colour, "alpha": 0.1 + 0.7 * crowding, "rasterized": len(shown) > _MAX_VECTOR_POINTS}
+    style: Any = {"color": colour, "alpha": 0.1 + 0.7 * crowding}
+    style["rasterized"] = len(shown) > _MAX_VECTOR_POINTS
     ax.scatter(
         np.asarray(x)[shown], np.asarray(y)[shown], area, label=label, linewidths=0, zorder=1.5, **style
     )
