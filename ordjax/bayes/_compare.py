@@ -28,7 +28,7 @@ def compare(
     fit: Result,
     *,
     prior: dist.Distribution | None = None,
-    method: str = "nuts",
+    method: str | None = None,
     key: jax.Array | None = None,
     num_warmup: int = 500,
     num_samples: int = 1000,
@@ -52,7 +52,7 @@ def compare(
         method: `"nuts"` samples the posterior. `"quadrature"` integrates a chain exactly under a `Steps` or
             `Ordered` prior, by default the `Steps` of `posterior`. `"projection"` projects draws from the
             unrestricted posterior, under a vague prior or the base of an `Ordered`; ties then have
-            positive probability.
+            positive probability. None suits the fit: it is NUTS for means and regressions.
         key: A random key; None means a fixed seed.
         num_warmup: The iterations that tune each chain of NUTS.
         num_samples: The draws kept from each chain.
@@ -71,7 +71,8 @@ def compare(
         >>> print(table.loc[40, ["mle", "mean"]].astype(float).round(1).to_dict())
         {'mle': 0.9, 'mean': 0.9}
     """
-    check_option("method", method, ("nuts", "quadrature", "projection"))
+    if method is not None:
+        check_option("method", method, ("nuts", "quadrature", "projection"))
     num_warmup = check_integer("num_warmup", num_warmup, minimum=0)
     num_samples = check_integer("num_samples", num_samples, minimum=4)
     num_chains = check_integer("num_chains", num_chains, minimum=1)
@@ -85,7 +86,7 @@ def compare(
             sites, stats = run_nuts(model, rng, num_warmup, num_samples, num_chains, progress)
         return Draws(sites, str(model.prior), {}, []), stats
 
-    def independently(problem: Problem) -> tuple[Draws, dict[str, np.ndarray]]:
+    def independently(problem: Problem, method: str) -> tuple[Draws, dict[str, np.ndarray]]:
         sampler = draw_by_quadrature if method == "quadrature" else draw_by_projection
         own = located(prior, problem.index[-1])
         with route():
@@ -95,9 +96,11 @@ def compare(
 
     def compare_one(fit: Result) -> Comparison:
         problem = read_fit(fit)
-        (sites, name, exact, alerts), stats = (by_nuts if method == "nuts" else independently)(problem)
+        chosen = method or problem.method
+        found, stats = by_nuts(problem) if chosen == "nuts" else independently(problem, chosen)
+        sites, name, exact, alerts = found
         ess, r_hat = mixing(sites["mean"])
-        if method == "nuts":
+        if chosen == "nuts":
             alerts = complaints(stats, ess, r_hat)
         else:  # The draws are independent, so there is nothing to estimate.
             ess = np.full_like(ess, num_chains * num_samples)
@@ -109,7 +112,7 @@ def compare(
             _stats=stats,
             prior=name,
             _dtype=np.dtype(problem.dtype),
-            _method=method,
+            _method=chosen,
             _alerts=tuple(alerts),
         )
 

@@ -80,6 +80,20 @@ class Comparison(Memberwise):
         """Posterior draws of the means, one chain after another: `(draws, *fit.estimate.shape)`."""
         return self._rounded(np.concatenate(self._gathered(lambda one: one._sites)["mean"]))
 
+    def predict(self, new: object) -> np.ndarray:
+        """Posterior draws of what calling the fit, or its `predict`, gives at `new`: `(draws, points)`.
+
+        The axes of a batch come after the draws. Any quantity computed from each draw has its posterior.
+        """
+
+        def of_member(one: Comparison) -> np.ndarray:
+            sites = {name: np.concatenate(x, dtype=float) for name, x in one._sites.items()}
+            with route():
+                return np.asarray(read_fit(one._fit).predict(one._fit, sites, new))
+
+        values = np.stack([of_member(member) for member in self._members or [self]], axis=1)
+        return self._rounded(values.reshape(len(values), *self._shape, *values.shape[2:]))
+
     def _pointwise(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Of one fit: each observation's position, its value, and its log-likelihood at each draw."""
         likelihood = read_fit(self._fit).likelihood

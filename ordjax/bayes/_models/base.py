@@ -9,6 +9,7 @@ import numpyro.distributions as dist
 from ordjax._backend import Array
 from ordjax._core.labels import Labels
 from ordjax._core.records import Record
+from ordjax._results.base import Result
 from ordjax.bayes._priors.default.additive import AdditivePrior
 from ordjax.bayes._priors.default.prior import StepPrior
 from ordjax.orders._base import Order
@@ -50,6 +51,7 @@ class Problem:
         support: The range in which the likelihood is defined.
         order: What the means obey, or None if that is no `Order`.
         groups: For correlated means, the same fit as independent groups, from which an evidence starts.
+        method: What `compare` uses unless it is told otherwise.
     """
 
     subject: str
@@ -62,6 +64,7 @@ class Problem:
     bounds: tuple[np.ndarray, np.ndarray] | None = None
     support: tuple[float, float] = (-np.inf, np.inf)
     groups: "Problem | None" = None
+    method: str = "nuts"
 
     def __init_subclass__(cls) -> None:
         dataclass(frozen=True, kw_only=True)(cls)
@@ -83,6 +86,10 @@ class Problem:
     def projected_draws(self, rng: np.random.Generator, count: int) -> tuple[dict[str, np.ndarray], str]:
         """Draws from an unrestricted posterior with the means projected, and the name of its prior."""
         raise NotImplementedError
+
+    def predict(self, fit: Result, sites: dict[str, np.ndarray], new: object) -> np.ndarray:
+        """What `fit` would give at `new` for each draw of the `sites`, which is their first axis."""
+        raise ValueError(f"a fit of {self.subject} has no values at new points. Use the comparison's draws.")
 
 
 def bounds_within(support: tuple[float, float], size: int, lower: Array | None, upper: Array | None) -> Any:
