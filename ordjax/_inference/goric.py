@@ -131,7 +131,7 @@ def _of_regression(result: RegressionFit, key: Key, unrestricted: bool) -> _Mode
     weights = mixing_weights(RegressionLinearisation(free, fit.shapes).cone(), key, fit.y_scale)
     least, extra = span(fit, fit.shapes), int(fit.dispersion is None)
     most, units = span(fit, freed(fit.shapes)) if unrestricted else least, fit.rows.total(fit.units)
-    mean = fit.centre + fit.y_scale * fit.rows.total(fit.units * fit.y) / units
+    mean = fit.rows.total(fit.units * fit.responses()) / units
     return _Model(
         name=fit.design.formula.partition("~")[2].strip() + ", without its shapes" * fit.is_unrestricted,
         loglik=fit.loglik(),

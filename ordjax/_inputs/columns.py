@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias
 
+import jax
 import numpy as np
 
 from ordjax._backend.warn import warn
@@ -244,6 +245,11 @@ def _index_levels(data: Any) -> list[Any]:
 def _from_dict(data: Mapping[Any, Any]) -> Any:
     import pandas as pd
 
+    for name in (name for name, value in data.items() if isinstance(value, jax.core.Tracer)):
+        raise ValueError(
+            f"data[{name!r}] is traced, but a table must be concrete. Pass a traced response or weights as "
+            "that argument. In regression, pass a traced part of the predictor, such as slope * x, as offset."
+        )
     series = [(name, value.index) for name, value in data.items() if isinstance(value, pd.Series)]
     if other := next((name for name, index in series[1:] if not index.equals(series[0][1])), None):
         problem = f"data[{series[0][0]!r}] and data[{other!r}] are Series with different indexes"

@@ -15,6 +15,7 @@ from ordjax._estimators.regression.free_factors.fit import FreeTerm, free_fit
 from ordjax._estimators.regression.information import freed, span
 from ordjax._estimators.regression.linearisation import RegressionLinearisation, nested_shapes
 from ordjax._estimators.regression.residuals import partial_residuals
+from ordjax._estimators.regression.rows import shifted
 from ordjax._estimators.regression.shapes import OrderedShape, Shape
 from ordjax._estimators.regression.solvers.newton import maximise
 from ordjax._estimators.regression.summary import RegressionSummary
@@ -43,5 +44,6 @@ __all__ = [
     "parameter_labels",
     "partial_residuals",
     "regression",
+    "shifted",
     "span",
 ]

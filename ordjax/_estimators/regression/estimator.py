@@ -50,13 +50,14 @@ def regression(
     weights: ArrayInput | None = None,
     trials: ArrayInput | None = None,
     exposure: ArrayInput | None = None,
+    offset: ArrayInput | None = None,
     dispersion: str | float | None = None,
     by: Any = None,
 ) -> RegressionFit:
     """The maximum-likelihood fit of `link(mean) = X β + f₁(x₁) + f₂(x₂) + ...`, where each `f` has a shape.
 
     Each `f` is a free function of its variable within its shape, with a handful of values or thousands.
-    The fit is exact, and differentiable in the response and the weights.
+    The fit is exact, and differentiable in the response, the weights and the offset.
 
     Args:
         formula: In Formulaic's language, with the terms `increasing(x)`, `decreasing(x)`,
@@ -72,6 +73,8 @@ def regression(
             row.
         trials: For `"binomial"`; 1 by default.
         exposure: For `"poisson"`; 1 by default.
+        offset: A known part of each row's linear predictor, `(..., rows)` or a column's name. It may be
+            traced, such as a network's output. It is part of `fitted`, and `predict` needs the new rows' own.
         dispersion: The factor of the family's variance: a known number, or `"estimate"`. By default it is
             estimated for `"normal"` and `"gamma"`, and 1 for counts.
         by: The names of one or more columns. Each of their subgroups gets its own fit, in one batch.
@@ -99,8 +102,15 @@ def regression(
     @public  # Only these arguments decide where it runs.
     def fit_to(**given: Any) -> RegressionFit:
         checks = Checks()
-        design, means, units, left_out, response, dtype = read_data(checks, formula, data, by, kind, given)
+        design, means, units, left_out, response, dtype, *offsets = read_data(
+            checks, formula, data, by, kind, given
+        )
         rows, means, units = in_working_type((design.rows, means, units), dtype)
+        offset, table_offset = in_working_type(offsets, dtype)
+        if offset is not None and likelihood.is_quadratic:
+            means, link_offset = means - offset, None
+        else:
+            link_offset = offset
         means = nan_if(means, checks.bad)
         if design.units is None:
             means, units = xp.broadcast_arrays(means, nan_if(units, checks.bad))
@@ -109,9 +119,11 @@ def regression(
         summary = RegressionSummary(
             y=means,
             own_units=units if design.units is None else None,
+            offset=offset,
+            table_offset=table_offset,
             centre=centre,
             y_scale=y_scale,
-            **maximise(rows, means, units, shapes, likelihood)._asdict(),
+            **maximise(rows, means, units, shapes, likelihood, link_offset)._asdict(),
             design=design,
             shapes=shapes,
             likelihood=likelihood,
@@ -124,4 +136,4 @@ def regression(
         subgroups = () if design.subgroups is None else (design.subgroups,)
         return labelled(fit, batch_labels([y], 1) + subgroups, left_out)
 
-    return fit_to(y=y, weights=weights, trials=trials, exposure=exposure)
+    return fit_to(y=y, weights=weights, trials=trials, exposure=exposure, offset=offset)

@@ -10,15 +10,16 @@ import numpy as np
 
 from ordjax._backend import Array, deliver, public, xp
 from ordjax._core.labels import Labels, label_texts, tuples
-from ordjax._core.types import TableInput
+from ordjax._core.types import ArrayInput, TableInput
 from ordjax._estimators.means.dispersion import Dispersion, overdispersion_alerts
 from ordjax._estimators.regression.effect import UNBOUNDED, Effect
 from ordjax._estimators.regression.formulas.matrix import MAX_COLUMNS
 from ordjax._estimators.regression.shapes import FreeShape
 from ordjax._estimators.regression.summary import RegressionSummary
 from ordjax._estimators.regression.terms import index_of
+from ordjax._inputs.arrays import as_floats, broadcast_shape
 from ordjax._inputs.checks import warn_unless_converged
-from ordjax._inputs.columns import as_columns, in_memory
+from ordjax._inputs.columns import Readable, as_columns, in_memory
 from ordjax._inputs.groups import columns_of
 from ordjax._results.base import Result, convergence_alerts, labelled_like
 from ordjax._results.tables import Table
@@ -111,7 +112,9 @@ class RegressionFit(Result):
         With `by`, each row has the mean of its own subgroup.
         """
         summary = self._summary.for_computing()
-        return deliver(summary.predict(summary.design.table), summary.dtype, "A fitted mean")
+        return deliver(
+            summary.predict(summary.design.table, summary.table_offset), summary.dtype, "A fitted mean"
+        )
 
     @property
     @public
@@ -150,23 +153,30 @@ class RegressionFit(Result):
         )
         return labelled_like(effect, self)
 
-    def predict(self, data: TableInput) -> jax.Array:
+    def predict(self, data: TableInput, *, offset: ArrayInput | None = None) -> jax.Array:
         """The mean of one unit in each row of a new table. A gap gives NaN, and a new label an error.
 
         After `by`, each row gets its own subgroup's mean if `data` has those columns. If it does not, there
-        is an axis of subgroups before the rows.
+        is an axis of subgroups before the rows. A fit with an `offset` needs that of the new rows, or 0.
         """
         data, design = in_memory(data), self._summary.design
+        if offset is None and self._summary.offset is not None:
+            raise ValueError("fit has an offset, so pass that of the new rows as offset, or 0 for none.")
+        own = columns_of(data, [offset], "offset")[0] if isinstance(offset, str) else offset
         present = {name for name, _ in as_columns(data)}
         names = design.needs + list(design.by if present.issuperset(design.by) else ())
 
-        @public  # Only the fit decides where it runs.
-        def of_fit(fit: RegressionFit) -> jax.Array:
+        @public  # The table does not decide where it runs.
+        def of_fit(fit: RegressionFit, offset: Readable) -> jax.Array:
             table = dict(zip(names, columns_of(data, names, "The formula's name"), strict=True))
-            means = fit._summary.for_computing().predict(design.points(table, len(data)))
+            shift = None if offset is None else as_floats(offset, "offset", fit._summary.dtype)
+            broadcast_shape(data=np.empty(len(data)), offset=shift)
+            if shift is not None and design.by and not present.issuperset(design.by):
+                shift = xp.atleast_1d(shift)[..., None, :]
+            means = fit._summary.for_computing().predict(design.points(table, len(data)), shift)
             return deliver(means, fit._summary.dtype, "A predicted mean")
 
-        return of_fit(self)
+        return of_fit(self, own)
 
     def _summarise(self) -> RegressionSummary:
         return self._summary
@@ -178,13 +188,13 @@ class RegressionFit(Result):
         summary = self._summary
         if summary.design.subgroups is None or len(index) < self.converged.ndim:
             return super()._member(index)  # type: ignore[return-value]
-        bare = dataclasses.replace(self, _summary=dataclasses.replace(summary, y=None, own_units=None))  # type: ignore[arg-type]
+        by_row = {name: getattr(summary, name) for name in ("y", "own_units", "offset", "table_offset")}
+        bare = dataclasses.replace(self, _summary=dataclasses.replace(summary, **dict.fromkeys(by_row)))  # type: ignore[arg-type]
         member: Any = Result._member(bare, index)
-        is_own = summary.design.rows.subgroup == index[-1]
-        y, units = jax.tree.map(lambda x: x[index[:-1]][is_own], (summary.y, summary.own_units))
-        own = dataclasses.replace(
-            member._summary, y=y, own_units=units, design=summary.design.member(index[-1])
-        )
+        for name, values in by_row.items():
+            rows = (summary.design.table if name == "table_offset" else None) or summary.design
+            by_row[name] = None if values is None else values[index[:-1]][rows.rows.subgroup == index[-1]]
+        own = dataclasses.replace(member._summary, **by_row, design=summary.design.member(index[-1]))
         return dataclasses.replace(member, _summary=own)
 
     @public

@@ -14,9 +14,9 @@ from ordjax._estimators.regression.formulas.variables import Table, Values, Vari
 from ordjax._estimators.regression.terms import TERMS
 from ordjax._estimators.tabular import find_gaps, read_columns
 from ordjax._families import Family
-from ordjax._inputs.arrays import float_type, is_traced, namespace, read
-from ordjax._inputs.checks import Checks
-from ordjax._inputs.columns import Column, as_columns, column_name, in_memory, index_names
+from ordjax._inputs.arrays import as_floats, broadcast_shape, float_type, is_traced, namespace, read
+from ordjax._inputs.checks import Checks, is_finite
+from ordjax._inputs.columns import Column, Readable, as_columns, column_name, in_memory, index_names
 from ordjax._inputs.groups import columns_of
 
 
@@ -34,6 +34,8 @@ class Data(NamedTuple):
     left_out: int
     response: str
     dtype: np.dtype
+    offset: Array | None
+    table_offset: Array | None
 
 
 def _read_response(variable: Variable, found: Values, table: Table, is_used: np.ndarray) -> Column:
@@ -58,7 +60,7 @@ def _is_weightless(given: dict[str, Any], rows: int) -> np.ndarray:
             continue
         array, mask = read(value, name)
         is_missing = np.False_ if mask is None else mask
-        if name != "y":
+        if name not in ("y", "offset"):
             is_missing = is_missing | (np.asarray(array) == 0)
         is_weightless = is_weightless | np.all(is_missing, axis=tuple(range(np.ndim(is_missing) - 1)))
     return is_weightless
@@ -84,6 +86,15 @@ def _means_and_units(
     if not is_traced(units) and np.all(units):
         return y, units
     return xp.where(units > 0, y, 0.5), units
+
+
+def _read_offset(checks: Checks, given: Readable, units: Array, dtype: np.dtype) -> Array:
+    """The offset in each row of the table. It may be NaN only where the row is missing."""
+    offset = as_floats(given, "offset", dtype)
+    broadcast_shape(y=units, offset=offset)
+    message = "offset must be finite. To leave a row out, give it weight zero."
+    checks.require(is_finite(offset) | (units == 0), message, offset=offset)
+    return offset + np.zeros(units.shape[-1], offset.dtype)
 
 
 def _index_columns(data: Any) -> list[str]:
@@ -135,10 +146,25 @@ def read_data(
     is_gap = is_gap | (is_candidate & ~is_used)
     if parsed.response is not None:
         given["y"] = _read_response(*found[-1], table, is_used)
+    offset = table_offset = given.pop("offset")
     y, units = _means_and_units(checks, family, given, is_gap)
+    if offset is not None:
+        y, table_offset, _ = xp.broadcast_arrays(y, _read_offset(checks, offset, units, y.dtype), units)
+        offset = xp.where((units > 0) | is_finite(table_offset), table_offset, 0)[
+            ..., np.flatnonzero(is_used)
+        ]
     if not is_used.all():
         y, units = y[..., np.flatnonzero(is_used)], units[..., np.flatnonzero(is_used)]
     shared = np.array(units, float) if units.ndim == 1 and not is_traced(units) else None
     with route():  # The design is concrete, whatever the response is.
         design = build_design(formula, parsed, found, table, is_used, shared, by)
-    return Data(design, y, units, int(is_gap.sum()), column_name(given["y"], "y"), float_type(given["y"]))
+    return Data(
+        design,
+        y,
+        units,
+        int(is_gap.sum()),
+        column_name(given["y"], "y"),
+        float_type(given["y"]),
+        offset,
+        None if is_used.all() else table_offset,
+    )

@@ -31,6 +31,11 @@ def _weighted(values: Array, weights: Array | None) -> Array:
     return values if weights is None else values * weights
 
 
+def shifted(eta: Array, offset: Array | None) -> Array:
+    """Linear predictors plus their offset, if there is one."""
+    return eta if offset is None else eta + offset
+
+
 def _added(parts: Iterable[Array]) -> Any:
     return functools.reduce(operator.add, parts)
 

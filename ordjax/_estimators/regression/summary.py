@@ -9,7 +9,7 @@ from ordjax._backend import Array, in_working_type, ops, xp
 from ordjax._core.records import Record, static
 from ordjax._core.types import Fields
 from ordjax._estimators.regression.design import DesignPoints, RegressionDesign
-from ordjax._estimators.regression.rows import DesignRows
+from ordjax._estimators.regression.rows import DesignRows, shifted
 from ordjax._estimators.regression.shapes import FreeShape, Shape
 from ordjax._estimators.regression.solvers.newton import maximise
 from ordjax._estimators.regression.solvers.separation import unbounded
@@ -40,6 +40,8 @@ class RegressionSummary(Record):
         y: Each row's mean for one unit `(..., n)`, less `centre` and over `y_scale`, which are `(...)`. Only
             normal data are moved and scaled, and everything but `estimates` and `predict` is on their scale.
         own_units: Each row's units `(..., n)`, or None if the design holds them.
+        offset: The user's `(..., n)`, or None. It has been taken from normal `y`; see `link_offset`.
+        table_offset: The same in all rows of `design.table`, with NaN at its gaps.
         parameters: Those of `design.rows`; `recession`, `slack` and `converged` are as in `newton.Solution`.
         shapes: What each term obeys.
         dispersion: Its known value, or None if it is estimated.
@@ -47,6 +49,8 @@ class RegressionSummary(Record):
 
     y: Array
     own_units: Array | None
+    offset: Array | None = None
+    table_offset: Array | None = None
     centre: Array
     y_scale: Array
     parameters: Array
@@ -97,6 +101,11 @@ class RegressionSummary(Record):
         return in_working_type(self.design.units, self.dtype) if self.own_units is None else self.own_units
 
     @property
+    def link_offset(self) -> Array | None:
+        """What every fit of `y` adds to its linear predictors."""
+        return None if self.likelihood.is_quadratic else self.offset
+
+    @property
     def is_regular(self) -> bool:
         """Whether each problem is known to have data in every row that was checked for collinear columns."""
         return self.design.is_whole and self.own_units is None
@@ -109,7 +118,7 @@ class RegressionSummary(Record):
         """The fit of the same data under other shapes."""
         if shapes == self.shapes:
             return self
-        solution = maximise(self.rows, self.y, self.units, shapes, self.likelihood)
+        solution = maximise(self.rows, self.y, self.units, shapes, self.likelihood, self.link_offset)
         return dataclasses.replace(self, **solution._asdict(), shapes=shapes)
 
     def unrestricted(self) -> "RegressionSummary":
@@ -121,8 +130,13 @@ class RegressionSummary(Record):
             return self
         design = self.design.with_factors_as_columns()
         shapes = self.shapes[: len(design.terms)]
-        solution = maximise(design.rows, self.y, self.units, shapes, self.likelihood)
+        solution = maximise(design.rows, self.y, self.units, shapes, self.likelihood, self.link_offset)
         return dataclasses.replace(self, **solution._asdict(), design=design, shapes=shapes)
+
+    def responses(self) -> Array:
+        """`y` in the data's own units."""
+        y = self.y * self.rows.spread(self.y_scale) + self.rows.spread(self.centre)
+        return shifted(y, self.offset) if self.likelihood.is_quadratic else y
 
     def level_counts(self) -> list[Array]:
         """The rows with data at each level of each term."""
@@ -180,7 +194,8 @@ class RegressionSummary(Record):
         """The linear predictors of the rows that are used. One that is unbounded is infinite."""
         rows = self.rows
         eta = unbounded(
-            rows.linear(self.parameters), None if self.recession is None else rows.linear(self.recession)
+            shifted(rows.linear(self.parameters), self.link_offset),
+            None if self.recession is None else rows.linear(self.recession),
         )
         return eta if self.own_units is None else xp.where(self.own_units == 0, 0, eta)
 
@@ -188,8 +203,8 @@ class RegressionSummary(Record):
         """Of the rows that are used, on the scale of `y`."""
         return self.likelihood.link.inverse(self.predictors())
 
-    def predict(self, points: DesignPoints | None = None) -> Array:
-        """The means in the data's units, at `points` or at the rows that are used."""
+    def predict(self, points: DesignPoints | None = None, offset: Array | None = None) -> Array:
+        """The means in the data's units, at `points` with their `offset`, or at the rows that are used."""
         at: Any = None if points is None else in_working_type(points, self.dtype)
         rows = self.rows if at is None else at.rows
 
@@ -201,6 +216,7 @@ class RegressionSummary(Record):
         eta = unbounded(linear(self.parameters), None if self.recession is None else linear(self.recession))
         if self.likelihood.is_quadratic:
             eta = eta * rows.spread(self.y_scale) + rows.spread(self.centre)
+        eta = shifted(eta, self.offset if at is None else offset)
         if at is None:
             return self.likelihood.link.inverse(eta)
         is_known = at.is_known

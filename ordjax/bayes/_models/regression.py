@@ -15,6 +15,7 @@ from ordjax._estimators.regression import (
     RegressionSummary,
     maximise,
     parameter_labels,
+    shifted,
 )
 from ordjax._families import Likelihood, as_family
 from ordjax._kernels.arithmetic import times
@@ -41,6 +42,7 @@ class RegressionLikelihood(Observed):
     columns: Array
     places: Array
     shares: Array | None = None
+    offset: Array | None = None
     y: np.ndarray
     units: np.ndarray
     peak: Array
@@ -56,7 +58,8 @@ class RegressionLikelihood(Observed):
 
     def _linear(self, vector: Array) -> Array:
         effects = vector[..., self.places] if self.shares is None else vector[..., self.places] * self.shares
-        return times(vector[..., : self.columns.shape[1]], self.columns.T) + effects.sum(axis=-2)
+        free = times(vector[..., : self.columns.shape[1]], self.columns.T)
+        return shifted(free + effects.sum(axis=-2), self.offset)
 
     def observe(self, mean: Array) -> None:
         family, dispersion, normaliser = self.likelihood.family, self.dispersion, 0 * self.peak
@@ -87,7 +90,7 @@ def _rough_fit(fit: RegressionSummary) -> RegressionSummary:
     total = fit.units.sum()
     mean = (fit.units @ fit.y + 0.5) / (total + (fit.family.support[1] == 1))
     y = fit.y + (mean - fit.y) / (1 + total * fit.family.expected_events(mean, 1))  # type: ignore[arg-type]
-    solution = maximise(fit.rows, y, fit.units, fit.shapes, fit.likelihood)
+    solution = maximise(fit.rows, y, fit.units, fit.shapes, fit.likelihood, fit.link_offset)
     return dataclasses.replace(fit, **solution._asdict())
 
 
@@ -117,7 +120,7 @@ def _problem(result: RegressionFit) -> RegressionProblem:
         )
     fit = fit.with_factors_as_columns()
     design, rows, family = fit.design, fit.rows, fit.family
-    y, dispersion = fit.y * fit.y_scale + fit.centre, fit.dispersion
+    y, dispersion = fit.responses(), fit.dispersion
     if dispersion is None:
         residual_df = max(fit.count() - fit.dimension(), 1)
         dispersion = max(fit.pearson() / residual_df, _LEAST_DISPERSION) * fit.y_scale**2
@@ -140,6 +143,7 @@ def _problem(result: RegressionFit) -> RegressionProblem:
             columns=rows.columns @ np.linalg.inv(design.whitening),
             places=np.vstack(places).astype(np.int32),
             shares=None if all(own is None for own in rows.shares) else np.vstack(shares),
+            offset=fit.offset,
             y=y,
             units=fit.units,
             peak=peak,

@@ -24,8 +24,8 @@ USAGE = (
 )
 # What to write for R's functions, unless the caller has one of that name.
 _FROM_R = {
-    "offset": "For a Poisson offset(log(t)), pass exposure=t. For normal data, subtract the offset from the "
-    "response.",
+    "offset": "Pass it as offset=, by a column's name or its values. For a Poisson offset(log(t)), you can "
+    "also pass exposure=t.",
     "cbind": 'Write "successes ~ ...", with family="binomial" and the total as trials. Pass several '
     "responses as y.",
     "factor": "Write C(name) for a factor.",

@@ -30,7 +30,7 @@ from ordjax._estimators.regression.free_factors.bins import (
 from ordjax._estimators.regression.information import row_information, spectrum
 from ordjax._estimators.regression.profile import profile_out
 from ordjax._estimators.regression.residuals import fisher_scoring
-from ordjax._estimators.regression.rows import DesignRows
+from ordjax._estimators.regression.rows import DesignRows, shifted
 from ordjax._estimators.regression.shapes import FreeShape
 from ordjax._estimators.regression.solvers.newton import maximise
 from ordjax._estimators.regression.summary import RegressionSummary
@@ -185,8 +185,8 @@ def _starting_shift(
     if fit.likelihood.is_quadratic or not is_wide.any():
         return xp.zeros_like(eta)
     rows, likelihood = fit.rows, fit.likelihood
-    solution = maximise(rows, y, units, fit.shapes, likelihood) if is_count else fit
-    shaped = xp.where(units > 0, rows.linear(solution.parameters), 0)
+    solution = maximise(rows, y, units, fit.shapes, likelihood, fit.link_offset) if is_count else fit
+    shaped = xp.where(units > 0, shifted(rows.linear(solution.parameters), fit.link_offset), 0)
     if is_count:
         before, after = (
             rows.total(units * fit.family.deviance(y, likelihood.link.inverse(x))) for x in (eta, shaped)
@@ -219,8 +219,11 @@ def _fit(
     is_seen = (fit.units > 0).astype(dtype)
     column_rank = xp.asarray(width if fit.is_regular else spectrum(bins.with_columns(0, is_seen)).rank, dtype)
     y, units = (fit.y, fit.units) if signs is None else _with_half_events(fit, bins, column_rank)
-    solution = maximise(bins, y, units, tuple(map(FreeShape, bins.sizes)), fit.likelihood)
-    start, eta = bins.split(solution.parameters), xp.where(units > 0, bins.linear(solution.parameters), 0)
+    solution = maximise(bins, y, units, tuple(map(FreeShape, bins.sizes)), fit.likelihood, fit.link_offset)
+    start, eta = (
+        bins.split(solution.parameters),
+        xp.where(units > 0, shifted(bins.linear(solution.parameters), fit.link_offset), 0),
+    )
     is_wide = np.any([own.has_wide_bins for own in binnings], axis=0)
     shift = _starting_shift(fit, is_wide, y, units, eta, is_count=signs is not None)
     scores, hessian = fisher_scoring(fit, y, units, eta + shift)

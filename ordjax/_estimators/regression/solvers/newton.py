@@ -1,8 +1,8 @@
 """The maximum of the likelihood over the shapes' cones, by Newton's method, and its derivative.
 
 The problem is to maximise `Σ l(y, η)` over the rows, where `η = Z β` is the linear predictor and each term's
-part of `β` lies in the cone of its shape. With the rows' scores `u = l'(η)` and weights `w = -l''(η)`, a step
-goes to the `β` in the cones that minimises
+part of `β` lies in the cone of its shape. An offset adds to `η` within `l`. With the rows' scores `u = l'(η)`
+and weights `w = -l''(η)`, a step goes to the `β` in the cones that minimises
 
     Σ w (η + u / w - Z β)².
 
@@ -26,7 +26,7 @@ import jax
 import numpy as np
 
 from ordjax._backend import Array, custom_jvp, ops, xp
-from ordjax._estimators.regression.rows import DesignRows
+from ordjax._estimators.regression.rows import DesignRows, shifted
 from ordjax._estimators.regression.shapes import Shape
 from ordjax._estimators.regression.solvers.backfitting import BackfittingSolver
 from ordjax._estimators.regression.solvers.dense import DenseSolver, suits_dense
@@ -118,17 +118,24 @@ def _expand(
 
 
 def _newton(
-    shapes: tuple[Shape, ...], rows: DesignRows, likelihood: Likelihood, y: Array, units: Array
+    shapes: tuple[Shape, ...],
+    rows: DesignRows,
+    likelihood: Likelihood,
+    y: Array,
+    units: Array,
+    offset: Array | None,
 ) -> tuple[Solution, Array]:
     """Return the solution, and the face on which it lies."""
     rows, units, intercept = _normalised(rows, likelihood, y, units)
+    if offset is not None:
+        intercept = intercept - rows.total(units * offset) / rows.total(units)
     solver, eps = _solver(rows, shapes, likelihood, y, units), float(xp.finfo(y.dtype).eps)
     remoteness = xp.ones((), y.dtype) if likelihood.is_quadratic else _remoteness(rows, shapes)
-    is_seen, is_bad, null_eta = units > 0, xp.isnan(intercept), rows.spread(intercept)
+    is_seen, is_bad, null_eta = units > 0, xp.isnan(intercept), shifted(rows.spread(intercept), offset)
     signs, extreme_eta = likelihood.outward_signs(y), -math.log(eps) * _EXTREME_POWER
 
     def step(state: _State) -> _State:
-        eta, was = solver.linear(state.point), state.is_settled
+        eta, was = shifted(solver.linear(state.point), offset), state.is_settled
         scores, hessian = _expand(rows, likelihood, y, units, eta, remoteness)
         point, face, is_solved = solver.step(state.point, state.face, scores, hessian)
         move = solver.linear(point - state.point) * is_seen
@@ -165,7 +172,7 @@ def _newton(
         candidates = xp.where(end.is_extreme, signs, 0)
         direction, is_decided = direction_of_recession(solver, fitted, end.face, candidates, scales, is_seen)
         # Separated rows have no score in the limit, so what is left of it biases the finite parameters.
-        scores = _expand(rows, likelihood, y, units, solver.linear(end.point), remoteness)[0]
+        scores = _expand(rows, likelihood, y, units, shifted(solver.linear(end.point), offset), remoteness)[0]
         is_separated = xp.isinf(unbounded(scores, solver.linear(direction)))
         bias = rows.total(xp.where(is_separated, xp.abs(scores) * remoteness, 0))
         recession, converged = (
@@ -183,15 +190,19 @@ _optimum = custom_jvp(_newton, nondiff_argnums=(0,))
 @_optimum.defjvp
 def _optimum_jvp(shapes: tuple[Shape, ...], primals: Any, tangents: Any) -> tuple[Any, Any]:
     """The score stays orthogonal to the face, so the parameters move by the inverse Hessian on that."""
-    rows, likelihood, y, units = primals
+    rows, likelihood, y, units, _ = primals
     solution, face = _optimum(shapes, *primals)
     eta, remoteness = rows.linear(solution.parameters), _remoteness(rows, shapes)
 
     def expansion(
-        penalties: tuple[Array | None, ...], likelihood: Likelihood, y: Array, units: Array
+        penalties: tuple[Array | None, ...],
+        likelihood: Likelihood,
+        y: Array,
+        units: Array,
+        offset: Array | None,
     ) -> tuple[Array, DesignRows, Hessian]:
         own, units, _ = _normalised(dataclasses.replace(rows, penalties=penalties), likelihood, y, units)
-        scores, hessian = _expand(own, likelihood, y, units, eta, remoteness)
+        scores, hessian = _expand(own, likelihood, y, units, shifted(eta, offset), remoteness)
         return own.transpose(scores) - own.penalty_gradient(solution.parameters), own, hessian
 
     inputs, changes = ((x[0].penalties, *x[1:]) for x in (primals, tangents))
@@ -214,12 +225,17 @@ def _optimum_jvp(shapes: tuple[Shape, ...], primals: Any, tangents: Any) -> tupl
 
 
 def _maximise(
-    rows: DesignRows, y: Array, units: Array, shapes: tuple[Shape, ...], likelihood: Likelihood
+    rows: DesignRows,
+    y: Array,
+    units: Array,
+    shapes: tuple[Shape, ...],
+    likelihood: Likelihood,
+    offset: Array | None,
 ) -> Solution:
     if rows.recentred is None:
-        return _optimum(shapes, rows, likelihood, y, units)[0]
+        return _optimum(shapes, rows, likelihood, y, units, offset)[0]
     found = _optimum(
-        shapes, dataclasses.replace(rows.recentred, penalties=rows.penalties), likelihood, y, units
+        shapes, dataclasses.replace(rows.recentred, penalties=rows.penalties), likelihood, y, units, offset
     )[0]
 
     def restored(parameters: Array) -> Array:
@@ -233,8 +249,8 @@ def _maximise(
         recession = restored(
             xp.where(is_rounding & (np.arange(rows.size) < rows.columns.shape[1]), 0, recession)
         )
-    eta, offset = rows.recentred.linear(found.parameters), rows.expand(0, rows.split(parameters)[0])
-    error = (xp.abs(rows.linear(parameters) - eta) + eps * xp.abs(offset)) / (1 + xp.abs(eta))
+    eta, free = rows.recentred.linear(found.parameters), rows.expand(0, rows.split(parameters)[0])
+    error = (xp.abs(rows.linear(parameters) - eta) + eps * xp.abs(free)) / (1 + xp.abs(eta))
     is_kept = rows.largest(ops.stop_gradient(error) * (units > 0)) <= eps**_KEPT_POWER
     return Solution(parameters, recession, found.slack, found.converged & is_kept)
 
@@ -243,10 +259,15 @@ _compiled = jax.jit(_maximise, static_argnums=3)
 
 
 def maximise(
-    rows: DesignRows, y: Array, units: Array, shapes: tuple[Shape, ...], likelihood: Likelihood
+    rows: DesignRows,
+    y: Array,
+    units: Array,
+    shapes: tuple[Shape, ...],
+    likelihood: Likelihood,
+    offset: Array | None = None,
 ) -> Solution:
     """The MLE from means `y` `(..., n)` of `units`, which are `(n,)` or alike. NaN spoils its own problem.
 
     Normal data must be in units near their spread. A plain call never compiles: its steps are few.
     """
-    return twins(_maximise, _compiled)(rows, y, units, shapes, likelihood)
+    return twins(_maximise, _compiled)(rows, y, units, shapes, likelihood, offset)
