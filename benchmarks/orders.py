@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import clarabel
 import numpy as np
 from harness import Row, duration, jitted, seconds, speedup
-from scipy import sparse
+from scipy import optimize, sparse
 
 import ordjax as oj
 
@@ -82,6 +82,12 @@ def run() -> Iterator[Row]:
     sparse_weights = weights * (rng.random(len(y)) < 0.5)
     yield compare("grid of 100 × 100, half the cells empty", grid, y, sparse_weights, at_least=1)
     yield compare("2,000 grids of 4 × 4", oj.orders.grid(4, 4), *noisy(rng, np.tile(plane(4), (2000, 1))))
+
+    for side in (100, 316, 1000):
+        y, weights = noisy(rng, plane(side))
+        ours = seconds(jitted(functools.partial(oj.project, order=oj.orders.grid(side, side)), y, weights))
+        theirs = seconds(lambda y=y, weights=weights: optimize.isotonic_regression(y, weights=weights).x)
+        yield speedup(f"project, grid of side {side:,}", ours, "SciPy's chain", theirs, at_least=0.1)
 
     order, truth = dominance(rng, 2000)
     yield compare("dag of 2,000 points in the plane", order, *noisy(rng, truth))

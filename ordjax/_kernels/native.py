@@ -22,6 +22,7 @@ _TARGETS = (
     "ordjax_block_mean",
     "ordjax_sums",
     "ordjax_starshaped",
+    "ordjax_grid",
     "ordjax_soft_layout",
     "ordjax_soft_pool",
 )

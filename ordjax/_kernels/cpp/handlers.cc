@@ -5,6 +5,7 @@
 
 #include "block_mean.h"
 #include "fit.h"
+#include "grid.h"
 #include "launch.h"
 #include "pages.h"
 #include "soft.h"
@@ -80,6 +81,16 @@ struct Starshaped {
   }
 };
 
+// The operands are `y`, the weights and, optionally, both bounds.
+template <typename T>
+struct Grid {
+  using Job = GridJob<T>;
+  static Cells<T> arrays(const Call& call, int32_t columns) {
+    return {call.operand<T>(0), call.operand<T>(1),           call.operand<T>(2),
+            call.operand<T>(3), static_cast<T*>(call.result), columns};
+  }
+};
+
 // The operands are `x` and the strength. Here and below, the option has a bit for each flag.
 template <typename T>
 struct SoftLayout {
@@ -149,6 +160,7 @@ ORDJAX_KERNEL(ordjax_isotonic, Isotonic)
 ORDJAX_KERNEL(ordjax_block_mean, BlockMean)
 ORDJAX_KERNEL(ordjax_sums, CumulativeSums)
 ORDJAX_KERNEL(ordjax_starshaped, Starshaped)
+ORDJAX_KERNEL(ordjax_grid, Grid)
 ORDJAX_KERNEL(ordjax_soft_layout, SoftLayout)
 ORDJAX_KERNEL(ordjax_soft_pool, SoftPool)
 ORDJAX_EXPORT const char* ordjax_instruction_set() { return ordjax::instruction_set().first; }

@@ -11,6 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ordjax._backend import Array, ops, xp
+from ordjax._kernels import native
+from ordjax._kernels.rowwise import align
 from ordjax._projections.partial.columns import block_sum, in_columns, over_block, positions
 from ordjax._projections.partial.cuts import cut_dag, cut_grid
 from ordjax.orders._base import PartialOrder
@@ -85,6 +87,13 @@ def _split(order: PartialOrder, y: Array, weights: Array, *bounds: Array) -> Arr
     return ops.while_loop(lambda state: (state.unsplit < 2).any(), one_round, start).level
 
 
+def _in_arrays(y: Array, *others: Array, order: PartialOrder) -> Array:
+    return in_columns(_split, order, y, *others, dtype=y.dtype)
+
+
+_on_grid = native.define("ordjax_grid", _in_arrays, lambda order: order.cols)
+
+
 def fit_by_splitting(order: PartialOrder, y: Array, weights: Array, bounds: tuple[Array, ...]) -> Array:
     """The fit on any partial order. It ends, since a block splits or is final within two rounds."""
-    return in_columns(_split, order, y, weights, *bounds, dtype=y.dtype)
+    return (_on_grid if isinstance(order, Grid) else _in_arrays)(*align(y, weights, *bounds), order=order)
