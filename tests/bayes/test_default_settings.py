@@ -58,7 +58,7 @@ def test_the_model_has_one_density_in_any_units(unit):
     found, expected = (
         log_density(oj.bayes.model(oj.mle(y, groups=GROUPS)), (), {}, sites)[0] for y in (Y * unit, Y)
     )
-    assert_allclose(found, expected, rtol=1e-4)
+    assert_allclose(found + len(Y) * np.log(unit), expected, rtol=1e-4)
 
 
 def test_a_few_failures_in_many_trials():

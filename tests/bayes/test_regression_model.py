@@ -53,7 +53,7 @@ def test_the_factor_is_the_log_likelihood_less_a_constant(family):
         trace = handlers.trace(handlers.substitute(handlers.seed(model, seed), near)).get_trace()
         scale = float(trace["scale"]["value"]) if "scale" in trace else None
         expected = LAWS[family][2](linear(trace["mean"]["value"]), scale).sum()
-        gaps.append(trace["log_likelihood"]["fn"].log_factor - expected)
+        gaps.append(trace["log_likelihood"]["value"] - expected)
     assert_allclose(*gaps, atol=1e-6)
 
 

@@ -184,7 +184,8 @@ def readings(name, stored):
         from numpyro import handlers
 
         sites = handlers.trace(handlers.seed(stored, 0)).get_trace()
-        return [sites["mean"]["value"], sites["log_likelihood"]["fn"].log_factor]
+        total = sites["log_likelihood"]
+        return [sites["mean"]["value"], total["fn"].log_factor if "fn" in total else total["value"]]
     fields = ("estimate", "unrestricted", "weights", "loglik", "converged", "estimate_range", "covariance")
     fields += (
         "statistic",

@@ -9,6 +9,8 @@ import numpyro.distributions as dist
 from ordjax._backend import Array
 from ordjax._core.labels import Labels
 from ordjax._core.records import Record
+from ordjax._core.types import ArrayInput
+from ordjax._families import Family
 from ordjax._results.base import Result
 from ordjax.bayes._priors.default.additive import AdditivePrior
 from ordjax.bayes._priors.default.prior import StepPrior
@@ -16,6 +18,12 @@ from ordjax.orders._base import Order
 
 # A lower and an upper bound for each mean, or None if there are none.
 Bounds: TypeAlias = tuple[Array, Array] | None
+# Rounding to these makes a count whole again, after it was divided by its units.
+_COUNT_DECIMALS = 6
+# A beta or a gamma distribution needs positive parameters.
+_TINY = 1e-12
+# A vague prior can draw a mean whose counts NumPy's integers would not hold.
+_LARGEST_COUNT = 1e15
 
 
 class Observed(Record):
@@ -36,6 +44,15 @@ class Observed(Record):
     def observed(self) -> tuple[np.ndarray, np.ndarray]:
         """For each observation that is not missing, its position in `pointwise` and its value."""
         raise NotImplementedError
+
+    def replicate(self, rng: np.random.Generator, draws: dict[str, np.ndarray]) -> np.ndarray:
+        """New values of what is `observed`, for each draw on the first axis, within a plain call."""
+        raise ValueError("the data of this fit cannot be simulated. Leave out predictive and the check.")
+
+    @property
+    def adds_up(self) -> bool:
+        """Whether the sum of `pointwise` is known to be the factor of `observe`, but for a constant."""
+        return False
 
 
 @dataclass_transform(frozen_default=True, kw_only_default=True)
@@ -90,6 +107,32 @@ class Problem:
     def predict(self, fit: Result, sites: dict[str, np.ndarray], new: object) -> np.ndarray:
         """What `fit` would give at `new` for each draw of the `sites`, which is their first axis."""
         raise ValueError(f"a fit of {self.subject} has no values at new points. Use the comparison's draws.")
+
+    def with_new_offset(self, offset: ArrayInput) -> Self:
+        """The problem whose `predict` adds this offset."""
+        raise ValueError("offset is for the new rows of a regression. Leave it out.")
+
+
+def as_recorded(family: Family, y: Array, units: Array) -> np.ndarray:
+    """Means of `units` units as the user records them: counts are totals."""
+    return np.round(y * units, _COUNT_DECIMALS) if family.counts_units else np.asarray(y)
+
+
+def new_rows(
+    family: Family, rng: np.random.Generator, mean: Array, units: Array, dispersion: Array
+) -> np.ndarray:
+    """Draws of rows as they are recorded. Overdispersed counts each draw a beta or a gamma mean first."""
+    if family.is_discrete and np.any(dispersion > 1):
+        excess = np.maximum(dispersion - 1, _TINY)
+        if family.support[1] == 1:
+            size = np.maximum((units - 1) / excess - 1, _TINY)
+            mean = rng.beta(size * mean + _TINY**2, size * (1 - mean) + _TINY**2)
+        else:
+            spread = excess * (family.variance(mean) + _TINY) / (mean + _TINY) / units
+            mean = rng.gamma(mean / spread, spread)
+    if family.is_discrete:
+        mean = np.minimum(mean, _LARGEST_COUNT / units)
+    return as_recorded(family, family.sample(rng, mean, units, dispersion), units)
 
 
 def bounds_within(support: tuple[float, float], size: int, lower: Array | None, upper: Array | None) -> Any:

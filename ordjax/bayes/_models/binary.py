@@ -114,6 +114,20 @@ class BinaryLikelihood(Observed):
         positions = np.repeat(np.arange(len(repeats)), repeats.astype(int))
         return positions, self.patterns[positions]
 
+    def replicate(self, rng: np.random.Generator, draws: dict[str, np.ndarray]) -> np.ndarray:
+        if "pattern_probs" in draws or not self.by_subject:
+            raise ValueError(
+                f'outcomes are simulated only after method="nuts", and for at most {_MAX_SUBJECTS:,} whole '
+                "subjects. Use that method, or leave out predictive and the check."
+            )
+        chances = np.exp(on_xla(_of_many_draws, draws["mean"], draws.get("dependence", np.zeros(0))))
+        codes = np.stack([rng.choice(len(own), int(self.counts.sum()), p=own / own.sum()) for own in chances])
+        return (codes[..., None] >> np.arange(draws["mean"].shape[-1])) & 1
+
+    @property
+    def adds_up(self) -> bool:
+        return True
+
 
 class BinaryProblem(Problem):
     """A fit by `correlated_binary_mle`."""

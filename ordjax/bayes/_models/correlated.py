@@ -8,6 +8,7 @@ import numpyro
 from ordjax._backend import Array, xp
 from ordjax._estimators.means import project_correlated
 from ordjax._families.links import IDENTITY
+from ordjax._results.base import Result
 from ordjax.bayes._models.base import Observed, Problem
 from ordjax.bayes._priors.default.prior import StepPrior, step_prior
 from ordjax.orders._base import Order
@@ -37,6 +38,9 @@ class CorrelatedLikelihood(Observed):
     def observed(self) -> tuple[np.ndarray, np.ndarray]:
         return np.arange(len(self.y)), np.asarray(self.y)
 
+    def replicate(self, rng: np.random.Generator, draws: dict[str, np.ndarray]) -> np.ndarray:
+        return draws["mean"] + np.linalg.solve(self.whitener, rng.standard_normal(draws["mean"].T.shape)).T
+
 
 class CorrelatedProblem(Problem):
     """A fit by `mle` with `covariance`."""
@@ -53,6 +57,9 @@ class CorrelatedProblem(Problem):
         pieces = np.array_split(self.unrestricted + noise, count)
         fits = (project_correlated(piece, self.covariance, order=self.order) for piece in pieces)
         return {"mean": np.concatenate([np.where(ok[:, None], means, np.nan) for means, ok in fits])}, "flat"
+
+    def predict(self, fit: Result, sites: dict[str, np.ndarray], new: object) -> np.ndarray:
+        return (self.groups or super()).predict(fit, sites, new)
 
 
 def correlated_problem(groups: Problem, covariance: np.ndarray) -> CorrelatedProblem:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -16,9 +16,9 @@ from ordjax._estimators.means import MeansFit, MeansSummary, Observations, maxim
 from ordjax._families import Family, as_family
 from ordjax._families.links import IDENTITY, LOG
 from ordjax._inference.misfit import CONTRADICTED, contradicts_order
-from ordjax._inputs.arrays import namespace
-from ordjax._results.base import summary_of
-from ordjax.bayes._models.base import Observed, Problem, bounds_within, pseudo_count
+from ordjax._inputs.arrays import as_floats, namespace
+from ordjax._results.base import Result, summary_of
+from ordjax.bayes._models.base import Observed, Problem, as_recorded, bounds_within, new_rows, pseudo_count
 from ordjax.bayes._models.correlated import correlated_problem
 from ordjax.bayes._models.read import doubts_about, problem_of, require_good
 from ordjax.bayes._priors.default.prior import StepPrior, step_prior
@@ -51,6 +51,8 @@ class MeansLikelihood(Observed):
     observations: Observations | None
     constant: Any = None
     is_quasi: bool = static(default=False)
+    # False if the scale is also known from standard deviations, which are no observations.
+    has_all_rows: bool = static(default=True)
     family: Family = static()
 
     @classmethod
@@ -84,11 +86,27 @@ class MeansLikelihood(Observed):
         numpyro.factor("log_likelihood", self.count / 2 * jnp.log(precision) - precision * misfit)
 
     def pointwise(self, draw: dict[str, Array]) -> Array:
-        data: Any = self.observations
-        dispersion = xp.asarray(draw["scale"] ** 2 if "scale" in draw else self.dispersion)[..., None]
+        data = self.rows
+        scale = xp.asarray(draw.get("scale", self.dispersion**0.5))[..., None]
         mean = data.at_entries(draw["mean"])
-        log_density = self.family.log_density(data.y, data.units, mean, dispersion)
-        return log_density - (self.is_quasi and self.family.is_discrete) * xp.log(dispersion) / 2
+        if self.family.has_free_scale:  # As in `log_ratios`, squares could leave the range of float32.
+            return self.family.log_density((data.y - mean) / scale, data.units, 0 * mean, 1.0) - xp.log(scale)
+        log_density = self.family.log_density(data.y, data.units, mean, scale**2)
+        return log_density - (self.is_quasi and self.family.is_discrete) * xp.log(scale)
+
+    def replicate(self, rng: np.random.Generator, draws: dict[str, np.ndarray]) -> np.ndarray:
+        data, positions = self.rows, self.observed()[0]
+        dispersion = draws["scale"][:, None] ** 2 if "scale" in draws else self.dispersion
+        mean = data.at_entries(draws["mean"])[:, positions]
+        return new_rows(self.family, rng, mean, data.units[positions], dispersion)
+
+    @property
+    def adds_up(self) -> bool:
+        return self.has_all_rows and not self.is_quasi
+
+    @property
+    def rows(self) -> Observations:
+        return cast(Observations, self.observations)
 
     def log_constant(self) -> Array:
         """What the log-likelihood has besides `log_ratios` and, if the scale is unknown, its precision."""
@@ -98,9 +116,8 @@ class MeansLikelihood(Observed):
         return self.constant + rest - self.count / 2 * xp.log(self.dispersion)
 
     def observed(self) -> tuple[np.ndarray, np.ndarray]:
-        data: Any = self.observations
-        positions = np.flatnonzero(data.units)
-        return positions, data.y[positions]
+        positions = np.flatnonzero(self.rows.units)
+        return positions, as_recorded(self.family, self.rows.y, self.rows.units)[positions]
 
     def rough_estimate(self) -> tuple[Any, Any]:
         """The reference moved off the ends of the family's range, and each group's standard error there."""
@@ -143,6 +160,7 @@ def means_likelihood(summary: MeansSummary) -> MeansLikelihood:
         observations=summary.observations,  # type: ignore[arg-type]
         constant=summary.log_constant,
         is_quasi=summary.is_quasi,
+        has_all_rows=not summary.has_sd,
         family=summary.family,
     )
 
@@ -213,6 +231,18 @@ class MeansProblem(Problem):
         draws, weights = unrestricted_draws(self.likelihood, rng, count)
         draws["mean"] = project_draws(self.likelihood, self.order, self.bounds, draws["mean"], weights)
         return draws, vague_prior_name(self.likelihood)
+
+    def predict(self, fit: Result, sites: dict[str, np.ndarray], new: object) -> np.ndarray:
+        """Straight lines between the groups' means, which stay level beyond the first and the last."""
+        doses = self.index[0].values
+        if doses.dtype.kind not in "iuf":
+            raise ValueError("predict needs groups that are numbers. For labels, use the comparison's draws.")
+        ranks = np.argsort(doses)
+        place = np.interp(as_floats(new, "new", float), doses[ranks], np.arange(len(doses)))
+        left, right = (
+            sites["mean"][:, ranks[f(np.nan_to_num(place)).astype(int)]] for f in (np.floor, np.ceil)
+        )
+        return left + place % 1 * (right - left)
 
 
 def means_problem(fit: MeansFit) -> MeansProblem:

@@ -9,11 +9,13 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
+from ordjax._backend import Array
 from ordjax._core.labels import Labels
 from ordjax._core.records import Record, static
 from ordjax._results.base import Result, batch_of
 from ordjax.bayes._models.base import Observed, Problem
 from ordjax.bayes._models.read import members_of, on_shared_groups, read_fit
+from ordjax.bayes._models.rows import WithoutFactor, observe_rows
 from ordjax.bayes._priors import user
 from ordjax.bayes._priors.bases import entry_support, range_of
 from ordjax.bayes._priors.default.additive import AdditivePrior
@@ -31,18 +33,33 @@ _MAX_MEMBERS = 100
 
 
 class Model(Record):
-    """A NumPyro model without arguments. It is a pytree, so compiled code can take it as an argument."""
+    """A NumPyro model without arguments. It is a pytree, so compiled code can take it as an argument.
+
+    With `rows`, which are what the likelihood has `observed`, each is observed at the site "y". Otherwise the
+    data enter as one factor, whose cost for means does not depend on their number, or not at all.
+    """
 
     prior: StepPrior | AdditivePrior | UserPrior
     likelihood: Observed
+    rows: tuple[Array, Array] | None = None
+    has_data: bool = static(default=True)
 
     @property
     def start(self) -> dict[str, Any]:
         """Values of the sites that should not start at the origin of their coordinates."""
         return self.prior.start if isinstance(self.prior, StepPrior) else {}
 
+    def observe(self, mean: Array) -> None:
+        """Sample any other parameters, and add the data."""
+        if self.has_data and self.rows is None:
+            return self.likelihood.observe(mean)
+        with WithoutFactor() as sites:
+            self.likelihood.observe(mean)
+        if self.rows is not None:
+            observe_rows(self.likelihood, *self.rows, mean, sites)
+
     def __call__(self) -> None:
-        self.likelihood.observe(self.prior.draw())
+        self.observe(self.prior.draw())
 
     def __repr__(self) -> str:
         return f"<NumPyro model; prior: {self.prior}>"
@@ -60,7 +77,7 @@ class BatchModel(Record):
         for name, member in zip(self.names, self.members, strict=True):
             with numpyro.handlers.scope(prefix=name, divider=": "):
                 means.append(member.prior.draw())
-                member.likelihood.observe(means[-1])
+                member.observe(means[-1])
         numpyro.deterministic("mean", jnp.stack(means).reshape(self.shape + means[0].shape))
 
     def __repr__(self) -> str:
@@ -104,10 +121,12 @@ def _user_prior(problem: Problem, prior: dist.Distribution) -> UserPrior:
     return UserPrior(distribution=whole, bounds=bounds, parents=parents, sequence=sequence)
 
 
-def build_model(problem: Problem, prior: dist.Distribution | None) -> Model:
+def build_model(problem: Problem, prior: dist.Distribution | None, *, by_row: bool = False) -> Model:
     """The model of `problem` under the user's prior, or the default."""
     problem.check_sampling()
     chosen = problem.default_prior() if prior is None else _user_prior(problem, prior)
+    if by_row:
+        return Model(prior=chosen, likelihood=problem.likelihood, rows=problem.likelihood.observed())
     return Model(prior=chosen, likelihood=problem.likelihood.without_rows())
 
 
@@ -115,13 +134,13 @@ def model(fit: Result, prior: dist.Distribution | None = None) -> Callable[[], N
     """The NumPyro model behind `compare`, for your own MCMC or SVI.
 
     Args:
-        fit: Result fit that `compare` takes, or a batch of up to 100.
+        fit: A fit that `compare` takes, or a batch of up to 100.
         prior: A distribution over the vector of means, or None for the default prior of `compare`.
 
     Returns:
         A model without arguments, with the means at the site `"mean"`. An unknown standard deviation is at
-        `"scale"`, and the log odds ratios of correlated outcomes are at `"dependence"`. The data enter as
-        one factor, without its constant. Printing the model names the prior. In a batch, `"mean"` has the
+        `"scale"`, and the log odds ratios of correlated outcomes are at `"dependence"`. Each row is observed
+        at `"y"`. Printing the model names the prior. In a batch, `"mean"` has the
         batch's axes first, and other sites start with their member's label, as in `"form = 2: scale"`.
 
     Examples:
@@ -137,6 +156,6 @@ def model(fit: Result, prior: dist.Distribution | None = None) -> Callable[[], N
         raise ValueError(
             f"fit is a batch of {count}, and a model takes {_MAX_MEMBERS}. Use fit.select(label)."
         )
-    members = tuple(build_model(read_fit(member), prior) for member in members_of(fit))
+    members = tuple(build_model(read_fit(member), prior, by_row=True) for member in members_of(fit))
     names = tuple(", ".join(map(Labels.text, axes, index)) for index in np.ndindex(shape))
     return BatchModel(members=members, names=names, shape=shape) if axes else members[0]

@@ -43,6 +43,15 @@ class MultivariateLikelihood(Observed):
         positions = np.flatnonzero(is_observed.any(axis=-1))
         return positions, np.where(is_observed, self.y.T, np.nan)[positions]
 
+    def replicate(self, rng: np.random.Generator, draws: dict[str, np.ndarray]) -> np.ndarray:
+        (positions, values), means = self.observed(), draws["mean"].swapaxes(-1, -2)
+        noise = np.einsum("kij,nkj->nki", np.linalg.pinv(self.whitener), rng.standard_normal(means.shape))
+        return (means + noise)[:, positions] + 0 * values
+
+    @property
+    def adds_up(self) -> bool:
+        return True
+
 
 class MultivariateProblem(Problem):
     """A fit by `multivariate_mle`. `root` holds the Cholesky factors of the observed entries' covariances."""

@@ -1,7 +1,7 @@
 """The Bayesian model of a regression. Its vector holds the coefficients, and then each term's effect."""
 
 import dataclasses
-from typing import Any
+from typing import Any, Self, cast
 
 import numpy as np
 import numpyro
@@ -10,6 +10,7 @@ import numpyro.distributions as dist
 from ordjax._backend import Array, route, xp
 from ordjax._core.labels import label_texts
 from ordjax._core.records import static
+from ordjax._core.types import ArrayInput, TableInput
 from ordjax._estimators.regression import (
     RegressionFit,
     RegressionSummary,
@@ -19,8 +20,8 @@ from ordjax._estimators.regression import (
 )
 from ordjax._families import Likelihood, as_family
 from ordjax._kernels.arithmetic import times
-from ordjax._results.base import summary_of
-from ordjax.bayes._models.base import Observed, Problem
+from ordjax._results.base import Result, summary_of
+from ordjax.bayes._models.base import Observed, Problem, as_recorded, new_rows
 from ordjax.bayes._models.means import sample_precision
 from ordjax.bayes._models.read import problem_of, require_good
 from ordjax.bayes._priors.default.additive import AdditivePrior, additive_prior
@@ -80,7 +81,16 @@ class RegressionLikelihood(Observed):
 
     def observed(self) -> tuple[np.ndarray, np.ndarray]:
         positions = np.flatnonzero(self.units)
-        return positions, self.y[positions]
+        return positions, as_recorded(self.likelihood.family, self.y, self.units)[positions]
+
+    def replicate(self, rng: np.random.Generator, draws: dict[str, np.ndarray]) -> np.ndarray:
+        is_seen, mean = self.units > 0, self.likelihood.link.inverse(self._linear(draws["mean"]))
+        dispersion = draws["scale"][:, None] ** 2 if "scale" in draws else self.dispersion
+        return new_rows(self.likelihood.family, rng, mean[:, is_seen], self.units[is_seen], dispersion)
+
+    @property
+    def adds_up(self) -> bool:
+        return True
 
 
 def _rough_fit(fit: RegressionSummary) -> RegressionSummary:
@@ -97,6 +107,7 @@ def _rough_fit(fit: RegressionSummary) -> RegressionSummary:
 class RegressionProblem(Problem):
     likelihood: RegressionLikelihood
     fit: RegressionSummary
+    new_offset: ArrayInput | None = None
 
     def check_prior(self, prior: dist.Distribution | None) -> None:
         raise ValueError(f"{_ONLY_NUTS} For another, use ordjax.bayes.MonotonicEffect in a NumPyro model.")
@@ -107,6 +118,22 @@ class RegressionProblem(Problem):
     def default_prior(self) -> AdditivePrior:
         with route():
             return additive_prior(_rough_fit(self.fit), self.likelihood.dispersion)
+
+    def with_new_offset(self, offset: ArrayInput) -> Self:
+        return dataclasses.replace(self, new_offset=offset)
+
+    def predict(self, fit: Result, sites: dict[str, np.ndarray], new: object) -> np.ndarray:
+        """The predictions of a batch of fits, each of which has a draw for its estimate."""
+        summary = summary_of(cast(RegressionFit, fit))
+        design, ones = summary.design, np.ones(len(sites["mean"]))
+        parameters, width = np.zeros((len(ones), design.rows.size)), len(design.whitening)
+        parameters[:, design.as_reported(design.rows.split(np.arange(design.rows.size)))] = sites["mean"]
+        parameters[:, :width] = np.linalg.solve(design.whitening, parameters[:, :width].T).T
+        drawn = dataclasses.replace(
+            summary, parameters=parameters, recession=None, centre=0 * ones, y_scale=ones
+        )
+        fits = dataclasses.replace(cast(RegressionFit, fit), _summary=drawn)
+        return np.asarray(fits.predict(cast(TableInput, new), offset=self.new_offset))
 
 
 @problem_of.register
