@@ -51,6 +51,7 @@ class Goric(Result):
     def _table(self) -> Table:
         columns = {"log-likelihood": self.loglik, "penalty": self.penalty, "GORIC": self.value}
         notes = ["The model with the smallest GORIC, and so the largest weight, has the most support."]
+        notes = notes + [f"It assumes {self._assumes}."] * bool(self._assumes)
         if np.any(self._draws):
             draws = np.asarray(self._draws)
             notes.append(f"A penalty comes from a simulation of {draws[draws > 0].min():,} draws.")
@@ -215,4 +216,6 @@ def goric(*fits: Any, unrestricted: bool = True, key: Any = None) -> Goric:
     loglik, penalty = nan_if(loglik, bad), nan_if(penalty, bad)
     shown = {"loglik": loglik, "penalty": penalty, "value": 2 * (penalty - loglik)}
     shown = deliver({**shown, "weight": ops.softmax(loglik - penalty)}, result_type(fits[0]))
-    return labelled_like(Goric(**shown, _draws=every.draws, _names=tuple(names)), fits[0])
+    return labelled_like(
+        Goric(**shown, _draws=every.draws, _names=tuple(names)), fits[0], assumes_order=len(fits) == 1
+    )

@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING, Any, Protocol, Self, TypeVar
 import jax
 import numpy as np
 
-from ordjax._backend import Array, is_host_data, to_jax
+from ordjax._backend import Array, is_host_data, route, to_jax
 from ordjax._core.labels import Labels, plain_label, show_labels
 from ordjax._core.records import Record, is_jax_array, static
 from ordjax._core.types import Fields, Flags
 from ordjax._inputs.kinds import label_like
+from ordjax._results.doubts import Doubt, Premises
 from ordjax._results.tables import Table, to_frame, to_html, to_text
 
 if TYPE_CHECKING:
@@ -27,10 +28,15 @@ class Result(Record):
     # The labels of the batch's last axes, and how many rows of a table were left out for their gaps.
     _batch: tuple[Labels, ...] = static(default=())
     _left_out: int = static(default=0)
+    # The premises of the fit that this follows from.
+    _assumes: str = static(default="")
+    _evidence: tuple[Doubt, ...] = ()
 
     @classmethod
     def _upgrade(cls, version: int, fields: Fields) -> Fields:
         fields = super()._upgrade(version, fields)
+        if version == 2 and (dispersion := fields.pop("_dispersion", None)) is not None:
+            fields["_evidence"] = (dispersion,)
         shown = {
             name: to_jax(x)
             for name, x in fields.items()
@@ -41,6 +47,10 @@ class Result(Record):
     def _table(self) -> Table:
         """What to show. Called only when every leaf is a concrete array."""
         raise NotImplementedError
+
+    def _premises(self) -> Premises:
+        """A fit works out its own, within the route of its caller."""
+        return Premises(self._assumes, self._evidence)
 
     def _batch_shape(self) -> tuple[int, ...]:
         """By default, the shape of a field with one number for each problem."""
@@ -147,9 +157,25 @@ def labelled(result: _Kind, batch: tuple[Labels, ...], left_out: int = 0) -> _Ki
     return dataclasses.replace(result, **inner, _batch=batch, _left_out=left_out)  # type: ignore[type-var]
 
 
-def labelled_like(result: _Kind, fit: Result) -> _Kind:
-    """`result`, with the labels of the batch of the `fit` that it came from."""
+def _doubts_of(result: Result, assumes_order: bool) -> Premises:
+    assumes, doubts = result._premises()
+    return Premises(assumes, tuple(own for own in doubts if assumes_order or not own.is_of_order))
+
+
+def labelled_like(result: _Kind, fit: Result, *, assumes_order: bool = True) -> _Kind:
+    """`result`, with the batch's labels and the premises of the `fit` that it came from.
+
+    A result that sets `_assumes` itself keeps that.
+    """
+    assumes, doubts = _doubts_of(fit, assumes_order)
+    result = dataclasses.replace(result, _assumes=result._assumes or assumes, _evidence=doubts)  # type: ignore[type-var]
     return labelled(result, fit._batch, fit._left_out)
+
+
+def alerts_of(result: Result, *, assumes_order: bool = True) -> tuple[str, ...]:
+    """An alert for each assumption behind a concrete result that the data plainly contradict."""
+    with route():
+        return tuple(alert for doubt in _doubts_of(result, assumes_order).doubts for alert in doubt.alerts())
 
 
 def member_of(result: _Kind, index: tuple[int, ...]) -> _Kind:
@@ -166,7 +192,8 @@ def table_of(result: Result) -> Table:
         if count
         else []
     )
-    return dataclasses.replace(table, batch=batch_of(result), notes=[*table.notes, *notes])
+    alerts = list(dict.fromkeys([*table.alerts, *alerts_of(result)]))
+    return dataclasses.replace(table, batch=batch_of(result), notes=[*table.notes, *notes], alerts=alerts)
 
 
 def is_concrete(result: Result) -> bool:

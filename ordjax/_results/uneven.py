@@ -10,7 +10,7 @@ import numpy as np
 from ordjax._backend import to_jax
 from ordjax._core.labels import Labels
 from ordjax._core.records import static
-from ordjax._results.base import Result, labelled
+from ordjax._results.base import Result, labelled, table_of
 from ordjax._results.tables import Table, stacked
 
 
@@ -61,7 +61,7 @@ class UnevenBatch(Result):
         return self._gather([part(*args, **kwargs) for part in self._parts])  # type: ignore[operator]
 
     def _table(self) -> Table:
-        return stacked([part._table() for part in self._parts], self._members.values)
+        return stacked([table_of(labelled(part, ())) for part in self._parts], self._members.values)
 
 
 def map_parts(function: Callable[[Any], Result], batch: UnevenBatch) -> UnevenBatch:

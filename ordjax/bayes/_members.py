@@ -9,8 +9,8 @@ import numpy as np
 
 from ordjax._core.labels import Labels
 from ordjax._core.records import static
-from ordjax._results.base import Result, batch_of, labelled_like
-from ordjax.bayes._models.read import doubts_about, members_of
+from ordjax._results.base import Result, alerts_of, batch_of, labelled_like
+from ordjax.bayes._models.read import members_of
 
 
 class Memberwise(Result):
@@ -64,9 +64,11 @@ def for_each_member(
 ) -> _Kind:
     """`function` of a fit, or of each member of a batch, along with the members of `others`."""
     each = zip(*map(members_of, (fit, *others)), strict=True)
-    members = [replace(function(*fits), _doubts=doubts_about(fits[0], assumes_order)) for fits in each]
+    members = [
+        replace(function(*fits), _doubts=alerts_of(fits[0], assumes_order=assumes_order)) for fits in each
+    ]
     axes = batch_of(fit)
-    result = _join(members, axes, doubts_about(fit, assumes_order)) if axes else members[0]
+    result = _join(members, axes, alerts_of(fit, assumes_order=assumes_order)) if axes else members[0]
     for alert in result._alerts:
         warnings.warn(alert, RuntimeWarning, stacklevel=3)
-    return labelled_like(result, fit)
+    return labelled_like(result, fit, assumes_order=assumes_order)

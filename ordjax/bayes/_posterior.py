@@ -9,8 +9,7 @@ import numpy as np
 from ordjax._backend import Array, compiled, deliver, in_working_type, public, route, xp
 from ordjax._core.labels import Labels
 from ordjax._core.records import static
-from ordjax._estimators.means import Dispersion, MeansFit, MeansSummary, overdispersion_alerts
-from ordjax._inference.misfit import CONTRADICTED, contradicts_order
+from ordjax._estimators.means import CONTRADICTED, MeansFit, MeansSummary
 from ordjax._inputs.arrays import as_floats, is_traced
 from ordjax._inputs.checks import Checks, nan_if, warn_unless_converged
 from ordjax._results.base import Result, convergence_alerts, labelled_like, summary_of
@@ -84,8 +83,7 @@ class Posterior(Result):
     _data: tuple[Array, Array, Array] | None = None
     # The base that the default prior matched to the data.
     _base: Conjugate | None = None
-    _dispersion: Dispersion | None = None
-    _is_contradicted: Array | None = None
+    _is_contradicted: Array | None = None  # Only in results that earlier releases stored.
     prior: str = static()
     _labels: Labels = static()
     _subject: str = static()
@@ -162,8 +160,7 @@ class Posterior(Result):
             facts=facts,
             notes=[f"{note} Prior: {self.prior}."],
             alerts=convergence_alerts(self.converged, _REMEDIES[self._method])
-            + [CONTRADICTED] * bool(np.any(self._is_contradicted))
-            + overdispersion_alerts(self._dispersion),
+            + [CONTRADICTED.format("")] * bool(np.any(self._is_contradicted)),
         )
 
 
@@ -182,15 +179,15 @@ def _simulate(fit: MeansFit, levels: Levels) -> tuple[dict[str, Any], Any]:
 
 
 @compiled
-def _summarise(summary: MeansSummary) -> tuple[MeansLikelihood, Any, Array, Array]:
-    """The groups' likelihood, the bounds, a constant, and whether the data contradict the order."""
+def _summarise(summary: MeansSummary) -> tuple[MeansLikelihood, Any, Array]:
+    """The groups' likelihood, the bounds and a constant."""
     likelihood, bounds = means_likelihood(summary), None
     if summary.is_bounded:
         bounds = tuple(
             xp.full_like(summary.estimate, end) if bound is None else bound
             for bound, end in ((summary.lower, -np.inf), (summary.upper, np.inf))
         )
-    return likelihood, bounds, likelihood.log_constant(), contradicts_order(summary)
+    return likelihood, bounds, likelihood.log_constant()
 
 
 @public
@@ -234,7 +231,7 @@ def posterior(fit: Result, prior: Steps | Ordered | None = None) -> Posterior:
         )
     dtype, prior = means_fit.estimate.dtype, located(prior, summary.labels)
     with route(summary):
-        likelihood, bounds, log_constant, is_contradicted = _summarise(summary.for_computing(dtype))
+        likelihood, bounds, log_constant = _summarise(summary.for_computing(dtype))
     is_good = is_traced(summary) or np.all(summary.converged)
     integrands.check_prior(prior, "quadrature", summary.order, likelihood, bounds if is_good else None)
     # A user's own class of base may hold tracers that its pytree leaves out.
@@ -266,12 +263,10 @@ def posterior(fit: Result, prior: Steps | Ordered | None = None) -> Posterior:
             **fields,
             _precise=precise,
             _data=(summary.means, summary.estimate, summary.weights),
-            _dispersion=summary.dispersion,
-            _is_contradicted=is_contradicted,
             _labels=summary.labels,
             _subject=summary.subject if fit is means_fit else "distribution function from current status",
             _quantity=summary.quantity if fit is means_fit else "distribution function",
             _has_ties=levels.rates is not None,
             _method=method,
         )
-    return labelled_like(result._named(), fit)
+    return labelled_like(result._named(), means_fit)

@@ -39,6 +39,7 @@ from ordjax._kernels.arithmetic import times
 from ordjax._kernels.segments import segment_take
 from ordjax._kernels.shortcuts import clip_within
 from ordjax._results.base import Result, convergence_alerts
+from ordjax._results.doubts import Premises
 from ordjax._results.tables import Table
 from ordjax.orders._base import PartialOrder
 
@@ -137,6 +138,9 @@ class BinaryFit(Result):
     def _summarise(self) -> BinarySummary:
         kept = {name: getattr(self, f"_{name}") for name in BinarySummary._fields if name != "means"}
         return BinarySummary(**kept, means=self._unrestricted)
+
+    def _premises(self) -> Premises:
+        return Premises("independent rows of outcomes")
 
     def _table(self) -> Table:
         least, greatest = np.moveaxis(np.asarray(self._estimate_range), -2, 0)

@@ -1,21 +1,25 @@
 """Ordered means of independent groups, in five families."""
 
 from ordjax._estimators.means.correlated import constraint_normals, project_correlated, squared_distance
-from ordjax._estimators.means.dispersion import Dispersion, overdispersion_alerts
+from ordjax._estimators.means.dispersion import Variances, overdispersion_alerts
 from ordjax._estimators.means.fit import MeansFit  # Pickles of format 1 look for the class here.
 from ordjax._estimators.means.linearisation import less_common_mean
+from ordjax._estimators.means.misfit import CONTRADICTED, contradicts_order, count_levels
 from ordjax._estimators.means.mle import maximise, mle
 from ordjax._estimators.means.observations import Observations, SubgroupObservations
 from ordjax._estimators.means.single_rows import rows_of
 from ordjax._estimators.means.summary import MeansSummary
 
 __all__ = [
-    "Dispersion",
+    "CONTRADICTED",
     "MeansFit",
     "MeansSummary",
     "Observations",
     "SubgroupObservations",
+    "Variances",
     "constraint_normals",
+    "contradicts_order",
+    "count_levels",
     "less_common_mean",
     "maximise",
     "mle",

@@ -1,21 +1,41 @@
-"""Whether replicates vary more than their family allows."""
+"""Whether replicates vary as their family says: no more than it allows, and in all groups alike."""
 
 import math
-from typing import Any
 
 import numpy as np
 
-from ordjax._backend import Array, route, xp
-from ordjax._core.records import Record
+from ordjax._backend import Array, xp
 from ordjax._estimators.means.moments import Moments
 from ordjax._families import Family
+from ordjax._kernels.arithmetic import divide
+from ordjax._results.doubts import Doubt
 from ordjax._solvers.log_f import log_tail
 
-# An alert needs an excess that is both this significant, over the whole batch, and this large.
+# The chance of an alarm when nothing is wrong, shared among the problems of a batch.
+FALSE_ALARM = 1e-3
+# Overdispersion is common and costly, so it needs only to be this significant, and this large.
 _LEVEL, _LEAST = 0.01, 1.1
+# Variances that are all within this factor of the pooled one move a test's level little.
+_ALIKE = 1.4
+# Rounded replicates may agree exactly, so no variance counts as less than this share of the pooled one.
+_SMALLEST_SHARE = 0.02
 
 
-class Dispersion(Record):
+def is_rare(statistic: Array, df: Array, residual_df: Array | float, level: float = FALSE_ALARM) -> Array:
+    """Whether a chi-square statistic is too large, where its variance has `residual_df`."""
+    half_df = xp.maximum(df, 1) / 2
+    log_pvalue = log_tail(statistic / half_df / 2, half_df, xp.zeros_like(half_df) + residual_df / 2)
+    return (df > 0) & (log_pvalue < math.log(level / max(statistic.size, 1)))
+
+
+def rows_assumed(family: Family, *, is_quasi: bool) -> str:
+    """What tests and intervals assume of the rows."""
+    if family.has_free_scale:
+        return "independent normal rows of one variance"
+    return "independent rows of one dispersion" if is_quasi else f"independent {family} rows"
+
+
+class Dispersion(Doubt):
     """Pearson's statistic within groups over its degrees of freedom `df`; NaN if those are 0.
 
     Both are `(...)`.
@@ -23,6 +43,42 @@ class Dispersion(Record):
 
     estimate: Array
     df: Array
+
+    def is_plain(self) -> Array:
+        df = self.df.astype(float)
+        return (self.estimate > _LEAST) & is_rare(self.estimate * df, df, np.inf, _LEVEL)
+
+    def message(self, where: str) -> str:
+        return (
+            f"Overdispersion: replicates vary more than the family allows{where},{' up to' * bool(where)} "
+            f"{np.max(self.estimate, where=self.is_plain(), initial=0):.2g} times as much, so p-values are "
+            'too small and intervals too narrow. Fit with dispersion="estimate".'
+        )
+
+
+class Variances(Doubt):
+    """The sum of `squares` within each group `(..., k)`, on `df` degrees of freedom, for Bartlett's test."""
+
+    squares: Array
+    df: Array
+
+    def is_plain(self) -> Array:
+        df, total = self.df, self.df.sum(axis=-1)
+        shares = divide(self.squares, df) / (self.squares.sum(axis=-1) / total)[..., None]
+        shares, between = (
+            xp.where(df > 0, xp.maximum(shares, _SMALLEST_SHARE), 1),
+            (df > 0).sum(axis=-1) - 1.0,
+        )
+        correction = 1 + (divide(1, df).sum(axis=-1) - 1 / total) / (3 * between)
+        statistic = (df * (shares - 1 - xp.log(shares))).sum(axis=-1) / correction
+        is_large = xp.abs(xp.log(shares)).max(axis=-1) > math.log(_ALIKE)
+        return is_large & is_rare(statistic, between, np.inf)
+
+    def message(self, where: str) -> str:
+        return (
+            f"Unequal variances{where}: the spread plainly differs between groups, or has heavy tails, so "
+            'p-values and intervals may be wrong. Fit with dispersion="robust".'
+        )
 
 
 def pearson_variance(family: Family, moments: Moments, within_df: Array) -> Array:
@@ -36,22 +92,6 @@ def pearson_variance(family: Family, moments: Moments, within_df: Array) -> Arra
     return squares.sum(axis=-1) / xp.maximum(within_df, 1).astype(squares.dtype)
 
 
-def overdispersion_alerts(dispersion: Dispersion | None) -> list[str]:
+def overdispersion_alerts(dispersion: Doubt | None) -> list[str]:
     """The alert for the table of a concrete result, or none."""
-    if dispersion is None:
-        return []
-    estimate: Any = np.asarray(dispersion.estimate, float)
-    df = np.asarray(dispersion.df, float)
-    is_large: Any = (df > 0) & (estimate > _LEAST)
-    if is_large.any():
-        with route():
-            half_df = np.maximum(df, 1) / 2
-            is_large = is_large & (log_tail(estimate, half_df, half_df + np.inf) < math.log(_LEVEL / df.size))
-    if not is_large.any():
-        return []
-    where = f" in {is_large.sum()} of {df.size} problems, up to" if df.ndim else ","
-    return [
-        f"Overdispersion: replicates vary more than the family allows{where} {estimate[is_large].max():.2g} "
-        "times "
-        'as much, so p-values are too small and intervals too narrow. Fit with dispersion="estimate".'
-    ]
+    return [] if dispersion is None else dispersion.alerts()

@@ -6,13 +6,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from ordjax._backend import Array
+from ordjax._backend import Array, ops
 from ordjax._core.types import Fields
-from ordjax._estimators.means.dispersion import overdispersion_alerts
+from ordjax._estimators.means.dispersion import rows_assumed
+from ordjax._estimators.means.misfit import Misfit
 from ordjax._estimators.means.observations import SubgroupObservations
 from ordjax._estimators.means.summary import MeansSummary
 from ordjax._families import as_family
 from ordjax._results.base import Result, convergence_alerts
+from ordjax._results.doubts import Premises
 from ordjax._results.tables import Table
 
 REMEDY = "Do not use the estimate. Try float64, or weights that differ less."
@@ -69,6 +71,13 @@ class MeansFit(Result):
         member: Any = super()._member(index)
         return dataclasses.replace(member, _summary=member._summarise())
 
+    def _premises(self) -> Premises:
+        fit = ops.stop_gradient(self._summary.for_computing(self.estimate.dtype))
+        if fit.covariance is not None:
+            return Premises("normal estimates with this covariance", (Misfit(fit=fit),))
+        spread = () if fit.dispersion is None else (fit.dispersion,)
+        return Premises(rows_assumed(fit.family, is_quasi=fit.is_quasi), (Misfit(fit=fit), *spread))
+
     def _table(self) -> Table:
         summary = self._summary
         facts: dict[str, Array] = {"log-likelihood": self.loglik}
@@ -83,7 +92,7 @@ class MeansFit(Result):
             columns={"weight": summary.weights, "unrestricted": summary.means, "estimate": summary.estimate},
             estimated=np.asarray(summary.weights) != 0,
             facts=facts,
-            alerts=self._alerts() + overdispersion_alerts(summary.dispersion),
+            alerts=self._alerts(),
         )
 
     def _alerts(self) -> list[str]:

@@ -11,7 +11,7 @@ from ordjax._backend import Array, compiled, deliver, ops, public, xp
 from ordjax._core.labels import Labels
 from ordjax._core.types import ArrayInput, Fields, Flags, TableInput
 from ordjax._estimators.means.correlated import fit_correlated, read_covariance, refuse_beside_covariance
-from ordjax._estimators.means.dispersion import Dispersion, pearson_variance
+from ordjax._estimators.means.dispersion import Dispersion, Variances, pearson_variance
 from ordjax._estimators.means.fit import REMEDY, MeansFit
 from ordjax._estimators.means.moments import (
     Moments,
@@ -131,7 +131,14 @@ def _fit(
             moments.factor[..., 0] if is_estimated else 1
         )
     elif cell is not None and not family.has_free_scale:
-        dispersion = Dispersion(estimate=ops.stop_gradient(variance / scale**2), df=within_df)
+        df = within_df
+        if size is not None and family.counts_units:  # Single events over follow-up times say nothing of it.
+            repeated = rows.by_group((rows.weighted(rows.y) > 1.5).astype(y.dtype), cells)
+            df = xp.where(plan.split(repeated).sum(axis=-1) > 0, df, 0)
+        dispersion = Dispersion(estimate=ops.stop_gradient(variance / scale**2), df=df)
+    if family.has_free_scale and (cell is not None or sd is not None):
+        squares, counts = ops.stop_gradient(align(moments.squares, moments.observations))
+        dispersion = Variances(squares=squares, df=xp.maximum(counts - 1, 0))
 
     lower, upper = (None if bound is None else align(estimate, bound)[1] for bound in bounds)
     observations = Observations(

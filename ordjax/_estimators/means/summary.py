@@ -8,7 +8,7 @@ import numpy as np
 from ordjax._backend import Array, in_working_type, xp
 from ordjax._core.labels import Labels
 from ordjax._core.records import Record, static
-from ordjax._estimators.means.dispersion import Dispersion
+from ordjax._estimators.means.dispersion import Dispersion, Variances
 from ordjax._estimators.means.observations import Observations, SubgroupObservations
 from ordjax._families import Family, as_family
 from ordjax._kernels.segments import power_of_two
@@ -27,7 +27,8 @@ class MeansSummary(Record):
         lower: The bound on each mean `(..., k)`, or None. Likewise `upper`.
         converged: Shape `(...)`.
         observations: The rows behind the groups. For a batch from `by`, only its members have their own.
-        dispersion: What replicates show of it, where the family fixes it and the fit took that on trust.
+        dispersion: What replicates show of it, where the fit took on trust that it is 1, or alike in all
+            groups.
         covariance: Of the means `(..., k, k)`, if they are correlated. `weights` is one over its diagonal.
         log_constant: The log-likelihood at the estimate `(...)`; for a normal scale that is not known, only
             half the sum of the logarithms of the observations' weights.
@@ -47,7 +48,7 @@ class MeansSummary(Record):
     upper: Array | None
     converged: Array
     observations: Observations | SubgroupObservations
-    dispersion: Dispersion | None = None
+    dispersion: Dispersion | Variances | None = None
     covariance: Array | None = None
     log_constant: Array | None = None
     is_quasi: bool = static(default=False)

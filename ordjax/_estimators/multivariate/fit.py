@@ -10,6 +10,7 @@ from ordjax._core.labels import Labels
 from ordjax._core.records import static
 from ordjax._core.types import Fields
 from ordjax._results.base import Result, convergence_alerts
+from ordjax._results.doubts import Premises
 from ordjax._results.tables import Table
 from ordjax.orders._base import Order
 
@@ -91,6 +92,9 @@ class MultivariateFit(Result):
             self._df,
             name,
         )
+
+    def _premises(self) -> Premises:
+        return Premises("independent normal vectors")
 
     def _table(self) -> Table:
         facts: dict[str, Array] = {"log-likelihood": self._loglik}

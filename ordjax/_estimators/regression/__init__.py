@@ -7,7 +7,6 @@ from ordjax._estimators.regression.fit import (
     RegressionFit,
     by_name,
     effect_scale,
-    overdispersion,
     parameter_labels,
 )
 from ordjax._estimators.regression.free_factors.bins import Binning
@@ -40,7 +39,6 @@ __all__ = [
     "index_of",
     "maximise",
     "nested_shapes",
-    "overdispersion",
     "parameter_labels",
     "partial_residuals",
     "regression",

@@ -11,7 +11,7 @@ import numpy as np
 from ordjax._backend import Array, deliver, public, xp
 from ordjax._core.labels import Labels, label_texts, tuples
 from ordjax._core.types import ArrayInput, TableInput
-from ordjax._estimators.means.dispersion import Dispersion, overdispersion_alerts
+from ordjax._estimators.regression.doubts import premises_of
 from ordjax._estimators.regression.effect import UNBOUNDED, Effect
 from ordjax._estimators.regression.formulas.matrix import MAX_COLUMNS
 from ordjax._estimators.regression.shapes import FreeShape
@@ -21,7 +21,8 @@ from ordjax._inputs.arrays import as_floats, broadcast_shape
 from ordjax._inputs.checks import warn_unless_converged
 from ordjax._inputs.columns import Readable, as_columns, in_memory
 from ordjax._inputs.groups import columns_of
-from ordjax._results.base import Result, convergence_alerts, labelled_like
+from ordjax._results.base import Result, convergence_alerts, labelled
+from ordjax._results.doubts import Premises
 from ordjax._results.tables import Table
 
 REMEDY = "Do not use the estimate. Try float64, or drop a term that nearly repeats others."
@@ -67,17 +68,6 @@ def effect_scale(summary: RegressionSummary) -> str:
     """What the effects add to, for titles and axes."""
     link = summary.likelihood.link.name
     return summary.response if link == "identity" else f"the {link} of {summary.response}"
-
-
-def overdispersion(summary: RegressionSummary) -> Dispersion | None:
-    """What the residuals show of the dispersion, where counts were taken on trust to have none."""
-    if not summary.family.is_discrete or summary.is_quasi:
-        return None
-    df, means = summary.count() - summary.dimension(), summary.means()
-    # Single trials, and counts that are mostly zero, say nothing about it.
-    events = summary.rows.total(summary.units * summary.family.expected_events(means, 1))  # type: ignore[arg-type]
-    df = xp.where(events > summary.count() * 0.5, xp.maximum(df, 0), 0)
-    return Dispersion(estimate=summary.pearson() / xp.maximum(df, 1), df=df)
 
 
 class RegressionFit(Result):
@@ -151,7 +141,7 @@ class RegressionFit(Result):
             _scale=effect_scale(summary),
             _dtype=summary.dtype,
         )
-        return labelled_like(effect, self)
+        return labelled(effect, self._batch, self._left_out)
 
     def predict(self, data: TableInput, *, offset: ArrayInput | None = None) -> jax.Array:
         """The mean of one unit in each row of a new table. A gap gives NaN, and a new label an error.
@@ -180,6 +170,9 @@ class RegressionFit(Result):
 
     def _summarise(self) -> RegressionSummary:
         return self._summary
+
+    def _premises(self) -> Premises:
+        return premises_of(self._summary.for_computing())
 
     def _batch_shape(self) -> tuple[int, ...]:
         return self.converged.shape
@@ -244,8 +237,7 @@ class RegressionFit(Result):
             extra_rows=min(len(design.coefficient_names), MOST_COEFFICIENTS),
             facts=facts,
             notes=notes,
-            alerts=self._alerts(is_bad, coefficients, effects)
-            + overdispersion_alerts(overdispersion(summary)),
+            alerts=self._alerts(is_bad, coefficients, effects),
         )
 
     def _alerts(self, is_bad: np.ndarray, coefficients: np.ndarray, effects: list[np.ndarray]) -> list[str]:

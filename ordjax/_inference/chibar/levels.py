@@ -5,6 +5,7 @@ import functools
 import numpy as np
 
 from ordjax._backend import Array, compiled, ops, xp
+from ordjax._estimators.means import count_levels
 from ordjax._inference.simulation.draws import draw_count, frequencies, over_noise
 from ordjax._kernels.batches import Key, where_needed
 from ordjax._kernels.segments import segment_sum
@@ -13,17 +14,6 @@ from ordjax.orders._base import Order
 from ordjax.orders._kinds import Unimodal
 
 _SHARE_BINS = 128
-
-
-def count_levels(order: Order, fitted: Array, is_observed: Array | bool = True) -> Array:
-    """The blocks with data in a fit of continuous noise, or 0 where the fit failed."""
-    if order.pools_neighbours:
-        levels = 1 + (fitted[..., 1:] != fitted[..., :-1]).sum(axis=-1, dtype=np.int32)
-    else:
-        values = xp.sort(xp.where(is_observed, fitted, np.inf), axis=-1)
-        is_step = (values[..., 1:] != values[..., :-1]) & (values[..., 1:] < np.inf)
-        levels = 1 + is_step.sum(axis=-1, dtype=np.int32)
-    return xp.where(xp.isnan(fitted).any(axis=-1), 0, levels)
 
 
 def simulate_levels(order: Order, draws: int, key: Key, weights: Array) -> tuple[Array, Array]:

@@ -143,7 +143,6 @@ def _of_means(fit: MeansFit, method: str | None, control: object) -> ControlTest
         difference=difference,
         _has_data=bare.weights[..., others] != 0,
         _is_sparse=is_sparse(bare),
-        _dispersion=summary.dispersion,
         _labels=summary.labels,
         _control=position,
         _title=("Williams' test" if method == "williams" else "Dunnett's test")

@@ -8,8 +8,7 @@ import numpy as np
 from ordjax._backend import Array
 from ordjax._core.labels import Labels, plain_label
 from ordjax._core.records import static
-from ordjax._estimators.means import Dispersion, overdispersion_alerts
-from ordjax._inference.order_tests.result import SPARSE
+from ordjax._inference.order_tests.result import SPARSE, UNADJUSTED, accuracy_of
 from ordjax._results.base import Result, batch_of, is_concrete
 from ordjax._results.tables import Table, to_frame
 
@@ -42,7 +41,6 @@ class ControlTest(Result):
 
     _has_data: jax.Array
     _is_sparse: Array
-    _dispersion: Dispersion | None
     _labels: Labels = static()
     _control: int = static()
     _title: str = static()
@@ -91,10 +89,10 @@ class ControlTest(Result):
                 if type(lowest) is float
                 else str(lowest)
             )
-        alerts = [SPARSE] * bool(np.any(self._is_sparse)) + overdispersion_alerts(self._dispersion)
+        alerts = [SPARSE] * bool(np.any(self._is_sparse))
         if (np.isnan(self.pvalue) & np.asarray(self._has_data)).any():
             alerts.append("A p-value is NaN where the data were bad or too few, or the control has none.")
-        accuracy = "asymptotic" if self._is_asymptotic else "exact"
+        accuracy = accuracy_of(self._is_asymptotic, self._assumes)
         return Table(
             title=self._title,
             index={self._labels.key: self.labels},
@@ -102,6 +100,7 @@ class ControlTest(Result):
             logarithms={"p-value": self.log_pvalue},
             keep=np.asarray(self._has_data),
             facts=facts,
-            notes=[f"The p-values are one-sided, {accuracy}, and adjusted for the number of comparisons."],
+            notes=[f"The p-values are one-sided, adjusted for the number of comparisons, and {accuracy}."]
+            + [UNADJUSTED] * (self.pvalue.ndim > 1),
             alerts=alerts,
         )

@@ -27,7 +27,6 @@ from ordjax._estimators.regression import (
     RegressionSummary,
     effect_scale,
     free_fit,
-    overdispersion,
 )
 from ordjax._inference.intervals.pools import error_shares, implied_bound
 from ordjax._inference.intervals.result import RegressionInterval, read_level, scope_note
@@ -181,7 +180,6 @@ def regression_intervals(
         (lower, upper, fit.design.as_reported([coefficients, *effects])),
         fit.dtype,
         _level=xp.zeros_like(fit.y_scale) + (1 - 2 * miss),
-        _dispersion=overdispersion(fit),
         _names=fit.design.coefficient_names,
         _terms=fit.design.shaped_terms,
         _quantity=effect_scale(fit),

@@ -5,7 +5,7 @@ from jax.typing import ArrayLike
 
 from ordjax._backend import Array, compiled, in_working_type, xp
 from ordjax._backend.warn import warn
-from ordjax._estimators.means import MeansFit, MeansSummary
+from ordjax._estimators.means import CONTRADICTED, MeansFit, MeansSummary, contradicts_order
 from ordjax._estimators.multivariate import MultivariateFit, turn_over
 from ordjax._families import NORMAL
 from ordjax._families.family import Pools
@@ -17,7 +17,6 @@ from ordjax._inference.intervals.pools import (
     pooled,
 )
 from ordjax._inference.intervals.result import Interval, read_level, scope_note
-from ordjax._inference.misfit import CONTRADICTED, contradicts_order
 from ordjax._inference.requirements import require_replicates
 from ordjax._inputs.checks import Checks, nan_if
 from ordjax._kernels.arithmetic import times
@@ -146,12 +145,11 @@ def _ends(
         shared = miss / xp.maximum(groups, 1).astype(miss.dtype)
     is_contradicted = contradicts_order(fit)[..., None].any(axis=axes)
     if is_known_true(is_contradicted.any()):
-        warn(f"confidence_interval: {CONTRADICTED}", RuntimeWarning)
+        warn(f"confidence_interval: {CONTRADICTED.format('')}", RuntimeWarning)
     ends = _limits(fit, shared, checks.bad | ~fit.converged, simultaneous=simultaneous)
     return (*ends, fit.estimate, fit.means, fit.weights), {
         "_level": xp.zeros_like(is_contradicted, fit.scale.dtype) + (1 - 2 * miss),
         "_is_contradicted": is_contradicted,
-        "_dispersion": summary.dispersion,
         "_order": order,
         "_subject": summary.subject,
         "_is_simultaneous": simultaneous,

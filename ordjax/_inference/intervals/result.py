@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from ordjax._backend import Array, deliver, in_working_type, public, xp
 from ordjax._core.labels import Labels, label_texts
 from ordjax._core.records import static
-from ordjax._estimators.means import Dispersion, overdispersion_alerts
+from ordjax._estimators.means import CONTRADICTED
 from ordjax._estimators.regression import (
     MOST_COEFFICIENTS,
     Term,
@@ -20,7 +20,6 @@ from ordjax._estimators.regression import (
     index_of,
     parameter_labels,
 )
-from ordjax._inference.misfit import CONTRADICTED
 from ordjax._inputs.arrays import as_floats
 from ordjax._inputs.checks import Checks
 from ordjax._results.base import Result, labelled_like
@@ -72,7 +71,6 @@ class Interval(Result, tuple[jax.Array, jax.Array]):
     # These have the batch's shape.
     _level: Array
     _is_contradicted: Array | None = None
-    _dispersion: Dispersion | None = None
     # The labels of the axes after the batch's, and the order along the last.
     _axes: tuple[Labels, ...] = static(default=())
     _order: Order | None = static(default=None)
@@ -101,9 +99,9 @@ class Interval(Result, tuple[jax.Array, jax.Array]):
             index={axis.key: axis.values for axis in self._axes},
             columns={"estimate": estimate, "lower": lower, "upper": upper},
             estimated=np.asarray(data[1]) != 0 if data else None,
-            notes=self._notes,
-            alerts=[CONTRADICTED] * bool(self._is_contradicted is not None and self._is_contradicted.any())
-            + overdispersion_alerts(self._dispersion),
+            notes=[*self._notes, *[f"They assume {self._assumes}."] * bool(self._assumes)],
+            # A fit of means hands on this doubt itself.
+            alerts=[CONTRADICTED.format("")] * bool(not self._evidence and np.any(self._is_contradicted)),
         )
 
 

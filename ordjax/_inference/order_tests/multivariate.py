@@ -5,7 +5,7 @@ import numpy as np
 from ordjax._backend import Array, compiled, in_working_type, on_host, ops, xp
 from ordjax._core.records import static
 from ordjax._estimators.linearisation import Cone, LinearCone, ModelCone, OrderCone
-from ordjax._estimators.means import constraint_normals
+from ordjax._estimators.means import constraint_normals, count_levels
 from ordjax._estimators.multivariate import (
     MultivariateFit,
     diagonal,
@@ -14,7 +14,6 @@ from ordjax._estimators.multivariate import (
     times,
     turn_over,
 )
-from ordjax._inference.chibar.levels import count_levels
 from ordjax._inference.chibar.orthants import to_correlation
 from ordjax._inference.chibar.pivoting import count_binding
 from ordjax._inference.chibar.weights import MAX_PIVOTED, mixing_weights

@@ -107,7 +107,7 @@ def order_test(
         Test of normal means (known variance): all equal, against increasing
         chi-bar-square   p-value
                  12.28  0.001019
-        The p-value is exact.
+        The p-value is exact for independent normal rows of one variance.
     """
     check_option("null", null, ("equal", "ordered"))
     check_option("method", method, ("likelihood_ratio", "f_bar", *_OTHER_METHODS))

@@ -98,6 +98,7 @@ def assess_by_permutation(result: MeansFit, key: Key) -> OrderTest:
         _distribution=Simulated(quantiles=quantiles * unit[..., None], draws=draws, kind=kind),
         _is_sparse=xp.zeros_like(bad),
         _name="Permutation test",
+        _assumes="exchangeable rows" * (fit.family.has_free_scale or fit.is_quasi),
         _null="equal",
         _is_asymptotic=False,
         _notes=(note,),

@@ -13,7 +13,6 @@ from ordjax._estimators.regression import (
     RegressionSummary,
     Term,
     nested_shapes,
-    overdispersion,
     span,
 )
 from ordjax._inference.chibar.weights import mixing_weights
@@ -139,7 +138,6 @@ def assess_regression(result: RegressionFit, question: Question) -> OrderTest:
         complement=complement,
         **_hypotheses(fit, tested),
         _is_sparse=is_sparse,
-        _dispersion=overdispersion(fit),
         _null=null,
         _subject=f"a {'quasi-' * fit.is_quasi}{fit.family} regression of {fit.response}",
         _is_asymptotic=not fit.likelihood.is_quadratic,

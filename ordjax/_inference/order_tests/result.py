@@ -9,7 +9,7 @@ import numpy as np
 
 from ordjax._backend import Array, compiled, in_working_type, ops, public, route, xp
 from ordjax._core.records import static
-from ordjax._estimators.means import Dispersion, MeansSummary, overdispersion_alerts
+from ordjax._estimators.means import MeansSummary
 from ordjax._inference.nulls.mixtures import Mixture
 from ordjax._inference.nulls.student import Student
 from ordjax._inference.simulation.monte_carlo import Simulated
@@ -25,6 +25,12 @@ _SIMULATED = (
     "Where data are sparse, the p-value is the larger of the asymptotic one and that from {:,} simulated "
     "tables."
 )
+UNADJUSTED = "The p-values are not adjusted across the batch. scipy.stats.false_discovery_control does that."
+
+
+def accuracy_of(is_asymptotic: bool, assumes: str) -> str:
+    """What a p-value is, and for which data. Results that earlier releases stored do not know the latter."""
+    return f"{'asymptotic' if is_asymptotic else 'exact'} for {assumes or 'independent rows of the model'}"
 
 
 class NullSummary(NamedTuple):
@@ -54,7 +60,6 @@ class OrderTest(Result):
 
     _distribution: Mixture | Student | Simulated
     _is_sparse: Array
-    _dispersion: Dispersion | None = None
     # The simulation that stands beside an asymptotic `_distribution`. The larger tail counts.
     _of_sparse_data: Simulated | None = None
     _name: str = static(default="Test")
@@ -89,7 +94,7 @@ class OrderTest(Result):
     def _table(self) -> Table:
         draws = int(np.max(self._distribution.draws, initial=0))
         columns = {self._distribution.kind: self.statistic, "p-value": self.pvalue}
-        accuracy = "asymptotic" if self._is_asymptotic else "exact"
+        accuracy = accuracy_of(self._is_asymptotic, self._assumes)
         if draws:
             columns["simulation error"] = self.simulation_error
             accuracy = accuracy + f", up to the standard error of a simulation from {draws:,} draws"
@@ -101,10 +106,10 @@ class OrderTest(Result):
             notes.insert(1, f"It is for {tightest}, the least favourable case, and conservative for others.")
         if self._of_sparse_data is not None and np.any(self._of_sparse_data.draws):
             columns["simulation error"] = self.simulation_error
-            notes[:2] = [_SIMULATED.format(int(np.max(self._of_sparse_data.draws)))]
+            notes[1 : 1 + (self._null == "ordered")] = [_SIMULATED.format(np.max(self._of_sparse_data.draws))]
+        notes = notes + [UNADJUSTED] * (self.pvalue.size > 1)
         remedy = ' method="permutation" is exact.' * (self._has_exact_form and self._null == "equal")
         alerts = [SPARSE + remedy] if np.any(self._is_sparse) else []
-        alerts = alerts + overdispersion_alerts(self._dispersion)
         if np.isnan(self.pvalue).any():
             alerts.append(
                 "A p-value is NaN where the data were bad or too few, or a solver did not converge."
@@ -124,7 +129,6 @@ def described(fit: MeansSummary) -> dict[str, Any]:
     return {
         "_subject": f"{'quasi-' * fit.is_quasi}{fit.family} means{variance}",
         "_order": fit.order_name or str(fit.order),
-        "_dispersion": fit.dispersion,
         "_has_exact_form": True,
     }
 

@@ -110,7 +110,11 @@ def assess_by_ranks(result: MeansFit, key: Key) -> OrderTest:
         _is_sparse=is_sparse(fit) if of_trials else xp.zeros_like(fit.converged),
         _is_asymptotic=True,
         _notes=(f"It ranks the single {'trials' if of_trials else 'rows'}, and allows for ties.",),
-        **({} if of_trials else {"_dispersion": None, "_subject": subject}),
+        **(
+            {}
+            if of_trials
+            else {"_assumes": "independent rows, of one distribution under the null", "_subject": subject}
+        ),
     )
 
 
