@@ -68,7 +68,8 @@ class DominatedCDF(StepCDF):
         return xp.where(follows, bounds, steps)
 
     def _summarise(self) -> FunctionSummary:
-        return super()._summarise()._replace(reference=public(DominatedCDF._reference_at).__get__(self))
+        reference = public(DominatedCDF._reference_at).__get__(self)
+        return super()._summarise()._replace(reference=reference, is_above=self._side == "above")
 
     def _edge(self) -> Coordinates:
         """The knot beyond which the estimate is the reference."""
@@ -101,8 +102,8 @@ class DominatedCDF(StepCDF):
 
 def _fit_row(
     x: Coordinates, weights: Array | None, bounds: Array, *, side: str
-) -> tuple[Coordinates, Array, Array]:
-    """The knots, the values, and whether the reference rises along the sample."""
+) -> tuple[Coordinates, Array, Array, Array]:
+    """The knots, the values, which entries are present, and whether the reference rises along the sample."""
     sample, bounds = sort_sample(x, weights, bounds)
     weights = sample.weights_or_ones(bounds)
     rises = (xp.diff(bounds) >= -_SLACK).all()
@@ -116,13 +117,18 @@ def _fit_row(
     values = start + accumulate(weights * xp.where(masses < 0, 0, masses))
     is_last = sample.ties == sample.ties[-1]
     end = limits[-1]
-    return sample.x, with_value(values, xp.where(is_last, end, xp.minimum(values, end))), rises
+    return (
+        sample.x,
+        with_value(values, xp.where(is_last, end, xp.minimum(values, end))),
+        weights[None] > 0,
+        rises,
+    )
 
 
 @compiled_sparingly("side")
-def _fit(bad: Array, *data: Coordinates | Array | None, side: str) -> tuple[Coordinates, Array, Array]:
-    knots, values, rises = fit_rows(functools.partial(_fit_row, side=side), bad, *data)
-    return knots.map(lambda part: nan_if(part, ~rises)), nan_if(values, ~rises), rises
+def _fit(bad: Array, *data: Coordinates | Array | None, side: str) -> tuple[Coordinates, Array, Array, Array]:
+    knots, values, observed, rises = fit_rows(functools.partial(_fit_row, side=side), bad, *data)
+    return knots.map(lambda part: nan_if(part, ~rises)), nan_if(values, ~rises), observed, rises
 
 
 def _read_bounds(checks: Checks, reference: Reference, points: Array, missing: Flags, side: str) -> Array:
@@ -192,7 +198,7 @@ def _estimate(sample: ArrayInput, known: Reference, side: str) -> DominatedCDF:
     checks = Checks()
     missing = check_positions(checks, x, weights, "sample")
     bounds = _read_bounds(checks, known, _as_given(sample, "sample", dtype), missing, side)
-    knots, values, rises = _fit(checks.bad, x, weights, bounds.astype(dtype), side=side)
+    knots, values, observed, rises = _fit(checks.bad, x, weights, bounds.astype(dtype), side=side)
     if not is_traced(rises):
         message = "reference falls between two of these values. Pass a distribution function, not a density."
         checks.require(rises, message, axes=0, sample=x.value)
@@ -200,6 +206,7 @@ def _estimate(sample: ArrayInput, known: Reference, side: str) -> DominatedCDF:
         scale,
         _knots=knots,
         _values=values,
+        _observed=observed,
         _reference=known.broadcast(batch),
         _side=side,
         _name=column_name(sample, "x"),

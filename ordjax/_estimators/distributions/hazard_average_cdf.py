@@ -53,7 +53,7 @@ class HazardAverageCDF(Distribution):
         with route():
             values = np.asarray(self._prepared()._values)
         knots, trials = self._positions(), np.asarray(self._trials)
-        return FunctionSummary(self._name, knots, values, self._dtype)._replace(
+        return FunctionSummary(self._name, knots, values, self._dtype, numbers=self._numbers)._replace(
             x=knots,
             y=trials - np.asarray(self._survivors),
             weights=trials,

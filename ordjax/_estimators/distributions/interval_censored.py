@@ -51,9 +51,14 @@ class IntervalCensored(StepCDF):
     # How many observations there are of each of `_KINDS`.
     _counts: Array
     _end_names: tuple[str, str] = static()
+    # The lower end of the observation at each knot, whose weight is in `_observed`.
+    _starts: Coordinates | None = None
 
     def _summarise(self) -> FunctionSummary:
-        return super()._summarise()._replace(lower=self._positions(self._lower))
+        summary = super()._summarise()._replace(lower=self._positions(self._lower))
+        if summary.intervals is None or self._starts is None:
+            return summary
+        return summary._replace(intervals=(self._starts.merged().value, *summary.intervals[1:]))
 
     def _table(self) -> Table:
         counts, masses = np.asarray(self._counts), np.asarray(self._masses)
@@ -98,6 +103,8 @@ def _fit_row(lower: Coordinates, upper: Coordinates, weights: Array) -> Fields:
         "_values": take(totals, ends - 1),
         "_masses": take(masses, ends - 1) * (take(opens, first) >= 0),
         "_lower": take(lower, take(order, take(opens, first))),
+        "_starts": lower,
+        "_observed": weights[None],
         "_counts": (kinds & (weights > 0)).sum(axis=-1, dtype=np.int32),
     }
 

@@ -19,8 +19,12 @@ from ordjax._kernels.rowwise import align
 from ordjax._kernels.segments import proportion
 from ordjax._projections.chain import project_chain
 
+# The pooled sample, both distribution functions, and whether each entry is in the first and the second
+# sample.
+_Fitted = tuple[Coordinates, Array, Array, Array]
 
-def _fit_row(x: Coordinates, weights: Array | None, is_first: Array) -> tuple[Coordinates, Array, Array]:
+
+def _fit_row(x: Coordinates, weights: Array | None, is_first: Array) -> _Fitted:
     """By the optimality conditions, the first sample's share of the pooled mass increases with `x`.
 
     So that share is the isotonic regression of the labels. In each of its blocks both distributions get
@@ -37,13 +41,12 @@ def _fit_row(x: Coordinates, weights: Array | None, is_first: Array) -> tuple[Co
         return proportion(sums, sums[-1])
 
     first, second = map(cdf, own)
-    return sample.x, with_value(first, xp.maximum(first, second)), second
+    observed = xp.stack([is_first > 0, is_first == 0]) & (weights > 0)
+    return sample.x, with_value(first, xp.maximum(first, second)), second, observed
 
 
 @compiled_sparingly()
-def _fit(
-    bad: Array, samples: Sequence[Coordinates], weights: Sequence[Array | None]
-) -> tuple[Coordinates, Array, Array]:
+def _fit(bad: Array, samples: Sequence[Coordinates], weights: Sequence[Array | None]) -> _Fitted:
     dtype = xp.result_type(*(sample.value for sample in samples))
     batch = align(*(sample.value[..., :1] for sample in samples))[0]
 
@@ -109,12 +112,16 @@ def ordered_cdfs(
     for name, x, present in zip(("smaller", "larger"), samples, weights, strict=True):
         check_positions(checks, x, present, name, finite=False)
 
-    knots, first, second = _fit(checks.bad, tuple(samples), tuple(weights))
+    knots, first, second, observed = _fit(checks.bad, tuple(samples), tuple(weights))
 
     def result(values: Array, given: ArrayInput, which: str) -> StepCDF:
         title = f"Distribution function of the {which} of two ordered samples"
-        return StepCDF._from_fit(
-            scale, _knots=knots, _values=values, _name=column_name(given, "x"), _title=title
-        )
+        fields = {
+            "_knots": knots,
+            "_values": values,
+            "_observed": observed,
+            "_sample": int(which == "larger"),
+        }
+        return StepCDF._from_fit(scale, **fields, _name=column_name(given, "x"), _title=title)
 
     return result(first, smaller, "smaller"), result(second, larger, "larger")

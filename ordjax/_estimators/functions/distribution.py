@@ -7,8 +7,9 @@ import numpy as np
 
 from ordjax._backend import Array, public, xp
 from ordjax._core.records import static
-from ordjax._core.types import ArrayInput
+from ordjax._core.types import ArrayInput, Fields
 from ordjax._estimators.functions.function import Function
+from ordjax._estimators.functions.pairs import FunctionSummary
 from ordjax._estimators.functions.quantile_ties import lowered
 from ordjax._inputs.coordinates import Coordinates
 from ordjax._kernels.search import count_before, take
@@ -57,6 +58,19 @@ class StepCDF(Distribution):
     # The value from each knot on. Of equal knots, the last one counts.
     _values: Array
     _title: str = static()
+    # The observations at each knot `(..., samples, n)`, and which sample is its own, if it keeps them.
+    _observed: Array | None = None
+    _sample: int = static(default=0)
+
+    def _essentials(self) -> Fields:
+        return {**super()._essentials(), "_observed": None, "_sample": 0}
+
+    def _summarise(self) -> FunctionSummary:
+        if self._observed is None:
+            return super()._summarise()
+        x = self._knots.merged().value
+        intervals = x, x, np.asarray(self._observed, float)
+        return super()._summarise()._replace(intervals=intervals, is_above=self._sample == 0)
 
     def _cdf(self, points: Coordinates) -> Array:
         passed = count_before(self._knots, points)

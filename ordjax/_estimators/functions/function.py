@@ -131,7 +131,11 @@ class Function(Result):
 
     def _summarise(self) -> FunctionSummary:
         values = np.asarray(getattr(self, "_values", np.nan))
-        return FunctionSummary(self._name, self._positions(), values, self._dtype, zone=self._zone)
+        summary = FunctionSummary(self._name, self._positions(), values, self._dtype, zone=self._zone)
+        return summary._replace(kind=self._kind, numbers=self._numbers)
+
+    def _numbers(self, new: ArrayInput) -> np.ndarray:
+        return self._read_points(new, "new")[1].merged().value
 
     def _knot_fields(self, knots: Coordinates) -> KnotFields:
         return KnotFields(

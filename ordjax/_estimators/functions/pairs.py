@@ -1,11 +1,12 @@
 """What a fitted function tells the layers above it: a summary to draw, and its data under any transform."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, TypedDict
 
 import numpy as np
 
 from ordjax._backend import Array
-from ordjax._core.types import Zone
+from ordjax._core.types import ArrayInput, Zone
 from ordjax._inputs.coordinates import Coordinates
 
 
@@ -25,6 +26,11 @@ class FunctionSummary(NamedTuple):
         reference: The known distribution function that it stays on one side of.
         lower: For each knot, the lower end of the interval in which the jump there may lie.
         zone: The time zone in which to show dates, which are in UTC here.
+        kind: What the knots are: `"number"`, `"date"` or `"duration"`.
+        numbers: Reads a user's points as the numbers that stand for them, within a plain call.
+        intervals: For a distribution, each observation's lower end, upper end and weight, as numbers.
+            Two ordered samples have a row of weights each.
+        is_above: Whether the distribution function lies above its reference, or the other sample's.
     """
 
     name: str
@@ -41,6 +47,10 @@ class FunctionSummary(NamedTuple):
     reference: Any = None
     lower: Any = None
     zone: Zone = None
+    kind: str = "number"
+    numbers: Callable[[ArrayInput], np.ndarray] = np.asarray
+    intervals: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
+    is_above: bool = False
 
 
 class Pairs(NamedTuple):
