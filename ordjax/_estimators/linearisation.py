@@ -9,8 +9,10 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
-from ordjax._backend import Array
+from ordjax._backend import Array, xp
 from ordjax._core.records import Record, static
+from ordjax._estimators.clusters import ClusteredRows, RobustCovariance
+from ordjax._kernels.arithmetic import times
 from ordjax.orders._base import Order
 
 About = Literal["null", "ordered", "free"]
@@ -107,6 +109,22 @@ class Linearisation:
         After a `step` `(..., m)` in `θ`, each total is less by its own rows' information times the step.
         """
         raise NotImplementedError
+
+    def clustered_rows(self) -> ClusteredRows:
+        """The rows in their clusters. Each is its own, unless the fit was given `cluster`."""
+        raise NotImplementedError
+
+    def robust_covariance(self, contrasts: Array, *, of_all: bool = False) -> RobustCovariance:
+        """The CR2 covariance of `contrasts @ θ`, with Satterthwaite's degrees of freedom.
+
+        Where `summary_of(fit).clustering` is not None, call `linearise(fit, "free").robust_covariance(C)`.
+        `C` is `(r, m)` or `(..., r, m)`, and in a regression its rows add up to zero within each term. With
+        `of_all`, it is over all parameters of `DesignRows`. The result is on the link's scale, in the data's
+        units, and needs no dispersion. For `r` contrasts of `p` parameters, time is `O(n p r)`.
+        """
+        rows = self.clustered_rows()
+        loadings = rows.loadings if of_all else rows.tested
+        return rows.covariance(times(xp.asarray(contrasts, loadings.dtype), loadings))
 
     def dispersion(self) -> tuple[Array, Array]:
         """Its estimate from the free fit, and the degrees of freedom, which are infinite if it is known."""

@@ -3,15 +3,18 @@
 import dataclasses
 import functools
 
+import jax
 import numpy as np
 
 from ordjax._backend import Array, in_working_type, xp
+from ordjax._estimators.clusters import ClusteredRows, check_size
 from ordjax._estimators.linearisation import About, Cone, LinearCone, Linearisation, OrderCone, linearise
 from ordjax._estimators.means.correlated import constraint_normals, solve_definite
 from ordjax._estimators.means.fit import MeansFit
 from ordjax._estimators.means.single_rows import rows_of
 from ordjax._estimators.means.summary import MeansSummary
 from ordjax._kernels.arithmetic import apply, divide, times
+from ordjax._kernels.segments import segment_take
 from ordjax._results.base import summary_of
 
 
@@ -63,8 +66,8 @@ class _Independent(Linearisation):
         return diagonal[..., None] * xp.eye(diagonal.shape[-1], dtype=diagonal.dtype)
 
     def scores(self, groups: Array, count: int, step: Array | None = None) -> Array:
-        rows, family, means = rows_of(self.summary, self.dtype, "A score"), self.fit.family, self._means()
-        size = means.shape[-1]
+        rows = rows_of(self.summary, self.dtype, "A score", takes_sd=True)
+        family, means, size = self.fit.family, self._means(), self.fit.means.shape[-1]
         totals, units = (
             rows.totals(x, groups * size + rows.group, count * size).reshape(*means.shape[:-1], count, size)
             for x in (rows.units * rows.y, rows.units)
@@ -72,6 +75,32 @@ class _Independent(Linearisation):
         slopes = divide(family.link.mean_slope(means), family.variance(means))
         scores = (totals - units * means[..., None, :]) * slopes[..., None, :]
         return scores if step is None else scores - units * (self._unit_information() * step)[..., None, :]
+
+    def clustered_rows(self) -> ClusteredRows:
+        rows = rows_of(self.summary, self.dtype, "A robust covariance", takes_sd=True)
+        y, units, group, cluster, counts, sd = jax.tree.map(rows.by_problem, (*rows[:3], *rows[-3:]))
+        family, means, size = self.fit.family, self._means(), self.fit.means.shape[-1]
+        check_size(y.shape[-1], size)
+        information = self._unit_information() + xp.zeros_like(means)
+        # The score over the root of the information is Pearson's residual, whatever the link.
+        residuals = (y - segment_take(means, group)) * xp.sqrt(
+            units * segment_take(divide(1, family.variance(means)), group)
+        )
+        shares = divide(units, segment_take(self.fit.weights, group))
+        loadings = xp.sqrt(divide(1, self.fit.weights * information))[..., None] * xp.eye(size, dtype=y.dtype)
+        copies, within = (counts, None) if cluster is None else (None, None)
+        if cluster is None and sd is not None:
+            copies, within = units, (units - (1 if counts is None else counts)).clip(0) * sd**2
+        return ClusteredRows(
+            residuals=residuals,
+            basis=xp.where(group[..., None, :] == np.arange(size)[:, None], xp.sqrt(shares)[..., None, :], 0),
+            loadings=loadings,
+            tested=loadings,
+            cluster=cluster,
+            copies=copies,
+            within=within,
+            count=self.summary.clustering.count if self.summary.clustering else 0,
+        )
 
     def dispersion(self) -> tuple[Array, Array]:
         return self.fit.scale**2, self.fit.scale_df()

@@ -1,7 +1,7 @@
 """Maximum likelihood for ordered means: the projection of the group means, weighted by their units."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -10,6 +10,7 @@ import numpy as np
 from ordjax._backend import Array, compiled, deliver, ops, public, xp
 from ordjax._core.labels import Labels
 from ordjax._core.types import ArrayInput, Fields, Flags, TableInput
+from ordjax._estimators.clusters import read_clusters
 from ordjax._estimators.means.correlated import fit_correlated, read_covariance, refuse_beside_covariance
 from ordjax._estimators.means.dispersion import Dispersion, Variances, pearson_variance
 from ordjax._estimators.means.fit import REMEDY, MeansFit
@@ -23,6 +24,7 @@ from ordjax._estimators.means.moments import (
 from ordjax._estimators.means.observations import (
     Observations,
     SubgroupObservations,
+    read_counts,
     read_observations,
     read_sd,
     to_rows,
@@ -93,6 +95,7 @@ def _fit(
     weights: Array | None,
     size: Array | None,
     sd: Array | None,
+    counts: Array | None,
     cell: Array | None,
     bounds: tuple[Array | None, Array | None],
     bad: Array,
@@ -101,10 +104,11 @@ def _fit(
 ) -> tuple[Fields, Array]:
     """The array fields of the summary, and the log-likelihood. `cell` is each row's subgroup and group."""
     family, cells = plan.family, plan.count * max(plan.subgroups, 1)
-    y, weights, size, sd = jax.tree.map(lambda x: nan_if(x, bad), (y, weights, size, sd))
+    y, weights, size, sd, counts = jax.tree.map(lambda x: nan_if(x, bad), (y, weights, size, sd, counts))
     batch = [] if plan.subgroups else [xp.atleast_1d(bound)[..., :1] for bound in jax.tree.leaves(bounds)]
-    y, *_ = align(y, *jax.tree.leaves((weights, size, sd)), *batch)
+    y, *_ = align(y, *jax.tree.leaves((weights, size, sd, counts)), *batch)
     rows, given_scale = to_rows(family, y, weights, size, cell)
+    rows = rows._replace(repeats=None if counts is None else align(rows.y, counts)[1])
     distinct = rows.tallied(cells) if family.is_discrete else rows
     moments = Moments(*map(plan.split, group_moments(distinct, cells, sd)))
     bad = xp.asarray(bad)[..., None] if plan.subgroups else bad
@@ -141,9 +145,12 @@ def _fit(
         dispersion = Variances(squares=squares, df=xp.maximum(counts - 1, 0))
 
     lower, upper = (None if bound is None else align(estimate, bound)[1] for bound in bounds)
+    units = align(rows.y, xp.ones((), y.dtype))[1] if rows.units is None else rows.units
     observations = Observations(
         y=rows.y,
-        units=align(rows.y, xp.ones((), y.dtype))[1] if rows.units is None else rows.units,
+        units=units if rows.repeats is None else units * rows.repeats,
+        counts=rows.repeats,
+        sd=None if sd is None else align(rows.y, sd)[1],
         group=None if cell is None else align(rows.y, cell % plan.count if plan.subgroups else cell)[1],
     )
     return {
@@ -159,6 +166,11 @@ def _fit(
         "converged": converged & ~bad,
         "observations": observations,
     }, nan_if(loglik, bad, axes=0)
+
+
+def _always(missing: Flags) -> Flags:
+    """The entries that are known to be missing from every problem, and so need no label."""
+    return np.False_ if is_traced(missing) else np.all(missing, tuple(range(np.ndim(missing) - 1)))
 
 
 def _read_groups(
@@ -177,8 +189,7 @@ def _read_groups(
             Column(np.array(part), None, name)
             for part, name in zip(parts, labels.levels or [labels.name], strict=True)
         ]
-    always = np.False_ if is_traced(missing) else np.all(missing, tuple(range(np.ndim(missing) - 1)))
-    return group_rows(groups, order, size, always, as_given=True)
+    return group_rows(groups, order, size, _always(missing), as_given=True)
 
 
 def _check_dispersion(checks: Checks, fields: Fields) -> None:
@@ -232,7 +243,18 @@ def _require_data(weights: Array, subgroups: Labels) -> None:
 
 
 @tabular(
-    "y", "groups", "weights", "trials", "exposure", "scale", "shape", "sd", gaps_allowed=("sd",), pads=False
+    "y",
+    "groups",
+    "weights",
+    "trials",
+    "exposure",
+    "scale",
+    "shape",
+    "sd",
+    "counts",
+    "cluster",
+    gaps_allowed=("sd",),
+    pads=False,
 )
 @public
 def mle(
@@ -251,6 +273,8 @@ def mle(
     sd: ArrayInput | None = None,
     covariance: ArrayInput | None = None,
     dispersion: str | None = None,
+    cluster: ArrayInput | None = None,
+    counts: ArrayInput | None = None,
     data: TableInput | None = None,
     by: Any = None,
 ) -> MeansFit:
@@ -279,6 +303,10 @@ def mle(
             fit minimises `(y - mean)' covariance⁻¹ (y - mean)` under a partial order of at most 256
             comparisons. A DataFrame is matched to `y` by its labels, and may have more.
         dispersion: `"estimate"` takes it from replicates, for quasi-likelihood tests and intervals.
+            `"robust"` lets the variances of independent rows differ in any way, also with `sd`.
+        cluster: A concrete label for each row, such as its litter or subject. Rows with one label may depend
+            on each other in any way. The estimate is unchanged, and all that follows from it allows for that.
+        counts: How many identical rows each row stands for.
         data: A table of pandas, Polars or Arrow, whose columns the other arguments may name. Rows with a
             gap in a column that is used are left out.
         by: One or more columns. Each of their subgroups gets its own fit, in one batch.
@@ -299,34 +327,41 @@ def mle(
         log-likelihood: -4.7...
     """
     kind = as_family(family)
-    check_option("dispersion", dispersion, (None, "estimate"))
+    check_option("dispersion", dispersion, (None, "estimate", "robust"))
     sizes: Fields = {"trials": trials, "exposure": exposure, "scale": scale, "shape": shape}
     if covariance is not None:
         others = {"weights": weights, "sd": sd, "dispersion": dispersion, "by": by}
+        others |= {"cluster": cluster, "counts": counts}
         refuse_beside_covariance(family, lower=lower, upper=upper, **others, **sizes)
     if groups is None:
         is_in_order = as_labelled(order) is None
         check_sequence(y, is_in_order=is_in_order, weights=weights, sd=sd, lower=lower, upper=upper, **sizes)
     else:
-        check_alignment(y=y, groups=groups, weights=weights, sd=sd, **sizes)
+        check_alignment(y=y, groups=groups, weights=weights, sd=sd, cluster=cluster, counts=counts, **sizes)
     given, dtype, checks = y, float_type(y), Checks()
-    y, weights, size, missing = read_observations(checks, kind, y, weights, **sizes)
+    counts = None if counts is None else read_counts(checks, counts, dtype)
+    y, weights, size, missing = read_observations(checks, kind, y, weights, counts, **sizes)
     sd = None if sd is None else read_sd(checks, kind, sd, y, weights, size)
-    if dispersion is not None and size is not None and not kind.counts_units:
+    if dispersion == "estimate" and size is not None and not kind.counts_units:
         raise ValueError(
             f'dispersion="estimate" and {kind.size_argument} both set the spread. Drop one of them.'
         )
     cell, labels, order, order_name = _read_groups(given, groups, order, y.shape[-1], missing, by)
+    if cell is None and counts is not None:
+        cell = np.arange(len(labels), dtype=np.int32)
+    clustering, clusters = read_clusters(
+        cluster, dispersion == "robust", y.shape[-1], by and by.codes, _always(missing)
+    )
     plan = _Plan(
         kind,
         order,
         len(labels),
         0 if by is None else len(by.labels),
-        dispersion is not None and not kind.has_free_scale,
+        dispersion == "estimate" and not kind.has_free_scale,
     )
 
     lower, upper = as_bounds(lower, upper, y.dtype)
-    batch = broadcast_shape(y=y, weights=weights, size=size)[:-1]
+    batch = broadcast_shape(y=y, weights=weights, size=size, counts=counts)[:-1]
     if by is not None:
         _check_cells(plan)
         batch, cell = (*batch, plan.subgroups), by.codes * np.int32(plan.count) + cell
@@ -339,7 +374,7 @@ def mle(
         check_bounds(checks, order, len(labels), lower, upper)
     _check_support(checks, kind, lower, upper)
 
-    arrays = y, weights, size, sd, cell, (lower, upper)
+    arrays = y, weights, size, sd, counts, cell, (lower, upper)
     arrays = jax.tree.map(lambda x: x if x is cell else own_copy(x), arrays)
     if covariance is None:
         fields, loglik = _fit(*arrays, checks.bad, plan=plan)
@@ -347,6 +382,10 @@ def mle(
         checks.require(~xp.asarray(missing), "with covariance, y may have no gaps. Drop that estimate.", y=y)
         covariance = read_covariance(checks, covariance, given, y, cell, labels, order)
         fields, loglik = fit_correlated(arrays[0], covariance, cell, checks.bad, order=order)
+    if clustering is not None:  # Nothing that follows takes the family's dispersion on trust.
+        rows, fields["dispersion"] = fields["observations"], None
+        clusters = None if clusters is None else xp.broadcast_to(clusters, rows.y.shape)
+        fields["observations"] = replace(rows, cluster=clusters)
     if by is not None:
         fields["observations"] = SubgroupObservations.of(fields["observations"], by.codes, batch)
         _require_data(fields["weights"], by.labels)
@@ -358,6 +397,7 @@ def mle(
         **fields,
         is_scale_known=not kind.has_free_scale or size is not None or covariance is not None,
         is_quasi=plan.is_quasi,
+        clustering=clustering,
         has_sd=sd is not None,
         family=kind,
         order=order,

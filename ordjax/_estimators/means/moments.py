@@ -58,7 +58,12 @@ class Rows(NamedTuple):
         """Many rows of small counts as the few distinct ones, with how often each occurs."""
         y = self.y
         if not is_known(
-            lambda: self.units is None and self.group is not None and y.ndim == 1 and len(y) >= _PIECE
+            lambda: (
+                self.units is self.repeats is None
+                and self.group is not None
+                and y.shape >= (_PIECE,)
+                and y.ndim == 1
+            )
         ):
             return self
         width = int(y.max()) + 1

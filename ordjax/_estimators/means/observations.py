@@ -29,11 +29,15 @@ class Observations(Record):
     """Each entry is a mean `y` of `units` units, in the group `group`. All have shape `(..., n)`.
 
     A missing entry has zero in both `y` and `units`. `group` is None if each entry is its own group.
+    An entry may lie in a `cluster`, have an `sd`, and stand for `counts` like it, whose units it then holds.
     """
 
     y: Array
     units: Array
     group: Array | None
+    cluster: Array | None = None
+    counts: Array | None = None
+    sd: Array | None = None
 
     def at_entries(self, means: Array) -> Array:
         """Each entry's value, from values `(..., groups)`."""
@@ -75,6 +79,18 @@ class SubgroupObservations(Record):
         )
 
 
+def read_counts(checks: Checks, counts: ArrayInput, dtype: np.dtype) -> Array:
+    """How many identical rows each stands for. A masked one stands for none."""
+    counts = as_floats(counts, "counts", dtype, masked=0)
+    checks.require(
+        (counts >= 0) & (counts % 1 == 0),
+        "counts say how often a row occurred, so they are whole and not negative. For precisions, use "
+        "weights.",
+        counts=counts,
+    )
+    return counts
+
+
 def read_sd(
     checks: Checks, family: Family, sd: ArrayInput, y: Array, weights: Array | None, size: Array | None
 ) -> Array:
@@ -105,9 +121,12 @@ def _size_argument(family: Family, arguments: dict[str, Any]) -> tuple[str, Any]
 
 
 def read_observations(
-    checks: Checks, family: Family, y: Any, weights: Any, **arguments: Any
+    checks: Checks, family: Family, y: Any, weights: Any, counts: Array | None = None, **arguments: Any
 ) -> tuple[Array, Array | None, Array | None, Flags]:
-    """Checked `y` and weights, the family's own size argument, and which entries are missing."""
+    """Checked `y` and weights, the family's own size argument, and which entries are missing.
+
+    A row whose `counts` are zero gets weight zero.
+    """
     name, size = _size_argument(family, arguments)
     if family.support == (0, 1) and isinstance(y, Column) and y.decoded().kind == "label":
         labels = set(map(str, y.decoded().values[~np.broadcast_to(y.gaps(), y.shape)]))
@@ -118,6 +137,11 @@ def read_observations(
                 "of that comparison."
             )
     y, weights = as_weighted(y, weights)
+    if counts is not None and (is_traced(counts) or not counts.all()):
+        broadcast_shape(y=y, weights=weights, counts=counts)
+        weights = namespace(weights, counts).where(
+            counts > 0, y.dtype.type(1) if weights is None else weights, 0
+        )
     mask = None
     if size is not None:
         size, mask = as_masked(size, name, y.dtype)

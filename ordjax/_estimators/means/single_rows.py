@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ordjax._backend import Array, in_working_type, xp
+from ordjax._estimators.clusters import side_by_side
 from ordjax._estimators.means.summary import MeansSummary
 from ordjax._kernels.segments import segment_sum
 
@@ -14,6 +15,7 @@ class SingleRows(NamedTuple):
 
     Row `i` belongs to `subgroup[i]`, of `subgroups`. For a fit with `by`, `member` has the batch's shape and
     gives each problem's flat position in `(..., subgroups)`. Otherwise it is None, and there is one subgroup.
+    The other fields are those of `Observations`.
     """
 
     y: Array
@@ -22,6 +24,16 @@ class SingleRows(NamedTuple):
     subgroup: np.ndarray
     subgroups: int
     member: Array | None
+    cluster: Array | None = None
+    counts: Array | None = None
+    sd: Array | None = None
+
+    def by_problem(self, values: Array) -> Array:
+        """Values of the rows as `(*batch, longest)`. Zeros pad the subgroups of a fit with `by`."""
+        if self.member is None:
+            return values
+        padded = side_by_side(values, self.subgroup, self.subgroups)
+        return padded.reshape(-1, padded.shape[-1])[self.member]
 
     def in_batch(self, values: Array) -> Array:
         """Values `(..., subgroups)` in the shape of the fit's batch."""
@@ -41,9 +53,9 @@ class SingleRows(NamedTuple):
         return [tuple(x[response, own[subgroup]] for x in columns) for response, subgroup in places]
 
 
-def rows_of(fit: MeansSummary, dtype: np.dtype, purpose: str) -> SingleRows:
+def rows_of(fit: MeansSummary, dtype: np.dtype, purpose: str, *, takes_sd: bool = False) -> SingleRows:
     """The rows of a fit whose results have the type `dtype`, for a `purpose` that errors name."""
-    if fit.has_sd:
+    if fit.has_sd and not takes_sd:
         raise ValueError(
             f"{purpose} needs the single observations, but this fit has only their means and sd. "
             'Fit the rows themselves, or use method="likelihood_ratio".'
@@ -68,4 +80,6 @@ def rows_of(fit: MeansSummary, dtype: np.dtype, purpose: str) -> SingleRows:
         xp.arange(size, dtype=np.int32) if rows.group is None else rows.group, rows.y.shape
     )
     subgroup = np.zeros(size, np.int32) if subgroup is None else subgroup
-    return SingleRows(rows.y, rows.units, group, subgroup, subgroups, member)
+    return SingleRows(
+        rows.y, rows.units, group, subgroup, subgroups, member, rows.cluster, rows.counts, rows.sd
+    )

@@ -8,6 +8,7 @@ import numpy as np
 from ordjax._backend import Array, in_working_type, xp
 from ordjax._core.labels import Labels
 from ordjax._core.records import Record, static
+from ordjax._estimators.clusters import Clustering
 from ordjax._estimators.means.dispersion import Dispersion, Variances
 from ordjax._estimators.means.observations import Observations, SubgroupObservations
 from ordjax._families import Family, as_family
@@ -35,6 +36,7 @@ class MeansSummary(Record):
         is_quasi: Whether `scale` is the root of a dispersion on `within_df`, which stands in for the
             family's.
         has_sd: Whether the rows are means with standard deviations, and not single observations.
+        clustering: How the rows may depend on each other, or None if they are independent, of one dispersion.
         order_name: The order as the user named it, if that differs from `order`.
         response: The name of the data.
     """
@@ -53,6 +55,7 @@ class MeansSummary(Record):
     log_constant: Array | None = None
     is_quasi: bool = static(default=False)
     has_sd: bool = static(default=False)
+    clustering: Clustering | None = static(default=None)
     order_name: str = static(default="")
     is_scale_known: bool = static()
     family: Family = static()
@@ -74,7 +77,8 @@ class MeansSummary(Record):
     def subject(self) -> str:
         """What the means are and what they obey, for titles."""
         kind = "correlated " if self.covariance is not None else "quasi-" * self.is_quasi
-        return f"{kind}{self.family} means, {self.order_name or self.order}"
+        study = f", {self.clustering}" if self.clustering else ""
+        return f"{kind}{self.family} means, {self.order_name or self.order}{study}"
 
     @property
     def quantity(self) -> str:

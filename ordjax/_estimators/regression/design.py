@@ -14,6 +14,7 @@ from ordjax._core.labels import Labels
 from ordjax._core.records import Record
 from ordjax._core.storage import storable
 from ordjax._core.types import Fields
+from ordjax._estimators.clusters import Clustering
 from ordjax._estimators.regression.collinearity import check_terms, whitening
 from ordjax._estimators.regression.formulas.levels import find
 from ordjax._estimators.regression.formulas.matrix import FormulaColumns
@@ -60,6 +61,8 @@ class RegressionDesign:
         by: The columns that make the subgroups, and `subgroups` their labels.
         factor_places: For each of the last `terms`, which are factors, the columns that come before it.
         is_whole: Whether these are the rows that were checked for collinear columns.
+        clustering: How the rows may depend on each other, or None; `cluster` `(n,)` is then as it says.
+        counts: How many identical rows each stands for `(n,)`, or None. `units` are those of them all.
     """
 
     formula: str
@@ -74,6 +77,9 @@ class RegressionDesign:
     subgroups: Labels | None = None
     is_whole: bool = True
     factor_places: tuple[int, ...] = ()
+    clustering: Clustering | None = None
+    cluster: np.ndarray | None = None
+    counts: np.ndarray | None = None
 
     def __getstate__(self) -> Fields:
         return {field.name: getattr(self, field.name) for field in fields(self)}
@@ -81,9 +87,11 @@ class RegressionDesign:
     @functools.cached_property
     def _identity(self) -> tuple[object, ...]:
         digest = hashlib.sha256()
-        for array in jax.tree.leaves((self.rows, self.whitening, self.units, self.table)):
+        for array in jax.tree.leaves(
+            (self.rows, self.whitening, self.units, self.cluster, self.counts, self.table)
+        ):
             digest.update(np.ascontiguousarray(array).data)
-        return self.formula, self.terms, self.free.names, self.subgroups, digest.digest()
+        return self.formula, self.terms, self.free.names, self.subgroups, self.clustering, digest.digest()
 
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, RegressionDesign) and self._identity == other._identity)
@@ -145,7 +153,9 @@ class RegressionDesign:
         return replace(
             self,
             rows=self.rows.subset(is_own),
-            units=None if self.units is None else self.units[is_own],
+            **jax.tree.map(
+                lambda x: x[is_own], {x: getattr(self, x) for x in ("units", "cluster", "counts")}
+            ),
             table=None if table is None else table.subset(table.rows.subgroup == subgroup),
             by=(),
             subgroups=None,

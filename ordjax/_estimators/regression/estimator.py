@@ -7,7 +7,7 @@ from typing import Any
 from ordjax._backend import Array, deliver, in_working_type, ops, public, xp
 from ordjax._core.types import ArrayInput, TableInput
 from ordjax._estimators.regression.fit import REMEDY, RegressionFit
-from ordjax._estimators.regression.reading import read_data
+from ordjax._estimators.regression.reading import Study, read_data
 from ordjax._estimators.regression.rows import DesignRows
 from ordjax._estimators.regression.solvers.newton import maximise
 from ordjax._estimators.regression.summary import RegressionSummary
@@ -19,12 +19,14 @@ from ordjax._results.base import labelled
 
 
 def _read_dispersion(dispersion: str | float | None, family: Family) -> float | None:
-    if dispersion is None:
+    if dispersion is None or (isinstance(dispersion, str) and dispersion == "robust"):
         return 1.0 if family.is_discrete else None
     if isinstance(dispersion, str) and dispersion == "estimate":
         return None
     if not isinstance(dispersion, numbers.Real) or not 0 < dispersion < math.inf:  # type: ignore[operator]
-        raise ValueError(f'dispersion must be None, "estimate" or a positive number; got {dispersion!r}.')
+        raise ValueError(
+            f'dispersion must be None, "estimate", "robust" or a positive number; got {dispersion!r}.'
+        )
     return float(dispersion)
 
 
@@ -52,6 +54,8 @@ def regression(
     exposure: ArrayInput | None = None,
     offset: ArrayInput | None = None,
     dispersion: str | float | None = None,
+    cluster: ArrayInput | None = None,
+    counts: ArrayInput | None = None,
     by: Any = None,
 ) -> RegressionFit:
     """The maximum-likelihood fit of `link(mean) = X β + f₁(x₁) + f₂(x₂) + ...`, where each `f` has a shape.
@@ -76,7 +80,12 @@ def regression(
         offset: A known part of each row's linear predictor, `(..., rows)` or a column's name. It may be
             traced, such as a network's output. It is part of `fitted`, and `predict` needs the new rows' own.
         dispersion: The factor of the family's variance: a known number, or `"estimate"`. By default it is
-            estimated for `"normal"` and `"gamma"`, and 1 for counts.
+            estimated for `"normal"` and `"gamma"`, and 1 for counts. `"robust"` lets the variances of
+            independent rows differ in any way.
+        cluster: A label for each row, such as its litter or subject, or the name of that column. Rows with
+            one label may depend on each other in any way. The estimate is unchanged, and all that follows
+            from it allows for that.
+        counts: How many identical rows each row stands for, or the name of that column.
         by: The names of one or more columns. Each of their subgroups gets its own fit, in one batch.
 
     Returns:
@@ -99,11 +108,13 @@ def regression(
     kind = as_family(family)
     known, likelihood = _read_dispersion(dispersion, kind), kind.likelihood()
 
+    study = Study(cluster, counts, isinstance(dispersion, str) and dispersion == "robust")
+
     @public  # Only these arguments decide where it runs.
     def fit_to(**given: Any) -> RegressionFit:
         checks = Checks()
         design, means, units, left_out, response, dtype, *offsets = read_data(
-            checks, formula, data, by, kind, given
+            checks, formula, data, by, kind, given, study
         )
         rows, means, units = in_working_type((design.rows, means, units), dtype)
         offset, table_offset = in_working_type(offsets, dtype)

@@ -9,10 +9,12 @@ import dataclasses
 import functools
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from ordjax._backend import Array, ops, xp
 from ordjax._core.records import static
+from ordjax._estimators.clusters import ClusteredRows, check_size, refuse_clusters, side_by_side
 from ordjax._estimators.linearisation import (
     About,
     Cone,
@@ -32,6 +34,7 @@ from ordjax._estimators.regression.information import (
     span,
     spectrum,
 )
+from ordjax._estimators.regression.profile import profile_out
 from ordjax._estimators.regression.rows import DesignRows
 from ordjax._estimators.regression.shapes import BindingShape, OrderedShape, Shape
 from ordjax._estimators.regression.solvers.newton import maximise
@@ -184,6 +187,50 @@ class RegressionLinearisation(Linearisation):
             lambda move: rows.by_level(scores * rows.linear(move), groups, count), xp.moveaxis(moves, -1, 0)
         )
         return xp.moveaxis(totals, 0, -1)
+
+    def _nested_factor(self) -> int | None:
+        """The largest free factor, if each of its levels lies in one cluster, so that it needs no basis."""
+        design = self.fit.design
+        factor = largest_factor(design.rows, self.shapes)
+        if factor is None or design.cluster is None:
+            return None
+        cells = np.asarray(design.rows.codes[factor], np.int64)
+        if design.rows.subgroup is not None:
+            cells = cells * design.rows.subgroups + design.rows.subgroup
+        is_nested = len(np.unique(cells * len(cells) + design.cluster)) == len(np.unique(cells))
+        return factor if is_nested else None
+
+    def clustered_rows(self) -> ClusteredRows:
+        fit, rows, design, (scores, hessian) = self.fit, self.fit.rows, self.fit.design, self._expansion
+        if hessian.coupling is not None:
+            refuse_clusters(fit.clustering, f"A {fit.family} regression")
+        factor = self._nested_factor()
+        check_size(scores.shape[-1], rows.size - (0 if factor is None else rows.sizes[factor]))
+        _, gram, diagonal, level_means, _ = profile_out(rows, factor, hessian.weights)
+        root, start = spectrum(gram, diagonal).root, rows.columns.shape[1] + sum(rows.sizes[: factor or 0])
+        loadings = xp.concatenate([root[..., :start, :], -times(level_means, root), root[..., start:, :]], -2)
+        roots = xp.sqrt(hessian.weights)
+        basis, residuals, cluster, copies = jax.tree.map(
+            lambda x: side_by_side(xp.asarray(x), design.rows.subgroup, rows.subgroups),
+            (
+                ops.map(lambda move: roots * rows.linear(move), xp.moveaxis(loadings, -1, 0)),
+                divide(scores, roots) * rows.spread(fit.y_scale),
+                design.cluster,
+                fit.copies() if design.cluster is None and design.counts is not None else None,
+            ),
+        )
+        is_tested = np.repeat(
+            [False, *(x.count > 0 for x in self.shapes)], [rows.columns.shape[1], *rows.sizes]
+        )
+        return ClusteredRows(
+            residuals=residuals,
+            basis=xp.moveaxis(basis, 0, -2),
+            loadings=loadings,
+            tested=loadings[..., np.flatnonzero(is_tested), :],
+            cluster=cluster,
+            copies=copies,
+            count=fit.clustering.count if fit.clustering else 0,
+        )
 
     def dispersion(self) -> tuple[Array, Array]:
         fit = self.fit

@@ -7,7 +7,9 @@ import jax
 import numpy as np
 
 from ordjax._backend import Array, route, xp
-from ordjax._estimators.means.observations import read_observations
+from ordjax._core.types import ArrayInput
+from ordjax._estimators.clusters import read_clusters
+from ordjax._estimators.means.observations import read_counts, read_observations
 from ordjax._estimators.regression.design import RegressionDesign, build_design
 from ordjax._estimators.regression.formulas.parsing import callers_names, parse
 from ordjax._estimators.regression.formulas.variables import Table, Values, Variable, fit_variables
@@ -16,7 +18,15 @@ from ordjax._estimators.tabular import find_gaps, read_columns
 from ordjax._families import Family
 from ordjax._inputs.arrays import as_floats, broadcast_shape, float_type, is_traced, namespace, read
 from ordjax._inputs.checks import Checks, is_finite
-from ordjax._inputs.columns import Column, Readable, as_columns, column_name, in_memory, index_names
+from ordjax._inputs.columns import (
+    Column,
+    Readable,
+    as_column,
+    as_columns,
+    column_name,
+    in_memory,
+    index_names,
+)
 from ordjax._inputs.groups import columns_of
 
 
@@ -36,6 +46,14 @@ class Data(NamedTuple):
     dtype: np.dtype
     offset: Array | None
     table_offset: Array | None
+
+
+class Study(NamedTuple):
+    """The user's `cluster` and `counts`, and whether the dispersion is robust."""
+
+    cluster: ArrayInput | None
+    counts: ArrayInput | None
+    is_robust: bool
 
 
 def _read_response(variable: Variable, found: Values, table: Table, is_used: np.ndarray) -> Column:
@@ -104,7 +122,7 @@ def _index_columns(data: Any) -> list[str]:
 
 
 def read_data(
-    checks: Checks, formula: str, data: Any, by: Any, family: Family, given: dict[str, Any]
+    checks: Checks, formula: str, data: Any, by: Any, family: Family, given: dict[str, Any], study: Study
 ) -> Data:
     """Read the table by the formula. `given` has `y` and the other arguments with a value for each row."""
     by = () if by is None else tuple(by) if isinstance(by, list | tuple) else (by,)
@@ -113,6 +131,7 @@ def read_data(
     not_for_dot, data = [*_index_columns(data), *by], in_memory(data)
     names, rows = [name for name, _ in as_columns(data)], len(data)
     not_for_dot.extend(name for name in names if name.startswith("__index_level_"))
+    not_for_dot.extend(name for name in study if isinstance(name, str))
     parsed = parse(formula, TERMS, names, not_for_dot, callers_names())
     if (parsed.response is None) == (given["y"] is None):
         raise ValueError('The response must be given once: as in formula="y ~ ...", or as y with "~ ...".')
@@ -121,6 +140,11 @@ def read_data(
         x.name: x for x in columns_of(data, needs, "The formula's name") + columns_of(data, list(by), "by")
     }
 
+    if is_traced(study) or np.ndim(study.counts) > 1:
+        raise ValueError(
+            "cluster and counts must be concrete columns. Close over them, outside jit and vmap."
+        )
+    given = given | {"cluster": study.cluster, "counts": study.counts}
     # A batch stays as it is, and so on its device. In it, as in any bare array, NaN is bad input and no gap.
     for name, shape in ((name, np.shape(x)) for name, x in given.items() if not isinstance(x, str | None)):
         if shape[-1:] != (rows,) and (name == "y" or shape[-1:] not in ((), (1,))):
@@ -137,6 +161,10 @@ def read_data(
         given | columns,
     )
 
+    cluster, counts = given.pop("cluster"), given["counts"]
+    if counts is not None:
+        with route():
+            counts = given["counts"] = read_counts(checks, counts, np.dtype(float)) * np.ones(rows)
     is_candidate = ~is_gap & ~_is_weightless(given, rows)
     is_candidate = (
         is_candidate if is_candidate.any() else ~is_gap
@@ -153,11 +181,18 @@ def read_data(
         offset = xp.where((units > 0) | is_finite(table_offset), table_offset, 0)[
             ..., np.flatnonzero(is_used)
         ]
+    units = units if counts is None else units * counts.astype(units.dtype)
     if not is_used.all():
         y, units = y[..., np.flatnonzero(is_used)], units[..., np.flatnonzero(is_used)]
     shared = np.array(units, float) if units.ndim == 1 and not is_traced(units) else None
     with route():  # The design is concrete, whatever the response is.
         design = build_design(formula, parsed, found, table, is_used, shared, by)
+    used = np.flatnonzero(is_used)
+    cluster = None if cluster is None else as_column(cluster).take(used)
+    clustering, cluster = read_clusters(cluster, study.is_robust, len(used), design.rows.subgroup)
+    design = replace(
+        design, clustering=clustering, cluster=cluster, counts=None if counts is None else counts[used]
+    )
     return Data(
         design,
         y,

@@ -8,12 +8,14 @@ import numpy as np
 from ordjax._backend import Array, in_working_type, ops, xp
 from ordjax._core.records import Record, static
 from ordjax._core.types import Fields
+from ordjax._estimators.clusters import Clustering
 from ordjax._estimators.regression.design import DesignPoints, RegressionDesign
 from ordjax._estimators.regression.rows import DesignRows, shifted
 from ordjax._estimators.regression.shapes import FreeShape, Shape
 from ordjax._estimators.regression.solvers.newton import maximise
 from ordjax._estimators.regression.solvers.separation import unbounded
 from ordjax._families import Family, Likelihood, as_family
+from ordjax._families.likelihood import Problems
 from ordjax._inputs.checks import nan_if
 from ordjax._kernels.arithmetic import apply, divide, times
 from ordjax._kernels.segments import segment_take
@@ -29,6 +31,19 @@ class Estimates(NamedTuple):
 
     coefficients: Array
     effects: list[Array]
+
+
+class _Repeated(NamedTuple):
+    """`Problems` in which each row occurs `counts` times."""
+
+    rows: Problems
+    counts: Array
+
+    def total(self, values: Array) -> Array:
+        return self.rows.total(values * self.counts)
+
+    def spread(self, values: Array) -> Array:
+        return self.rows.spread(values)
 
 
 class RegressionSummary(Record):
@@ -81,6 +96,10 @@ class RegressionSummary(Record):
         return self.family.is_discrete and self.dispersion != 1
 
     @property
+    def clustering(self) -> Clustering | None:
+        return self.design.clustering
+
+    @property
     def is_unrestricted(self) -> bool:
         """Whether the shaped terms have been made free factors."""
         return self.shapes != tuple(term.shape for term in self.design.terms)
@@ -89,6 +108,7 @@ class RegressionSummary(Record):
     def subject(self) -> str:
         """What the model is, for titles."""
         free = ", without its shapes" * self.is_unrestricted
+        free = free + (f", {self.clustering}" if self.clustering else "")
         return f"{'quasi-' * self.is_quasi}{self.family} regression, {self.design.formula}{free}"
 
     @property
@@ -138,9 +158,14 @@ class RegressionSummary(Record):
         y = self.y * self.rows.spread(self.y_scale) + self.rows.spread(self.centre)
         return shifted(y, self.offset) if self.likelihood.is_quadratic else y
 
+    def copies(self) -> Array:
+        """How many rows with data each row stands for."""
+        seen, counts = (self.units > 0).astype(self.y.dtype), self.design.counts
+        return seen if counts is None else seen * counts.astype(seen.dtype)
+
     def level_counts(self) -> list[Array]:
         """The rows with data at each level of each term."""
-        rows, seen = self.rows, (self.units > 0).astype(self.y.dtype)
+        rows, seen = self.rows, self.copies()
         return [rows.collect(block + 1, seen) for block in range(len(self.shapes))]
 
     def origins(self) -> list[Array]:
@@ -231,7 +256,7 @@ class RegressionSummary(Record):
 
     def count(self) -> Array:
         """The rows with data."""
-        return self.rows.total((self.units > 0).astype(self.y.dtype)) + xp.zeros_like(self.y_scale)
+        return self.rows.total(self.copies()) + xp.zeros_like(self.y_scale)
 
     def dimension(self) -> Array:
         """That of the face on which the fit lies: its effective number of parameters."""
@@ -261,5 +286,9 @@ class RegressionSummary(Record):
         known: Array | float | None = self.dispersion
         if known is not None and self.likelihood.is_quadratic:
             known = (known**0.5 / self.y_scale) ** 2
-        loglik = self.likelihood.maximum(self.rows, self.y, self.units, self.means(), known)
+        rows: Problems = self.rows
+        units = self.units
+        if self.design.counts is not None:
+            rows, units = _Repeated(rows, self.copies()), divide(units, self.copies())
+        loglik = self.likelihood.maximum(rows, self.y, units, self.means(), known)
         return nan_if(loglik - self.count() * xp.log(self.y_scale), xp.isnan(self.parameters[..., 0]), axes=0)

@@ -1,0 +1,193 @@
+"""Clusters and unequal variances: how a study's rows depend on each other, and the covariance that allows it.
+
+Near a fit, the estimate is linear in the rows' Pearson residuals `e`, and its covariance is a sum of squares
+over clusters (Liang and Zeger 1986). A cluster's residuals are too small by its own block `H` of the hat
+matrix, so CR2 takes `(I - H)^(-1/2) e` (Bell and McCaffrey 2002). No matrix here has two axes of rows.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ordjax._backend import Array, ops, xp
+from ordjax._core.records import Record, static
+from ordjax._core.storage import storable
+from ordjax._core.types import ArrayInput, Flags
+from ordjax._inputs.columns import column_name
+from ordjax._inputs.groups import encode_groups
+from ordjax._kernels.arithmetic import divide, times
+from ordjax._kernels.segments import segment_sum, segment_take
+
+# The series for `(I - H)^(-1/2)` ends at a term this small. At a leverage of 0.9, the most terms leave 0.1%.
+_LAST_TERM, _MOST_TERMS = 1e-5, 60
+# If the residuals show less than this share of a variance, the rest lies in a cluster that is fitted exactly.
+LEAST_SHOWN = 0.9
+# The most entries, of rows times parameters, in the basis of one problem.
+_MAX_ENTRIES = 50_000_000
+
+
+@storable
+@dataclass(frozen=True)
+class Clustering:
+    """The `name` of the clusters, and the most in one problem. A `count` of 0 makes each row its own."""
+
+    name: str = ""
+    count: int = 0
+
+    def __str__(self) -> str:
+        return f"clustered by {self.name}" if self.count else "with robust variances"
+
+
+def read_clusters(
+    cluster: ArrayInput | None,
+    is_robust: bool,
+    size: int,
+    subgroup: np.ndarray | None,
+    missing: Flags = False,
+) -> tuple[Clustering | None, np.ndarray | None]:
+    """What the user said of the dependence, and each row's cluster, numbered within its `subgroup`."""
+    if cluster is None:
+        return Clustering() if is_robust else None, None
+    try:
+        codes = encode_groups(cluster, size, missing, takes_text=True)[0].astype(np.int64)
+    except ValueError as error:
+        raise ValueError(str(error).replace("groups", "cluster", 1)) from None
+    subgroup = np.zeros(size, np.int64) if subgroup is None else subgroup.astype(np.int64)
+    stride = codes.max() + 1
+    pairs, codes = np.unique(subgroup * stride + codes, return_inverse=True)
+    codes = (codes - np.searchsorted(pairs, subgroup * stride)).astype(np.int32)
+    if not codes.any():
+        raise ValueError(
+            f"cluster has one value{' in each subgroup' * bool(subgroup.any())}, so nothing shows how "
+            "clusters vary. Name the units that were sampled or treated independently, such as litters."
+        )
+    return Clustering(column_name(cluster, "cluster"), int(codes.max()) + 1), codes
+
+
+def refuse_clusters(clustering: Clustering | None, purpose: str) -> None:
+    """Refuse a fit with clusters or robust variances, for a `purpose` that would ignore them."""
+    if clustering is not None:
+        raise ValueError(
+            f"{purpose} assumes independent rows of one dispersion, but the fit is {clustering}. Use "
+            "order_test(fit) with its default method, which allows for that."
+        )
+
+
+def side_by_side(values: Array, subgroup: np.ndarray | None, count: int) -> Array:
+    """A table's rows `(..., n)` as `(..., count, longest)` by their `subgroup`, padded with zeros."""
+    if subgroup is None:
+        return values
+    sizes, order = np.bincount(subgroup, minlength=count), np.argsort(subgroup, kind="stable")
+    within = np.arange(sizes.max())
+    places = order[np.minimum((np.cumsum(sizes) - sizes)[:, None] + within, len(order) - 1)]
+    return xp.where(within < sizes[:, None], values[..., places], 0)
+
+
+def check_size(rows: int, parameters: int) -> None:
+    """Refuse a model whose basis would not fit in memory."""
+    if rows * parameters > _MAX_ENTRIES:
+        raise ValueError(
+            f"A robust covariance of {parameters:,} parameters on {rows:,} rows passes the limit of "
+            f"{_MAX_ENTRIES:,} for their product. Round the values to fewer levels."
+        )
+
+
+class RobustCovariance(NamedTuple):
+    """The `covariance` `(..., r, r)` of contrasts, and the degrees of freedom `df` `(..., r)` of each.
+
+    Both are NaN for a contrast that rests on a single cluster, as that of a group with only one does.
+    """
+
+    covariance: Array
+    df: Array
+
+
+class ClusteredRows(Record):
+    """A free model's rows, scaled by the roots of their information. Missing rows have zeros.
+
+    Attributes:
+        residuals: Pearson's `(..., n)`, in the data's units.
+        basis: Orthonormal vectors `(..., p, n)` that span the model. Some may be zero.
+        loadings: How all parameters move `(..., size, p)` with each of those, and `tested` their rows for θ.
+        cluster: Each row's `(..., n)`, among `count`, or None if each row is its own.
+        copies: Without `cluster`, how many independent observations each row stands for, or None for one.
+        within: Then their sum of squares about the row's mean, or None.
+    """
+
+    residuals: Array
+    basis: Array
+    loadings: Array
+    tested: Array
+    cluster: Array | None
+    copies: Array | None = None
+    within: Array | None = None
+    count: int = static()
+
+    def totals(self, values: Array) -> Array:
+        """The sums `(..., r, clusters)` of `values` `(..., r, n)`."""
+        return values if self.cluster is None else segment_sum(values, self.cluster[..., None, :], self.count)
+
+    def shares(self) -> Array:
+        """One over the copies of each cluster, `(..., 1, clusters)` or a scalar."""
+        return xp.ones((), self.basis.dtype) if self.copies is None else divide(1, self.copies)[..., None, :]
+
+    def spreads(self) -> Array:
+        """The residuals `(..., 1, n)`, or for a row of several observations their root mean square."""
+        own = self.residuals[..., None, :]
+        if self.within is not None:
+            own = xp.hypot(own, xp.sqrt(self.within)[..., None, :]) * xp.where(own < 0, -1, 1)
+        return own * xp.sqrt(self.shares())
+
+    def _own_hat(self, vector: Array) -> Array:
+        """The product of a `vector` `(..., 1, n)` with the clusters' own blocks of the hat matrix."""
+        totals = self.totals(self.basis * vector)
+        at_rows = totals if self.cluster is None else segment_take(totals, self.cluster[..., None, :])
+        return (self.basis * at_rows).sum(axis=-2, keepdims=True) * self.shares()
+
+    def corrected(self, vectors: Array) -> Array:
+        """`(I - H)^(-1/2)` times `vectors` `(..., r, n)`, by the binomial series."""
+        if self.cluster is None:
+            rest = 1 - (self.basis**2).sum(axis=-2, keepdims=True) * self.shares()
+            return vectors * ops.rsqrt(xp.where(rest > xp.finfo(rest.dtype).eps ** 0.5, rest, np.inf))
+
+        def add_term(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            index, term, total = state
+            term = self._own_hat(term) * (1 - 0.5 / index)
+            return index + 1, term, total + term
+
+        def goes_on(state: tuple[Array, Array, Array]) -> Array:
+            term, total = (xp.abs(x).max(axis=-1) for x in state[1:])
+            return (state[0] <= _MOST_TERMS) & (term > _LAST_TERM * total).any()
+
+        def of_one(vector: Array) -> Array:
+            return ops.while_loop(goes_on, add_term, (xp.ones((), vector.dtype), vector, vector))[2]
+
+        vectors = ops.stop_gradient(vectors + 0 * self.basis[..., :1, :])
+        return xp.moveaxis(ops.map(of_one, xp.moveaxis(vectors[..., None, :], -3, 0))[..., 0, :], 0, -2)
+
+    def moments(self, corrected: Array) -> tuple[Array, Array]:
+        """For `corrected` vectors, the mean and half the variance `(..., r)` of their estimated variances.
+
+        They hold for independent normal errors, and give the degrees of freedom of Satterthwaite (1946).
+        """
+
+        def of_one(vector: Array) -> tuple[Array, Array]:
+            shares, fitted = self.shares(), self.totals(self.basis * vector)
+            lost = (fitted**2).sum(axis=-2, keepdims=True) * shares
+            own, across = self.totals(vector**2) - lost, times(fitted * shares, xp.swapaxes(fitted, -1, -2))
+            return own.sum((-2, -1)), ((own**2 - lost**2) * shares).sum((-2, -1)) + (across**2).sum((-2, -1))
+
+        mean, spread = ops.map(of_one, xp.moveaxis(corrected[..., None, :], -3, 0))
+        return xp.moveaxis(mean, 0, -1), xp.moveaxis(spread, 0, -1)
+
+    def covariance(self, loadings: Array) -> RobustCovariance:
+        """That of combinations `(..., r, p)` of the basis, such as `contrasts @ self.tested`."""
+        length = xp.sqrt((loadings**2).sum(axis=-1, keepdims=True))
+        corrected = self.corrected(times(divide(loadings, length), self.basis))
+        shown, spread = self.moments(corrected)
+        # A contrast of zeros has no variance, and that is known.
+        shown = xp.where(length[..., 0] == 0, 1, xp.where(shown > LEAST_SHOWN, shown, np.nan))
+        totals = self.totals(corrected * self.spreads()) * (length * ops.rsqrt(shown)[..., None])
+        df = shown**2 / xp.maximum(spread, xp.finfo(spread.dtype).eps)
+        return RobustCovariance(times(totals, xp.swapaxes(totals, -1, -2)), df + 0 * totals[..., 0])
