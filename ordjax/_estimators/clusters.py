@@ -38,6 +38,10 @@ class Clustering:
     def __str__(self) -> str:
         return f"clustered by {self.name}" if self.count else "with robust variances"
 
+    @property
+    def assumes(self) -> str:
+        return f"independent clusters ({self.name})" if self.count else "independent rows, of any variances"
+
 
 def read_clusters(
     cluster: ArrayInput | None,

@@ -9,6 +9,7 @@ import numpy as np
 
 from ordjax._backend import Array, deliver, in_working_type, ops, public, xp
 from ordjax._core.records import static
+from ordjax._estimators.clusters import refuse_clusters
 from ordjax._estimators.linearisation import linearise
 from ordjax._estimators.means import MeansFit
 from ordjax._estimators.regression import RegressionFit, RegressionLinearisation, freed, span
@@ -153,6 +154,8 @@ def _check_fits(fits: tuple[Any, ...]) -> None:
         given = ", ".join(type(fit).__name__ for fit in fits) or "none"
         raise ValueError(f"fits must be results of mle or regression, as in goric(a, b); got {given}.")
     summaries = [summary_of(fit) for fit in fits]
+    for summary in summaries:
+        refuse_clusters(summary.clustering, "goric")
     if any(summary.is_quasi for summary in summaries):
         raise ValueError("goric needs a likelihood, which counts with a dispersion lack. Fit without it.")
     if len({(own.family, own.converged.shape) for own in summaries}) > 1:

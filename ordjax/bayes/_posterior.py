@@ -9,6 +9,7 @@ import numpy as np
 from ordjax._backend import Array, compiled, deliver, in_working_type, public, route, xp
 from ordjax._core.labels import Labels
 from ordjax._core.records import static
+from ordjax._estimators.clusters import refuse_clusters
 from ordjax._estimators.means import CONTRADICTED, MeansFit, MeansSummary
 from ordjax._inputs.arrays import as_floats, is_traced
 from ordjax._inputs.checks import Checks, nan_if, warn_unless_converged
@@ -224,6 +225,7 @@ def posterior(fit: Result, prior: Steps | Ordered | None = None) -> Posterior:
             f"fit must be an increasing or decreasing result of mle, or one of current_status; got {found}. "
             "Use ordjax.bayes.compare for any other fit."
         )
+    refuse_clusters(summary.clustering, "posterior")
     is_correlated = summary.covariance is not None
     if is_correlated and is_traced(summary, prior):
         raise ValueError(

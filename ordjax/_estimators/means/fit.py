@@ -75,6 +75,8 @@ class MeansFit(Result):
         fit = ops.stop_gradient(self._summary.for_computing(self.estimate.dtype))
         if fit.covariance is not None:
             return Premises("normal estimates with this covariance", (Misfit(fit=fit),))
+        if fit.clustering:
+            return Premises(fit.clustering.assumes)
         spread = () if fit.dispersion is None else (fit.dispersion,)
         return Premises(rows_assumed(fit.family, is_quasi=fit.is_quasi), (Misfit(fit=fit), *spread))
 

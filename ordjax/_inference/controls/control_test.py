@@ -7,6 +7,7 @@ import numpy as np
 
 from ordjax._backend import Array, compiled, deliver, ops, public, xp
 from ordjax._core.labels import plain_label, show_labels
+from ordjax._estimators.clusters import refuse_clusters
 from ordjax._estimators.means import MeansFit, MeansSummary
 from ordjax._inference.chibar.chains import MAX_GROUPS
 from ordjax._inference.controls.maxima import maximum_log_tail
@@ -187,4 +188,5 @@ def control_test(fit: MeansFit, method: str | None = None, *, control: Any = Non
         [0.136 0.136 0.   ] 10
     """
     check_option("method", method, ("williams", "dunnett", None))
+    refuse_clusters(getattr(getattr(fit, "_summary", None), "clustering", None), "This")
     return _against_control(fit, method, control)

@@ -7,6 +7,7 @@ from jax.typing import ArrayLike
 
 from ordjax._backend import public
 from ordjax._estimators.binary import BinaryFit
+from ordjax._estimators.clusters import refuse_clusters
 from ordjax._estimators.means import MeansFit
 from ordjax._estimators.multivariate import MultivariateFit
 from ordjax._estimators.regression import RegressionFit
@@ -101,4 +102,5 @@ def confidence_interval(fit: Any, level: ArrayLike = 0.95, simultaneous: bool | 
          [0.22 0.28 0.31 0.35 0.75 0.77]]
     """
     check_option("simultaneous", simultaneous, (True, False, None))
+    refuse_clusters(getattr(getattr(fit, "_summary", None), "clustering", None), "This")
     return _intervals(fit, level, simultaneous)

@@ -9,6 +9,7 @@ import numpy as np
 from ordjax._backend import deliver, public
 from ordjax._backend.warn import warn
 from ordjax._estimators.binary import BinaryFit
+from ordjax._estimators.clusters import refuse_clusters
 from ordjax._estimators.means import MeansFit
 from ordjax._estimators.multivariate import MultivariateFit
 from ordjax._estimators.regression import RegressionFit
@@ -113,6 +114,7 @@ def order_test(
     check_option("method", method, ("likelihood_ratio", "f_bar", *_OTHER_METHODS))
     if isinstance(fit, UnevenBatch):
         return map_parts(lambda part: order_test(part, term, null=null, method=method, key=key), fit)  # type: ignore[return-value]
+    refuse_clusters(getattr(getattr(fit, "_summary", None), "clustering", None), "This")
     question = Question(term, null, method, None if key is None else as_key(key))
     result = (_by_other_method if method in _OTHER_METHODS else _by_likelihood_ratio)(fit, question)
     # A deviance from the data gains a bias with every small group, which that between two fits does not.

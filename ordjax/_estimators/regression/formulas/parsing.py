@@ -118,8 +118,7 @@ def _check_operators(tokens: list[Any]) -> None:
         if "|" in token.token:
             raise ValueError(
                 f"formula: ({before} {token} {after}) is a random effect, which regression does not fit. For "
-                f"a fixed effect of each {after}, write C({after}); for binary data that needs many rows in "
-                "each."
+                f'rows that depend on each other within each {after}, drop it and pass cluster="{after}".'
             )
 
 
