@@ -1,0 +1,1 @@
+"""Penalised splines, and the choice of their smoothness."""
