@@ -8,7 +8,15 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ordjax._backend import Array, route
-from ordjax._estimators.regression import Effect, RegressionFit, Term, effect_scale, partial_residuals
+from ordjax._estimators.regression import (
+    Effect,
+    RegressionFit,
+    SmoothTerm,
+    Term,
+    combine,
+    effect_scale,
+    partial_residuals,
+)
 from ordjax._inference.intervals.result import RegressionInterval
 from ordjax._plotting.canvas import LETTERS_PER_INCH, Pen, along_groups, plain
 from ordjax._plotting.layouts import Request, draw, layout, on_panels, panels_for
@@ -17,10 +25,18 @@ from ordjax._results.base import summary_of
 
 # With more levels, markers and bars run together.
 _MAX_MARKED = 15
+# A spline is drawn in this many straight pieces between two labels.
+_PIECES = 12
 
 
 def _is_joined(term: Term) -> bool:
     return term.shape.order is None or term.shape.order.pools_neighbours
+
+
+def _between(values: np.ndarray, at: np.ndarray) -> np.ndarray:
+    """The numbers or dates at positions with a fraction."""
+    left, right = values[np.floor(at).astype(int)], values[np.ceil(at).astype(int)]
+    return left + (right - left) * (at % 1)
 
 
 def _draw_term(ax: Axes, term: Term, values: Array, has_data: Array | bool, pen: Pen) -> np.ndarray:
@@ -28,7 +44,12 @@ def _draw_term(ax: Axes, term: Term, values: Array, has_data: Array | bool, pen:
     x = along_groups(ax, term.labels, is_scale=term.positions is not None)
     style, has_data = pen.line(ax, "MLE"), np.broadcast_to(has_data, x.shape)
     shown = has_data & np.isfinite(values)
-    if _is_joined(term):
+    if isinstance(term, SmoothTerm) and shown.all():
+        at = np.arange((len(x) - 1) * _PIECES + 1) / _PIECES
+        with route():
+            basis = term.basis_at(_between(term.positions.values, at))  # type: ignore[union-attr]
+            ax.plot(_between(x, at), combine(term.parameters_of(np.asarray(values, float)), basis), **style)
+    elif _is_joined(term):
         marker = "o" if len(x) <= _MAX_MARKED and not pen.is_faint else None
         ax.plot(x[shown], values[shown], marker=marker, markersize=4, **style)
     else:
@@ -60,9 +81,8 @@ def _draw_fit(result: RegressionFit, panels: np.ndarray, pen: Pen, band: Band | 
         x = _draw_term(ax, term, part.effect + base, part.has_data, pen)
         if own is not None:
             draw_band(ax, x, own, pen, is_joined=_is_joined(term))
-        left, right = x[np.floor(part.at).astype(int)], x[np.ceil(part.at).astype(int)]
         label = "mean " * part.are_means + "partial residuals"
-        pen.points(ax, left + (right - left) * (part.at % 1), part.values + base, label, part.weights)
+        pen.points(ax, _between(x, part.at), part.values + base, label, part.weights)
         ax.set_ylabel(plain(f"effect on {effect_scale(fit)}"))
 
 
@@ -72,7 +92,8 @@ def _draw_intervals(result: RegressionInterval, panels: np.ndarray, pen: Pen) ->
     for ax, (term, own) in zip(panels, summary.terms, strict=False):
         columns = np.array(summary.columns)[:, own]
         x = _draw_term(ax, term, columns[2], True, pen)
-        draw_limits(ax, x, columns, summary.level, pen, is_joined=len(x) > _MAX_MARKED and _is_joined(term))
+        is_joined = isinstance(term, SmoothTerm) or (len(x) > _MAX_MARKED and _is_joined(term))
+        draw_limits(ax, x, columns, summary.level, pen, is_joined=is_joined)
         ax.set_ylabel(plain(f"effect on {summary.quantity}"))
 
 

@@ -7,6 +7,7 @@ from ordjax._estimators.regression.fit import (
     RegressionFit,
     by_name,
     effect_scale,
+    extra_rows,
     parameter_labels,
 )
 from ordjax._estimators.regression.free_factors.bins import Binning
@@ -14,11 +15,11 @@ from ordjax._estimators.regression.free_factors.fit import FreeTerm, free_fit
 from ordjax._estimators.regression.information import freed, span
 from ordjax._estimators.regression.linearisation import RegressionLinearisation, nested_shapes
 from ordjax._estimators.regression.residuals import partial_residuals
-from ordjax._estimators.regression.rows import shifted
+from ordjax._estimators.regression.rows import combine, shifted
 from ordjax._estimators.regression.shapes import OrderedShape, Shape
 from ordjax._estimators.regression.solvers.newton import maximise
 from ordjax._estimators.regression.summary import RegressionSummary
-from ordjax._estimators.regression.terms import ShapedTerm, Term, index_of
+from ordjax._estimators.regression.terms import ShapedTerm, SmoothTerm, Term, index_of, origins_in_words
 
 __all__ = [
     "MOST_COEFFICIENTS",
@@ -31,14 +32,18 @@ __all__ = [
     "RegressionSummary",
     "Shape",
     "ShapedTerm",
+    "SmoothTerm",
     "Term",
     "by_name",
+    "combine",
     "effect_scale",
+    "extra_rows",
     "free_fit",
     "freed",
     "index_of",
     "maximise",
     "nested_shapes",
+    "origins_in_words",
     "parameter_labels",
     "partial_residuals",
     "regression",

@@ -9,7 +9,7 @@ import numpy as np
 from ordjax._backend import Array
 from ordjax._estimators.regression.profile import profile_out
 from ordjax._estimators.regression.rows import DesignRows
-from ordjax._estimators.regression.terms import Term
+from ordjax._estimators.regression.terms import SmoothTerm, Term
 
 # A column of which less than this share is its own follows from the others.
 _DEPENDENT = 3e-7
@@ -128,9 +128,8 @@ def check_terms(matrix: np.ndarray, names: Sequence[str], terms: Sequence[Term],
         if rows.shares[index] is not None:
             # Its columns join the free ones, or with a penalty those of their combinations that escape it.
             basis, penalty = rows.term_matrix(index), rows.penalties[index]
-            basis = basis[:, 1:] @ (
-                np.eye(len(term.labels) - 1) if penalty is None else _null_space(penalty[1:, 1:])
-            )
+            free = np.eye(len(term.labels) - 1) if penalty is None else _null_space(penalty[1:, 1:])
+            basis = basis[:, 1:] @ (term.spline.nodes[1:, None] if isinstance(term, SmoothTerm) else free)
             matrix, names = np.hstack([matrix, basis]), [*names, *[called[index]] * basis.shape[1]]
             whitening(matrix, names)
             continue

@@ -21,7 +21,7 @@ from ordjax._estimators.regression.formulas.matrix import FormulaColumns
 from ordjax._estimators.regression.formulas.parsing import Parsed
 from ordjax._estimators.regression.formulas.variables import Table, Values, Variable, take_rows
 from ordjax._estimators.regression.rows import Basis, DesignRows
-from ordjax._estimators.regression.terms import Term, factor_term, read_term
+from ordjax._estimators.regression.terms import SmoothTerm, Term, factor_term, read_term
 from ordjax._inputs.arrays import namespace
 from ordjax._inputs.columns import Column
 from ordjax._inputs.groups import gaps_of
@@ -108,6 +108,11 @@ class RegressionDesign:
     @property
     def shaped_terms(self) -> tuple[Term, ...]:
         return self.terms[: len(self.terms) - len(self.factor_places)]
+
+    @property
+    def splines(self) -> list[int]:
+        """The positions of the smooth terms."""
+        return [index for index, term in enumerate(self.terms) if isinstance(term, SmoothTerm)]
 
     @functools.cached_property
     def coefficient_names(self) -> tuple[str, ...]:

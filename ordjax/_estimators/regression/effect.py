@@ -10,7 +10,7 @@ from ordjax._core.records import static
 from ordjax._core.types import ArrayInput, Fields
 from ordjax._estimators.regression.rows import combine
 from ordjax._estimators.regression.summary import unbounded
-from ordjax._estimators.regression.terms import Term
+from ordjax._estimators.regression.terms import SmoothTerm, Term
 from ordjax._inputs.arrays import is_traced
 from ordjax._inputs.columns import is_labelled
 from ordjax._inputs.groups import as_column
@@ -35,8 +35,8 @@ class EffectSummary(NamedTuple):
 class Effect(Result):
     """The result of `fit.effect(name)`: call it at any values of that variable.
 
-    It is on the link scale and zero at the first value. It is linear between numbers or dates, and constant
-    beyond them.
+    It is on the link scale and zero at its reference, which is by default the first value. Between numbers or
+    dates it is linear, or a cubic spline if it is smooth. It is constant beyond them.
     """
 
     # These have a last axis of levels.
@@ -56,7 +56,7 @@ class Effect(Result):
 
     @property
     def labels(self) -> np.ndarray:
-        """The variable's distinct values, in order."""
+        """The variable's distinct values, in order; or for a smooth term, some points along it."""
         return self._term.labels.values
 
     @public
@@ -83,16 +83,16 @@ class Effect(Result):
     @public
     def _summarise(self) -> EffectSummary:
         values, recession, counts = in_working_type((self._values, self._recession, self._counts), float)
-        return EffectSummary(
-            self._term, np.asarray(unbounded(values, recession)), np.asarray(counts), self._scale
-        )
+        values = unbounded(*jax.tree.map(self._term.at_labels, (values, recession)))
+        counts = np.asarray(counts) + isinstance(self._term, SmoothTerm)  # A spline is known at every label.
+        return EffectSummary(self._term, np.asarray(values), counts, self._scale)
 
     def _table(self) -> Table:
         term, values, counts, scale = self._summarise()
         return Table(
             title=f"Effect of {term.name} on {scale}: {self._description}",
             index={term.name: self.labels},
-            columns={"rows": counts, "effect": values},
+            columns=({} if isinstance(term, SmoothTerm) else {"rows": counts}) | {"effect": values},
             estimated=counts > 0,
             alerts=[f"The effect is unbounded. {UNBOUNDED}"] * bool(np.isinf(values).any()),
         )

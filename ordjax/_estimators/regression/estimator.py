@@ -1,5 +1,6 @@
 """`regression`: from a formula and a table to the fit."""
 
+import dataclasses
 import math
 import numbers
 from typing import Any
@@ -9,6 +10,7 @@ from ordjax._core.types import ArrayInput, TableInput
 from ordjax._estimators.regression.fit import REMEDY, RegressionFit
 from ordjax._estimators.regression.reading import Study, read_data
 from ordjax._estimators.regression.rows import DesignRows
+from ordjax._estimators.regression.smooth.reml import Model, choose_penalties
 from ordjax._estimators.regression.solvers.newton import maximise
 from ordjax._estimators.regression.summary import RegressionSummary
 from ordjax._estimators.tabular import batch_labels
@@ -66,7 +68,9 @@ def regression(
     Args:
         formula: In Formulaic's language, with the terms `increasing(x)`, `decreasing(x)`,
             `ordered(x, order)` for a list of labels or any partial order, `convex(x)` and `concave(x)`. The
-            last two may be monotone too, as in `concave(x, "increasing")`. A formula is Python code, which
+            last two may be monotone too, as in `concave(x, "increasing")`. With `smooth=True` a monotone or
+            curved term is a penalised spline, and `smooth(x)` is one of no shape. Any term takes a
+            `reference=` from which its effect is measured. A formula is Python code, which
             sees the caller's variables, so never build one from text that you do not trust.
         data: A table of pandas, Polars or Arrow, or a dict of columns. Rows with a gap in a column that is
             used are left out.
@@ -127,6 +131,14 @@ def regression(
             means, units = xp.broadcast_arrays(means, nan_if(units, checks.bad))
         means, centre, y_scale = _standardised(rows, likelihood, means, units)
         shapes = tuple(term.shape for term in design.terms)
+        penalties, is_settled = None, True
+        if design.splines:
+            variance = None if known is None else (known**0.5 / y_scale) ** 2
+            penalties, is_settled = choose_penalties(
+                design.terms, Model(rows, likelihood, means, units, link_offset, variance)
+            )
+            rows = dataclasses.replace(rows, penalties=penalties)
+        solution = maximise(rows, means, units, shapes, likelihood, link_offset)
         summary = RegressionSummary(
             y=means,
             own_units=units if design.units is None else None,
@@ -134,7 +146,8 @@ def regression(
             table_offset=table_offset,
             centre=centre,
             y_scale=y_scale,
-            **maximise(rows, means, units, shapes, likelihood, link_offset)._asdict(),
+            **solution._replace(converged=solution.converged & is_settled)._asdict(),
+            penalties=penalties,
             design=design,
             shapes=shapes,
             likelihood=likelihood,

@@ -14,9 +14,8 @@ from ordjax._core.types import ArrayInput, TableInput
 from ordjax._estimators.regression.doubts import premises_of
 from ordjax._estimators.regression.effect import UNBOUNDED, Effect
 from ordjax._estimators.regression.formulas.matrix import MAX_COLUMNS
-from ordjax._estimators.regression.shapes import FreeShape
 from ordjax._estimators.regression.summary import RegressionSummary
-from ordjax._estimators.regression.terms import index_of
+from ordjax._estimators.regression.terms import SmoothTerm, Term, index_of, origins_in_words
 from ordjax._inputs.arrays import as_floats, broadcast_shape
 from ordjax._inputs.checks import warn_unless_converged
 from ordjax._inputs.columns import Readable, as_columns, in_memory
@@ -31,6 +30,11 @@ _FEW_LEVELS = 12
 # A table that is cut short still shows this many.
 MOST_COEFFICIENTS = 40
 
+
+_FROM_FIRST = (
+    "The effect of {} is measured from a first level whose means are at an end. For finite effects, give "
+    "that term a reference= with both events and non-events, or for a number, smooth=True."
+)
 
 _Value = TypeVar("_Value")
 
@@ -62,6 +66,11 @@ def parameter_labels(names: Sequence[str], terms: Sequence[tuple[str, Sequence[s
     """`(name, "")` for each free column, and then `(name, level)` for each `(name, levels)` of the terms."""
     levels = [(name, level) for name, own in terms for level in own]
     return Labels("term, level", tuples([*((name, "") for name in names), *levels]), levels=("term", "level"))
+
+
+def extra_rows(names: Sequence[str], terms: Sequence[Term]) -> int:
+    """How many more rows than usual a table of these coefficients and terms shows."""
+    return min(len(names), MOST_COEFFICIENTS) + sum(len(x.labels) for x in terms if isinstance(x, SmoothTerm))
 
 
 def effect_scale(summary: RegressionSummary) -> str:
@@ -122,7 +131,7 @@ class RegressionFit(Result):
 
     @public
     def effect(self, name: str) -> Effect:
-        """The function of the variable `name`, on the link scale. It is zero at the first value.
+        """The function of the variable `name`, on the link scale. It is zero at its reference.
 
         Examples:
             >>> table = {"dose": [0, 10, 20, 40], "y": [1.0, 3.0, 2.0, 6.0]}
@@ -137,7 +146,7 @@ class RegressionFit(Result):
             _recession=None if summary.recession is None else summary.anchored(summary.recession)[index + 1],
             _counts=xp.broadcast_to(summary.level_counts()[index], values.shape),
             _term=term,
-            _description="free" if isinstance(summary.shapes[index], FreeShape) else term.description,
+            _description=term.description if summary.shapes[index] == term.shape else "free",
             _scale=effect_scale(summary),
             _dtype=summary.dtype,
         )
@@ -200,26 +209,36 @@ class RegressionFit(Result):
             np.ones_like(coefficients, bool),
         )
         counts = [
-            np.broadcast_to(x, own.shape) for x, own in zip(summary.level_counts(), effects, strict=True)
+            np.broadcast_to(x + isinstance(term, SmoothTerm), own.shape)
+            for term, x, own in zip(design.terms, summary.level_counts(), effects, strict=True)
         ]
         # Measured from a first level that is unbounded, all others are infinite.
         origins = [] if summary.recession is None else summary.origins()
-        rebased = jax.device_get(summary.estimates(origins)) if np.any([*map(np.any, origins)]) else None
+        adrift = [
+            term.name
+            for term, origin in zip(design.terms, origins, strict=False)
+            if np.any(origin) and term.reference is None and not isinstance(term, SmoothTerm)
+        ]
+        rebased = jax.device_get(summary.estimates(origins)) if adrift else None
         changes = [
             (np.diff(own, prepend=np.nan) != 0) & (own != np.roll(own, 1, -1))
             | (own.shape[-1] <= _FEW_LEVELS)
             for own in (effects if rebased is None else rebased.effects)
         ]
         for own, term in zip(changes, design.terms, strict=True):
-            own[..., : None if term.is_factor else 1] = True
+            own[..., : None if term.is_factor or isinstance(term, SmoothTerm) else 1] = True
         facts = {"log-likelihood": summary.loglik(), "rows": np.asarray(summary.count()).astype(int)}
+        for index, df in summary.smooth_df().items():
+            facts[f"effective df of {design.terms[index].name}"] = np.round(np.asarray(df, float), 2) + 0
         if summary.dispersion is None and np.all((df := summary.count() - summary.dimension()) > 0):
             variance = summary.pearson() / df
             if summary.likelihood.is_quadratic:
                 facts["residual sd"] = variance**0.5 * summary.y_scale
             else:
                 facts["dispersion"] = variance
-        notes = [f"Effects are on {effect_scale(summary)}, from each term's first level."] * bool(levels)
+        notes = [
+            f"Effects are on {effect_scale(summary)}, from {origins_in_words(design.shaped_terms)}."
+        ] * bool(levels)
         is_bad: Any = np.isnan(summary.parameters).any(axis=-1)
         estimate = design.as_reported([coefficients, *effects])
         if np.isnan(estimate[~is_bad]).any():
@@ -234,10 +253,11 @@ class RegressionFit(Result):
             columns=columns,
             estimated=design.as_reported([everything, *(own > 0 for own in counts)]),
             shown=design.as_reported([everything, *changes]),
-            extra_rows=min(len(design.coefficient_names), MOST_COEFFICIENTS),
+            extra_rows=extra_rows(design.coefficient_names, design.terms),
             facts=facts,
             notes=notes,
-            alerts=self._alerts(is_bad, coefficients, effects),
+            alerts=self._alerts(is_bad, coefficients, effects)
+            + [_FROM_FIRST.format(x.name) for x in design.shaped_terms if x.name in adrift],
         )
 
     def _alerts(self, is_bad: np.ndarray, coefficients: np.ndarray, effects: list[np.ndarray]) -> list[str]:

@@ -163,8 +163,10 @@ class RegressionLinearisation(Linearisation):
         return information, moves()
 
     def estimate(self) -> Array:
-        effects = zip(self.fit.estimates().effects, self.shapes, strict=True)
-        return xp.concatenate([own for own, shape in effects if shape.count], axis=-1)
+        fit, effects = self.fit, self.fit.estimates().effects
+        for index in fit.design.splines:
+            effects[index] = fit.design.terms[index].parameters_of(effects[index])
+        return xp.concatenate([own for own, x in zip(effects, self.shapes, strict=True) if x.count], axis=-1)
 
     def constraints(self) -> np.ndarray:
         parts = [x.constraints().T for x in self.shapes]
@@ -266,6 +268,6 @@ class RegressionLinearisation(Linearisation):
 
 @linearise.register
 def _of_regression(fit: RegressionFit, about: About, term: str | None = None) -> Linearisation:
-    summary = summary_of(fit).for_computing()
+    summary = summary_of(fit).for_computing().unpenalised()
     shapes = nested_shapes(summary, term)
     return RegressionLinearisation(summary.refit(getattr(shapes, about)), shapes.ordered)

@@ -8,6 +8,7 @@ import numpy as np
 from ordjax._backend import Array
 from ordjax._estimators.regression.rows import combine
 from ordjax._estimators.regression.summary import RegressionSummary
+from ordjax._estimators.regression.terms import SmoothTerm
 from ordjax._families import Hessian
 from ordjax._kernels.arithmetic import divide
 
@@ -49,15 +50,21 @@ def partial_residuals(fit: RegressionSummary) -> Iterator[PartialResiduals]:
     for index, (effect, counts) in enumerate(
         zip(fit.estimates(origins).effects, fit.level_counts(), strict=True)
     ):
-        basis, positions, size = rows.basis(index), fit.design.terms[index].positions, len(effect)
-        at, values = basis.codes, combine(effect, basis) + residuals
+        term, basis, size = fit.design.terms[index], rows.basis(index), len(effect)
+        at, values, positions = (
+            basis.codes,
+            combine(term.parameters_of(effect), basis) + residuals,
+            term.positions,
+        )
         if basis.shares is not None and positions is not None:
-            at = np.asarray(np.interp(combine(positions.values, basis), positions.values, np.arange(size)))
+            x = combine(term.parameters_of(positions.values), basis)
+            at = np.asarray(np.interp(x, positions.values, np.arange(size)))
         at, values, sizes = (own[np.isfinite(values)] for own in (at, values, weights))
         if are_means:
             pool = np.unique(at * _POOLS // size, return_inverse=True)[1]
             totals = np.bincount(pool, sizes)
             at, values = (np.bincount(pool, sizes * own) / totals for own in (at, values))
             at, sizes = at.round() if basis.shares is None else at, totals
-        origin = None if origins is None else origins[index]
-        yield PartialResiduals(effect, counts > 0, origin, at, values, sizes, are_means)
+        is_smooth = isinstance(term, SmoothTerm)
+        origin = None if origins is None or is_smooth or term.reference is not None else origins[index]
+        yield PartialResiduals(effect, (counts > 0) | is_smooth, origin, at, values, sizes, are_means)

@@ -147,8 +147,14 @@ class DesignRows(Record):
 
     def without(self, term: int) -> "DesignRows":
         """The same rows, with the term at this position left out."""
+        return self.only([index for index in range(len(self.sizes)) if index != term])
+
+    def only(self, terms: list[int]) -> "DesignRows":
+        """The same rows, with the terms at these positions."""
+        if terms == list(range(len(self.sizes))):
+            return self
         own = {name: getattr(self, name) for name in ("codes", "shares", "penalties", "sizes")}
-        own = {name: values[:term] + values[term + 1 :] for name, values in own.items()}
+        own = {name: tuple(values[term] for term in terms) for name, values in own.items()}
         return dataclasses.replace(self, **own, matrix=None, recentred=None)
 
     def split(self, parameters: Array) -> list[Array]:

@@ -10,8 +10,9 @@ from ordjax._core.records import Record, static
 from ordjax._core.types import Fields
 from ordjax._estimators.clusters import Clustering
 from ordjax._estimators.regression.design import DesignPoints, RegressionDesign
-from ordjax._estimators.regression.rows import DesignRows, shifted
+from ordjax._estimators.regression.rows import DesignRows, combine, shifted
 from ordjax._estimators.regression.shapes import FreeShape, Shape
+from ordjax._estimators.regression.smooth.reml import Model, Penalties, effective_df
 from ordjax._estimators.regression.solvers.newton import maximise
 from ordjax._estimators.regression.solvers.separation import unbounded
 from ordjax._families import Family, Likelihood, as_family
@@ -59,6 +60,7 @@ class RegressionSummary(Record):
         table_offset: The same in all rows of `design.table`, with NaN at its gaps.
         parameters: Those of `design.rows`; `recession`, `slack` and `converged` are as in `newton.Solution`.
         shapes: What each term obeys.
+        penalties: Each problem's own, in place of those of `design.rows`, if there are smooth terms.
         dispersion: Its known value, or None if it is estimated.
     """
 
@@ -72,6 +74,7 @@ class RegressionSummary(Record):
     recession: Array | None
     slack: Array
     converged: Array
+    penalties: Penalties | None = None
     likelihood: Likelihood
     design: RegressionDesign = static()
     shapes: tuple[Shape, ...] = static()
@@ -113,7 +116,8 @@ class RegressionSummary(Record):
 
     @property
     def rows(self) -> DesignRows:
-        return in_working_type(self.design.rows, self.dtype)
+        rows = in_working_type(self.design.rows, self.dtype)
+        return rows if self.penalties is None else dataclasses.replace(rows, penalties=self.penalties)
 
     @property
     def units(self) -> Array:
@@ -136,22 +140,37 @@ class RegressionSummary(Record):
 
     def refit(self, shapes: tuple[Shape, ...]) -> "RegressionSummary":
         """The fit of the same data under other shapes."""
-        if shapes == self.shapes:
-            return self
+        return self if shapes == self.shapes else self._solved(shapes)
+
+    def _solved(self, shapes: tuple[Shape, ...]) -> "RegressionSummary":
         solution = maximise(self.rows, self.y, self.units, shapes, self.likelihood, self.link_offset)
         return dataclasses.replace(self, **solution._asdict(), shapes=shapes)
 
     def unrestricted(self) -> "RegressionSummary":
         return self.refit(tuple(FreeShape(shape.size) for shape in self.shapes))
 
+    def unpenalised(self) -> "RegressionSummary":
+        """The fit of the same splines with no penalty, as tests need: their bases do not depend on `y`."""
+        if self.penalties is None:
+            return self
+        bare = dataclasses.replace(self, penalties=None)._solved(self.shapes)
+        return dataclasses.replace(bare, converged=bare.converged & ~xp.isnan(self.parameters[..., 0]))
+
+    def smooth_df(self) -> dict[int, Array]:
+        """The effective degrees of freedom of each penalised spline, by its position."""
+        if self.penalties is None:
+            return {}
+        model = Model(self.rows, self.likelihood, self.y, self.units, self.link_offset, None)
+        return effective_df(model, self.parameters, {i: self.shapes[i] for i in self.design.splines})
+
     def with_factors_as_columns(self) -> "RegressionSummary":
         """The same fit of one problem, in which each level of a large factor has a column of its own."""
         if not self.design.factor_places:
             return self
         design = self.design.with_factors_as_columns()
-        shapes = self.shapes[: len(design.terms)]
-        solution = maximise(design.rows, self.y, self.units, shapes, self.likelihood, self.link_offset)
-        return dataclasses.replace(self, **solution._asdict(), design=design, shapes=shapes)
+        penalties = self.penalties and self.penalties[: len(design.terms)]
+        own = dataclasses.replace(self, design=design, penalties=penalties)
+        return own._solved(self.shapes[: len(design.terms)])
 
     def responses(self) -> Array:
         """`y` in the data's own units."""
@@ -177,15 +196,18 @@ class RegressionSummary(Record):
     def anchored(self, parameters: Array, origins: list[Array] | None = None) -> list[Array]:
         """The parts of `parameters`, with each term filled in at empty levels, and zero at its origin.
 
-        That is its first level, by default.
+        That is its reference, or else its entry of `origins`, or else its first level.
         """
         free, *values = self.design.rows.split(parameters)
         if not (self.is_regular and self.design.has_all_levels):
             parts = zip(self.design.terms, values, self.level_counts(), strict=True)
             values = [term.filled(own, counts > 0) for term, own, counts in parts]
-        bases = (
-            [own[..., :1] for own in values] if origins is None else list(map(segment_take, values, origins))
-        )
+        bases = [
+            combine(own, in_working_type(term.origin, self.dtype))
+            if origins is None or term.reference is not None or index in self.design.splines
+            else segment_take(own, origins[index])
+            for index, (term, own) in enumerate(zip(self.design.terms, values, strict=True))
+        ]
         first = sum(bases, 0 * free[..., :1]) * (np.arange(free.shape[-1]) == 0)
         return [free + first, *(own - base for own, base in zip(values, bases, strict=True))]
 
@@ -199,14 +221,17 @@ class RegressionSummary(Record):
         return lost > eps**_LOST_POWER * xp.abs(combinations).max(axis=-1)
 
     def estimates(self, origins: list[Array] | None = None, *, are_finite: bool = False) -> Estimates:
-        """In the data's units. Unless they `are_finite`, one that is unbounded is infinite."""
+        """In the data's units: at the labels, infinite if unbounded; or parameters that `are_finite`."""
         factor, ranges = in_working_type((self.design.whitening, self.design.ranges), self.dtype)
         free, *effects = (part * self.y_scale[..., None] for part in self.anchored(self.parameters, origins))
         coefficients = apply(factor, free + self.centre[..., None] * (np.arange(len(ranges)) == 0))
+        if not are_finite:
+            effects = [term.at_labels(own) for term, own in zip(self.design.terms, effects, strict=True)]
         if self.recession is not None and not are_finite:
             free, *recessions = self.anchored(self.recession, origins)
             coefficients = unbounded(coefficients, apply(factor, free) * ranges)
-            effects = list(map(unbounded, effects, recessions))
+            parts = zip(self.design.terms, effects, recessions, strict=True)
+            effects = [unbounded(own, term.at_labels(recession)) for term, own, recession in parts]
         if not self.is_regular and not are_finite:
             coefficients = xp.where(self._aliased(factor), np.nan, coefficients)
             for index in range(len(self.design.shaped_terms), len(effects)):
@@ -260,12 +285,14 @@ class RegressionSummary(Record):
 
     def dimension(self) -> Array:
         """That of the face on which the fit lies: its effective number of parameters."""
-        dimension = xp.full_like(self.y_scale, len(self.design.ranges))
+        dimension, smooth = xp.full_like(self.y_scale, len(self.design.ranges)), self.smooth_df()
         terms = zip(
             self.shapes, self.design.rows.split(self.parameters)[1:], self.level_counts(), strict=True
         )
         for index, (shape, values, counts) in enumerate(terms):
-            if isinstance(shape, FreeShape):
+            if index in smooth:
+                dimension = dimension + smooth[index]
+            elif isinstance(shape, FreeShape):
                 dimension = dimension + (counts > 0).sum(axis=-1, dtype=np.int32) - 1
             else:
                 dimension = (

@@ -3,24 +3,26 @@
 import functools
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 
 import numpy as np
 
 from ordjax._backend import Array, xp
-from ordjax._core.labels import Labels, show_labels
+from ordjax._core.labels import Labels, label_texts, show_labels
 from ordjax._core.storage import storable
 from ordjax._core.types import Fields
 from ordjax._estimators.regression.convex import CurvedShape, neighbours
 from ordjax._estimators.regression.formulas.levels import find
 from ordjax._estimators.regression.formulas.parsing import USAGE, Request
 from ordjax._estimators.regression.formulas.variables import Values, Variable
-from ordjax._estimators.regression.rows import Basis
+from ordjax._estimators.regression.rows import Basis, combine
 from ordjax._estimators.regression.shapes import FreeShape, OrderedShape, Shape
+from ordjax._estimators.regression.smooth.splines import Spline, b_splines, spline_for
 from ordjax._inputs.arrays import namespace
+from ordjax._inputs.checks import check_option
 from ordjax._inputs.columns import Column, as_column
 from ordjax._inputs.kinds import read_as
-from ordjax._kernels.arithmetic import divide
+from ordjax._kernels.arithmetic import apply, divide
 from ordjax._kernels.segments import segment_take
 from ordjax._projections.partial.graph import fill_missing
 from ordjax.orders._grouping import group_rows
@@ -40,7 +42,7 @@ def _distances(values: np.ndarray, origin: np.generic) -> np.ndarray:
 @storable
 @dataclass(frozen=True, eq=False)
 class Term:
-    """A function of the variable `labels.name`, with a parameter for each label, from its first value.
+    """A function of the variable `labels.name`, with a parameter for each label.
 
     By default the parameters are its values at the labels, and between numbers or dates it is linear.
 
@@ -49,6 +51,7 @@ class Term:
         description: That shape, in words.
         positions: The labels as increasing numbers from zero, or None if nothing lies between them.
         variable: What reads it from a table.
+        reference: The one value at which its effect is zero, if that is not its first label.
     """
 
     labels: Labels
@@ -56,12 +59,13 @@ class Term:
     description: str
     positions: Labels | None
     variable: Variable
+    reference: Labels | None = None
 
     def __init_subclass__(cls) -> None:
         storable(cls)
 
     def __getstate__(self) -> Fields:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        return {own.name: getattr(self, own.name) for own in fields(self)}
 
     @property
     def _identity(self) -> tuple[object, ...]:
@@ -81,6 +85,31 @@ class Term:
     def is_factor(self) -> bool:
         """Whether it is a free factor of many levels, whose effects users see as coefficients."""
         return self.variable.levels is not None
+
+    @functools.cached_property
+    def origin(self) -> Basis:
+        """The basis at the one point from which its effect is measured."""
+        if self.reference is None:
+            return Basis(np.zeros(1, np.int32))
+        codes, shares = self.basis(as_column(self.reference.values))
+        return Basis(codes + len(shares.T)) if shares[0, -1] == 1 else Basis(codes, shares)  # type: ignore[index, union-attr]
+
+    def origin_weights(self) -> np.ndarray:
+        """What each parameter adds to the value at the origin."""
+        codes, shares = self.origin
+        own, weights = np.zeros(0) if shares is None else shares[0], np.zeros(len(self.labels))
+        np.add.at(
+            weights, np.minimum(codes + np.arange(len(own) + 1), len(weights) - 1), [1 - own.sum(), *own]
+        )
+        return weights
+
+    def at_labels(self, parameters: Array) -> Array:
+        """Its values at the labels."""
+        return parameters
+
+    def parameters_of(self, values: Array) -> Array:
+        """The inverse of `at_labels`."""
+        return values
 
     def penalty(self) -> np.ndarray | None:
         """Its entry of `DesignRows.penalties`."""
@@ -130,6 +159,49 @@ class ShapedTerm(Term):
         return low + divide(x - x[left], x[right] - x[left]) * (high - low)
 
 
+@dataclass(frozen=True, eq=False)
+class SmoothTerm(Term):
+    """A cubic spline, whose parameters are its coefficients. Its labels are as many points along it.
+
+    The weight of its penalty is chosen with each fit, which holds it.
+
+    Attributes:
+        parts: The flat arrays of its `Spline`.
+    """
+
+    parts: tuple[Labels, ...] = field(kw_only=True)
+
+    @functools.cached_property
+    def spline(self) -> Spline:
+        knots, sites, nodes, roughness = (part.values for part in self.parts)
+        return Spline(knots, sites, nodes, roughness.reshape(-1, len(nodes)))
+
+    @functools.cached_property
+    def spectrum(self) -> tuple[np.ndarray, np.ndarray]:
+        """The eigenvalues of its penalty, and their orthonormal axes, which leave out the constant."""
+        _, roots, axes = np.linalg.svd(np.vstack([self.spline.roughness, np.full(len(self.labels), 9)]))
+        return np.append(roots[1:] ** 2, 0), axes[1:].T
+
+    def basis_at(self, distances: Array) -> Basis:
+        return b_splines(self.spline.knots, distances)
+
+    def at_labels(self, parameters: Array) -> Array:
+        codes, shares = self.basis_at(self.positions.values)  # type: ignore[union-attr]
+        return combine(parameters, Basis(codes, shares.astype(parameters.dtype)))  # type: ignore[union-attr]
+
+    def parameters_of(self, values: Array) -> Array:
+        basis, eye = self.basis_at(self.positions.values), np.eye(len(self.labels))  # type: ignore[union-attr]
+        matrix = combine(eye, basis, lambda x, codes: x[:, codes])
+        return apply(np.linalg.inv(matrix.T).astype(values.dtype), values)
+
+
+def origins_in_words(terms: tuple[Term, ...]) -> str:
+    """From where the effects of these terms are measured."""
+    given = [f"{x.name} = {label_texts(x.reference.values)[0]}" for x in terms if x.reference is not None]
+    first = ["each other term's first level" if given else "each term's first level"]
+    return " and ".join(given + first * (len(given) < len(terms)))
+
+
 def index_of(terms: tuple[Term, ...], name: object, argument: str) -> int:
     """The position of the term in the variable `name`."""
     names = [term.name for term in terms if not term.is_factor]
@@ -167,20 +239,86 @@ def _ordered(variable: Variable, column: Column, order: object) -> tuple[Term, B
     )
 
 
-def _monotone(direction: str, variable: Variable, column: Column) -> tuple[Term, Basis]:
-    return _ordered(variable, column, direction)
+def _site_labels(values: np.ndarray, distances: np.ndarray, sites: np.ndarray) -> np.ndarray:
+    """Numbers or dates at about the `sites`: the data's own `values` there, or else round ones."""
+    if values.dtype.kind in "mM":
+        labels = values[0] + (sites * 1e6).round().astype("m8[us]")
+    else:
+        gaps = np.minimum(np.diff(sites, prepend=-np.inf), np.diff(sites, append=np.inf))
+        digits = -np.floor(np.log10(gaps / 4)).astype(int)
+        labels = np.array(list(map(round, (float(values[0]) + sites).tolist(), digits.tolist())))
+    nearest = np.searchsorted(distances, sites)
+    return np.where(distances[nearest] == sites, values[nearest], labels)
 
 
-def _curved(kind: str, variable: Variable, column: Column, direction: object = None) -> tuple[Term, Basis]:
+def _smoothed(term: Term, column: Column, shape_at: Callable[[np.ndarray], Shape]) -> tuple[Term, Basis]:
+    """The spline in place of a term of steps. `shape_at` makes the cone of a polygon from its nodes."""
+    if term.positions is None:
+        raise ValueError("a smooth term needs numbers or dates. For labels, use ordered, or a factor.")
+    values, distances = np.sort(term.labels.values), np.sort(term.positions.values)
+    spline = spline_for(distances, len(column.values), is_curved=isinstance(term.shape, CurvedShape))
+    labels = _site_labels(values, distances, spline.sites)
+    smooth = SmoothTerm(
+        Labels(term.name, labels),
+        shape_at(spline.nodes),
+        f"smooth and {term.description}" if term.description else "smooth",
+        Labels("", _distances(labels, labels[0])),
+        term.variable,
+        parts=tuple(Labels("", part.ravel()) for part in spline),
+    )
+    return smooth, smooth.basis(column)
+
+
+def _smooth(variable: Variable, column: Column) -> tuple[Term, Basis]:
+    term = replace(_ordered(variable, column, "increasing")[0], description="")
+    return _smoothed(term, column, lambda nodes: FreeShape(len(nodes)))
+
+
+def _monotone(
+    direction: str, variable: Variable, column: Column, *, smooth: bool = False
+) -> tuple[Term, Basis]:
+    term, basis = _ordered(variable, column, direction)
+    return (
+        _smoothed(term, column, lambda nodes: replace(term.shape, size=len(nodes)))
+        if smooth
+        else (term, basis)
+    )
+
+
+def _curved(
+    kind: str, variable: Variable, column: Column, direction: object = None, *, smooth: bool = False
+) -> tuple[Term, Basis]:
     if not isinstance(direction, str | None) or direction not in _DIRECTIONS:
         raise ValueError(f'the second argument takes "increasing" or "decreasing"; got {direction!r}.')
     term, basis = _ordered(variable, column, "increasing")
     if term.positions is None:
         raise ValueError(f"a {kind} term needs numbers or dates. For labels, use ordered.")
-    shape = CurvedShape(
-        len(term.labels), term.positions, 1 if kind == "convex" else -1, _DIRECTIONS[direction]
-    )
-    return replace(term, shape=shape, description=kind + f" and {direction}" * bool(direction)), basis
+
+    def shape_at(nodes: np.ndarray) -> Shape:
+        return CurvedShape(
+            len(nodes), Labels("", nodes), 1 if kind == "convex" else -1, _DIRECTIONS[direction]
+        )
+
+    description = kind + f" and {direction}" * bool(direction)
+    term = replace(term, shape=shape_at(term.positions.values), description=description)
+    return _smoothed(term, column, shape_at) if smooth else (term, basis)
+
+
+def _measured_from(term: Term, reference: object) -> Term:
+    """The term with its effect zero at this value or label."""
+    if np.ndim(reference):
+        raise ValueError(f"reference must be one value or label; got {reference!r}.")
+    column, ends = as_column([reference]), term.labels.values[[0, -1]]
+    try:
+        if term.positions is None:
+            return replace(term, reference=Labels("", term.labels.values[term.basis(column).codes]))
+        first = as_column(ends)
+        value = read_as(replace(column, name=term.name), first.kind, first.zone).values
+    except ValueError as error:
+        raise ValueError(f"reference={reference!r} is not one of its values: {error}") from None
+    if not ends[0] <= value[0] <= ends[1]:
+        raise ValueError(f"reference={reference!r} is beyond the data. Give one between {show_labels(ends)}.")
+    return replace(term, reference=Labels("", value))
 
 
 # What a formula may call. Each takes a variable, its column and the formula's other arguments, and gives the
@@ -188,6 +326,7 @@ def _curved(kind: str, variable: Variable, column: Column, direction: object = N
 TERMS: dict[str, Callable[..., tuple[Term, Basis]]] = {
     **{kind: functools.partial(_monotone, kind) for kind in ("increasing", "decreasing")},
     "ordered": _ordered,
+    "smooth": _smooth,
     **{kind: functools.partial(_curved, kind) for kind in ("convex", "concave")},
 }
 
@@ -203,13 +342,15 @@ def read_term(request: Request, variable: Variable, found: Values) -> tuple[Term
     )
     # The second argument of `ordered` or of a curved term may go by any name.
     named = {key: value for key, value in request.options.items() if key in signature.parameters}
-    others = (value for key, value in request.options.items() if key not in named)
+    others = (value for key, value in request.options.items() if key not in named and key != "reference")
     try:
         arguments = signature.bind(variable, column, *request.arguments, *others, **named)
     except TypeError:
         raise ValueError(f"formula: {request.kind}({name}, ...) has the wrong arguments. {USAGE}") from None
     try:
-        return make(*arguments.args, **arguments.kwargs)
+        check_option("smooth", named.get("smooth", False), (True, False))
+        (term, basis), reference = make(*arguments.args, **arguments.kwargs), request.options.get("reference")
+        return term if reference is None else _measured_from(term, reference), basis
     except ValueError as error:
         listed = str(error).replace("order=[...]", f"ordered({name}, [...])")
         raise ValueError(f"formula: in {request.kind}({name}), {listed}") from None

@@ -11,6 +11,9 @@ so a limit for either contrast is one for the effect. The tightest counts, and B
 the error rate among them, as in the bands of Dimitriadis et al. (2022). An ordered term of `b` bins takes
 `O(b² log b)` operations for each dense parameter of the free fit, and a term with no order `O(b)`.
 
+With a reference, its bin stands for the first. A spline's limits are those of its penalised fit without the
+shape, from the Bayesian covariance, which allows for the penalty's bias on average (Nychka 1988).
+
 A lower limit is minus the upper limit of minus the effect, so the code finds only upper ones.
 """
 
@@ -25,6 +28,7 @@ from ordjax._estimators.regression import (
     FreeTerm,
     RegressionFit,
     RegressionSummary,
+    SmoothTerm,
     effect_scale,
     free_fit,
 )
@@ -46,14 +50,14 @@ def _take(values: Array, index: np.ndarray) -> Array:
 
 
 def _pooled_limits(
-    steps: np.ndarray, exists: np.ndarray, term: FreeTerm, critical: Array
+    steps: np.ndarray, exists: np.ndarray, term: FreeTerm, critical: Array, origin: int
 ) -> tuple[Array, Array]:
-    """For each bin's contrast with the first, the least upper limit and margin of error that pools give.
+    """For each bin's contrast with the `origin`, the least upper limit and margin of error that pools give.
 
-    A pool of bins above it, less a pool of bins below the first, is at least as large. `steps[i, j]` counts
+    A pool of bins above it, less a pool of bins below that, is at least as large. `steps[i, j]` counts
     the steps of the order from bin `i` up to bin `j`, or is -1. `exists` marks each subgroup's bins.
     """
-    first = steps[:, :1].T
+    first = steps[:, origin][None]
     reaches = 2 ** np.arange(int(steps.max()).bit_length() + 1)[:, None, None]
     above, below = (steps >= 0) & (steps < reaches), (first >= 0) & (first < reaches)
 
@@ -78,32 +82,64 @@ def _pooled_limits(
     return limit, margin
 
 
-def _single_limits(term: FreeTerm, critical: Array) -> tuple[Array, Array]:
-    """For each bin's contrast with the first, the upper limit and margin of error with no order to help."""
-    contrast = term.means.plus(term.means.first(), -np.ones(1, critical.dtype))
+def _single_limits(term: FreeTerm, critical: Array, origin: int) -> tuple[Array, Array]:
+    """For each bin's contrast with the `origin`, the upper limit and margin of error with no order."""
+    at_origin = np.eye(1, term.information.shape[-1], origin, critical.dtype)
+    contrast = term.means.plus(term.means.combined(at_origin), -np.ones(1, critical.dtype))
     error = contrast.standard_error()
-    is_known = (term.information > 0) & (term.information[..., :1] > 0) & (error < np.inf)
+    is_known = (term.information > 0) & (term.information[..., origin, None] > 0) & (error < np.inf)
     margin = xp.where(is_known, error * critical[..., :1], np.inf)
     return contrast.value + margin, margin
+
+
+def _spline_limit(
+    sign: int, spline: SmoothTerm, order: Order | None, term: FreeTerm, critical: Array, estimate: Array
+) -> Array:
+    """The upper (`sign` 1) or the lower (-1) limit of a smooth effect at each label."""
+    weights = spline.at_labels(xp.eye(len(spline.labels), dtype=critical.dtype)).T
+    contrast = term.means.combined(weights - spline.origin_weights().astype(critical.dtype))
+    at = spline.labels.values
+    start = at[0] if spline.reference is None else spline.reference.values[0]
+    margin = contrast.standard_error() * critical[..., :1]
+    limit = xp.maximum(sign * contrast.value + margin, sign * estimate + margin / 2)
+    is_below = at == start if order is None else at <= start if sign * order.direction > 0 else at >= start
+    return sign * xp.where(at == start, 0, xp.where(is_below, xp.minimum(limit, 0), limit)) + 0
 
 
 def _effect_limit(
     sign: int, order: Order | None, binning: Binning, term: FreeTerm, critical: Array, estimate: Array
 ) -> Array:
-    """The upper (`sign` 1) or the lower (-1) limit of a term's effect at each level."""
+    """The upper (`sign` 1) or the lower (-1) limit at each level: the widest from the bins of the origin."""
+    limit = xp.full_like(estimate, -np.inf)
+    for origin in np.unique(np.nonzero(binning.origin)[-1]).tolist():
+        own = sign * _limit_from(origin, sign, order, binning, term, critical, estimate)
+        limit = xp.where(binning.origin[..., origin, None] > 0, xp.maximum(limit, own), limit)
+    return sign * limit + 0
+
+
+def _limit_from(
+    origin: int,
+    sign: int,
+    order: Order | None,
+    binning: Binning,
+    term: FreeTerm,
+    critical: Array,
+    estimate: Array,
+) -> Array:
+    """That limit of the effect from one bin."""
     bins = np.arange(term.means.value.shape[-1])
     term = term._replace(means=term.means._replace(value=sign * term.means.value))
     # The side of a level on which the order puts the values that bound it, if that is only one.
     side = 0 if order is None else sign * order.direction
     if order is None:
-        (limit, margin), is_below_first = _single_limits(term, critical), bins == 0
+        (limit, margin), is_below_first = _single_limits(term, critical, origin), bins == origin
     else:
         steps = steps_between(order, len(bins)) if sign > 0 else steps_between(order, len(bins)).T
-        limit, margin = _pooled_limits(steps, bins < binning.bin_count, term, critical)
-        is_below_first = steps[:, 0] >= 0
+        limit, margin = _pooled_limits(steps, bins < binning.bin_count, term, critical, origin)
+        is_below_first = steps[:, origin] >= 0
     if term.is_open and np.count_nonzero(is_below_first) == 1:
-        limit = xp.where(term.is_open[sign > 0], np.inf, limit)
-    limit, margin = xp.where(bins == 0, 0, limit), xp.where(margin < np.inf, margin, 0)
+        limit = xp.where(term.is_open[sign > 0][..., origin, None], np.inf, limit)
+    limit, margin = xp.where(bins == origin, 0, limit), xp.where(margin < np.inf, margin, 0)
     # A level inside a bin is bounded by the bins beside it.
     sources = [binning.bin_beside(side)] if side else [binning.bins, *map(binning.bin_beside, (-1, 1))]
     limit = functools.reduce(xp.maximum, (_take(limit, source) for source in sources))
@@ -120,7 +156,7 @@ def _critical_values(fit: RegressionSummary, df: Array, miss: Array, bins: int) 
     misses = error_shares(miss, bins.bit_length() + 2)
     if fit.dispersion is not None:
         return -ops.ndtri(misses)
-    is_shared = fit.is_regular and not fit.design.rows.is_penalised
+    is_shared = fit.is_regular and not fit.rows.is_penalised
     df = df.ravel()[:1].reshape((1,) * df.ndim) if is_shared else df
     misses, half_df = xp.broadcast_arrays(misses, xp.maximum(df, 1)[..., None] / 2)
     return xp.exp(log_quantile(2 * misses, xp.full_like(half_df, 0.5), half_df) / 2)
@@ -128,7 +164,7 @@ def _critical_values(fit: RegressionSummary, df: Array, miss: Array, bins: int) 
 
 def _notes(fit: RegressionSummary, binnings: list[Binning], simultaneous: bool) -> tuple[str, ...]:
     terms = list(zip(fit.design.terms, fit.shapes, binnings, strict=True))
-    is_rough = fit.design.rows.is_penalised or any(
+    is_rough = fit.rows.is_penalised or any(
         own.has_wide_strata.any() or (own.has_wide_bins.any() and shape.order is None)
         for _, shape, own in terms
     )
@@ -168,9 +204,14 @@ def regression_intervals(
         [xp.fmin(free.coefficients - margin, coefficients)],
         [xp.fmax(free.coefficients + margin, coefficients)],
     )
-    for shape, binning, term, effect in zip(fit.shapes, binnings, free.terms, effects, strict=True):
+    for own, shape, binning, term, effect in zip(
+        fit.design.terms, fit.shapes, binnings, free.terms, effects, strict=True
+    ):
         for sign, side in zip((-1, 1), sides, strict=True):
-            limit = _effect_limit(sign, shape.order, binning, term, critical, effect / unit)
+            if isinstance(own, SmoothTerm):
+                limit = _spline_limit(sign, own, shape.order, term, critical, effect / unit)
+            else:
+                limit = _effect_limit(sign, shape.order, binning, term, critical, effect / unit)
             if simultaneous and shape.order is not None:
                 limit = implied_bound(shape.order, limit, is_upper=sign > 0)
             side.append(limit * unit)

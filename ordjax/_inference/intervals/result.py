@@ -14,10 +14,11 @@ from ordjax._core.labels import Labels, label_texts
 from ordjax._core.records import static
 from ordjax._estimators.means import CONTRADICTED
 from ordjax._estimators.regression import (
-    MOST_COEFFICIENTS,
     Term,
     by_name,
+    extra_rows,
     index_of,
+    origins_in_words,
     parameter_labels,
 )
 from ordjax._inputs.arrays import as_floats
@@ -152,12 +153,12 @@ class RegressionInterval(Interval):
     def _table(self) -> Table:
         levels = [(term.name, label_texts(term.labels.values)) for term in self._terms]
         table, labels = super()._table(), parameter_labels(self._names, levels)
-        anchor = f"Effects are on {self._quantity}, from each term's first level."
+        anchor = f"Effects are on {self._quantity}, from {origins_in_words(self._terms)}."
         problem = "An interval is NaN where the data were bad or too few, or a solver did not converge."
         return dataclasses.replace(
             table,
             index={labels.key: labels.values},
-            extra_rows=min(len(self._names), MOST_COEFFICIENTS),
+            extra_rows=extra_rows(self._names, self._terms),
             notes=[*[anchor] * bool(levels), *table.notes],
             alerts=[*[problem] * bool(np.isnan(self._columns[0]).any()), *table.alerts],
         )

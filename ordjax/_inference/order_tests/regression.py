@@ -88,7 +88,7 @@ def _hypotheses(fit: RegressionSummary, tested: list[int]) -> dict[str, Any]:
 def assess_regression(result: RegressionFit, question: Question) -> OrderTest:
     """`order_test` for a result of `regression`."""
     summary, (term, null, method, key) = summary_of(result), question
-    fit = summary.for_computing()
+    fit = summary.for_computing().unpenalised()
     tested, binding, shapes, free = nested_shapes(fit, term)
     kind, count, least = _kind(fit, method), fit.count(), span(fit, binding)
     is_possible = require_some(count > least, _CONFOUNDED)

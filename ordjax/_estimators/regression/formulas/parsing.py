@@ -19,8 +19,8 @@ from ordjax._estimators.regression.formulas.matrix import FormulaColumns
 from ordjax._estimators.regression.formulas.variables import Variable
 
 USAGE = (
-    "Write increasing(x), decreasing(x), ordered(x, order), convex(x) or concave(x), or for instance "
-    'concave(x, "increasing").'
+    "Write increasing(x), decreasing(x), ordered(x, order), convex(x), concave(x) or smooth(x), or for "
+    'instance concave(x, "increasing", smooth=True, reference=10).'
 )
 # What to write for R's functions, unless the caller has one of that name.
 _FROM_R = {
@@ -159,6 +159,9 @@ def parse(
         pattern = rf"""("[^"]*"|'[^']*'|`[^`]*`)|(?<![\w.]){re.escape(name)}(?![\w.(])"""
         if name.replace(".", "_").isidentifier():
             formula = re.sub(pattern, lambda found: found[1] or f"`{found[0]}`", formula)
+
+    # The caller's own function of this name comes first, as it did before there was such a term.
+    shapes = [name for name in shapes if name != "smooth" or not callable(context.get(name))]
 
     def variable(factor: Any) -> Variable:
         return _variable(factor.expr, factor.eval_method.value == "python", available, context)

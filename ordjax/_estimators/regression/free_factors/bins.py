@@ -37,11 +37,13 @@ class Binning(NamedTuple):
         bins: Each level's bin, from 0. A level with no rows has that of the last one with some, or -1.
         strata: Each level's stratum, likewise.
         is_placed: Whether a level belongs to its bin. One with no rows does so only if its term keeps all.
+        origin: The share of each bin in the value from which the effect is measured.
     """
 
     bins: np.ndarray
     strata: np.ndarray
     is_placed: np.ndarray
+    origin: np.ndarray
 
     @property
     def bin_count(self) -> np.ndarray:
@@ -102,6 +104,20 @@ def is_factor(rows: DesignRows, term: int) -> bool:
     return rows.shares[term] is None and rows.penalties[term] is None
 
 
+def _around_origin(binning: Binning) -> Binning:
+    """From an `origin` over levels: the placed ones on either side of that get bins of their own."""
+    (bins, strata, is_placed, weights), each = binning, np.arange(len(binning.origin))
+    first, last = np.flatnonzero(weights)[[0, -1]]
+    low, high = binning.nearest(-1)[..., first, None], binning.nearest(1)[..., last, None]
+    low, high = np.where(low < 0, high, low), np.where(high < 0, low, high)
+    bins, strata = (
+        _numbered(x + (each >= low) + (each > low) + (each > high), is_placed) for x in (bins, strata)
+    )
+    low, high = (np.take_along_axis(bins, x, -1) == np.arange(bins.max() + 1) for x in (low, high))
+    share = weights[first] if last > first else 0.5
+    return Binning(bins, strata, is_placed, share * low + (1 - share) * high)
+
+
 def bin_terms(fit: RegressionSummary, *, is_count: bool, can_profile: bool) -> list[Binning]:
     """The bins and strata of each term. Only a term that one `can_profile` out may have very many strata."""
     rows = fit.design.rows
@@ -140,7 +156,9 @@ def bin_terms(fit: RegressionSummary, *, is_count: bool, can_profile: bool) -> l
         pieces = np.maximum(np.minimum(spare // _STRATUM_ROWS, most) // bins, 1)
         wide = np.where(is_binned[index], _equal_parts(own, bins, 1), each)
         narrow = np.where(has_levels, each, _equal_parts(own, bins, pieces))
-        binnings.append(Binning(_numbered(wide, is_placed), _numbered(narrow, is_placed), is_placed))
+        weights = fit.design.terms[index].origin_weights()
+        binning = Binning(_numbered(wide, is_placed), _numbered(narrow, is_placed), is_placed, weights)
+        binnings.append(binning if keeps_levels[index] else _around_origin(binning))
     return binnings
 
 

@@ -14,6 +14,7 @@ The two noises `D⁻¹ u` and `v - B D⁻¹ u` are independent, with covariances
 A penalty adds to the information, whose inverse is then the Bayesian covariance of Wahba (1983).
 """
 
+import dataclasses
 import math
 from typing import NamedTuple
 
@@ -84,8 +85,8 @@ class FreeTerm(NamedTuple):
     """A term's `means` in its bins, on the scale of `RegressionSummary.y`, and the `information` of each.
 
     Attributes:
-        is_open: Whether the first bin has only events, and whether it has none, each `(..., 1)`. The effect
-            then has no lower limit, or no upper one. The list is empty if that cannot happen.
+        is_open: Whether each bin has only events, and whether it has none. An effect measured from it then
+            has no lower limit, or no upper one. The list is empty if that cannot happen.
     """
 
     means: Normals
@@ -97,8 +98,9 @@ class FreeFit(NamedTuple):
     """The fit of free factors.
 
     Attributes:
-        coefficients: Those of the formula's columns, in the data's units, with each term at its first bin.
+        coefficients: Those of the formula's columns, in the data's units, with each term at its origin.
         standard_errors: Theirs, as multiples of `scale` on the scale of `RegressionSummary.y`.
+        columns: The parameters of the orthonormal columns, which add to the terms' `means`.
         column_rank: How many of the columns each problem's rows identify.
         scale: The square root of the dispersion, which has `df` degrees of freedom if it is estimated.
     """
@@ -110,6 +112,7 @@ class FreeFit(NamedTuple):
     scale: Array
     df: Array
     converged: Array
+    columns: Normals
 
 
 def _merged_rows(fit: RegressionSummary, groups: list[np.ndarray], *more: np.ndarray) -> DesignRows:
@@ -248,20 +251,23 @@ def _fit(
         scale = xp.where(bins.total(held) == 0, np.inf, scale)
 
     columns, terms = steps[0].first(width), []
-    columns = columns._replace(value=start[0] + columns.value)
+    columns = own_columns = columns._replace(value=start[0] + columns.value)
     for index, binning in enumerate(binnings):
         step, total = _bin_means(
             steps[index + 1], _level_information(strata, index, hessian.weights), binning
         )
-        is_open = [
-            bins.collect(index + 1, own)[..., :1] == 0 for own in holds if bins.penalties[index] is None
-        ]
+        is_open = [bins.collect(index + 1, own) == 0 for own in holds if bins.penalties[index] is None]
         terms.append(FreeTerm(step._replace(value=start[index + 1] + step.value), total, is_open))
-        columns = columns.plus(terms[-1].means.first(), (np.arange(width) == 0).astype(dtype))
+        columns = columns.plus(
+            terms[-1].means.combined(binning.origin[..., None, :].astype(dtype)),
+            (np.arange(width) == 0).astype(dtype),
+        )
     factor = in_working_type(fit.design.whitening, fit.dtype)
     columns = columns.combined(factor)
     coefficients = columns.value * fit.y_scale[..., None] + fit.centre[..., None] * factor[:, 0]
-    return FreeFit(coefficients, columns.standard_error(), terms, column_rank, scale, df, solution.converged)
+    return FreeFit(
+        coefficients, columns.standard_error(), terms, column_rank, scale, df, solution.converged, own_columns
+    )
 
 
 def free_fit(fit: RegressionSummary) -> tuple[FreeFit, list[Binning]]:
@@ -295,9 +301,10 @@ def free_fit(fit: RegressionSummary) -> tuple[FreeFit, list[Binning]]:
 
     def in_turn(part: RegressionSummary) -> FreeFit:
         """Responses go one after another if their matrices together would be too large."""
-        batch = (part.units if part.likelihood.is_quadratic else part.y).shape[:-1]
+        batch = (part.units if part.likelihood.is_quadratic and part.penalties is None else part.y).shape[:-1]
         if batch and math.prod(batch) * entries > _MAX_ENTRIES:
             return ops.map(in_turn, part)
-        return _fit(part, binnings, bins, strata, profiled)
+        own_bins, own_strata = (dataclasses.replace(x, penalties=part.rows.penalties) for x in (bins, strata))
+        return _fit(part, binnings, own_bins, own_strata, profiled)
 
     return in_turn(fit), binnings

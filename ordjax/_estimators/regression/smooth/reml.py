@@ -18,12 +18,12 @@ import numpy as np
 
 from ordjax._backend import Array, custom_jvp, ops, xp
 from ordjax._estimators.regression.profile import profile_out
-from ordjax._estimators.regression.rows import DesignRows
+from ordjax._estimators.regression.rows import DesignRows, shifted
 from ordjax._estimators.regression.shapes import FreeShape, Shape
 from ordjax._estimators.regression.solvers.dense import RIDGE
 from ordjax._estimators.regression.solvers.newton import maximise
 from ordjax._estimators.regression.terms import SmoothTerm, Term
-from ordjax._families import Hessian, Likelihood
+from ordjax._families import Likelihood
 from ordjax._kernels.arithmetic import apply, divide, times
 from ordjax._kernels.shortcuts import twins
 
@@ -47,7 +47,8 @@ class Model(NamedTuple):
     likelihood: Likelihood
     y: Array
     units: Array
-    dispersion: Array | None = None
+    offset: Array | None
+    dispersion: Array | None
 
 
 class _Working(NamedTuple):
@@ -69,13 +70,19 @@ def _working(model: Model, parameters: Array, axes: dict[int, np.ndarray]) -> _W
     from scipy.linalg import block_diag
 
     rows, parts = model.rows, model.rows.split(parameters)[1:]
-    scores, hessian = model.likelihood.expand(rows, model.y, model.units, rows.linear(parameters))
-    others = [i for i, size in enumerate(rows.sizes) if i not in axes and _REPLICATES * size <= len(rows.columns)]
+    scores, hessian = model.likelihood.expand(
+        rows, model.y, model.units, shifted(rows.linear(parameters), model.offset)
+    )
+    others = [
+        i for i, size in enumerate(rows.sizes) if i not in axes and _REPLICATES * size <= len(rows.columns)
+    ]
     factors = [i for i in others if rows.shares[i] is None]
     factor = max(factors, key=rows.sizes.__getitem__, default=None) if hessian.coupling is None else None
     kept = [i for i in others if i != factor and rows.sizes[i] <= _MAX_LEVELS]
     rows = rows.only([*kept, *axes, *[factor] * (factor is not None)])
-    dense, information, _, means, variances = profile_out(rows, None if factor is None else len(rows.sizes) - 1, hessian)
+    dense, information, _, means, variances = profile_out(
+        rows, None if factor is None else len(rows.sizes) - 1, hessian
+    )
     levels = variances if factor is None else rows.collect(len(rows.sizes), scores)
     totals = dense.transpose(scores) - apply(xp.swapaxes(means, -1, -2), levels)
     plain = [np.eye(rows.columns.shape[1]), *(np.eye(size)[:, 1:] for size in rows.sizes[: len(kept)])]
@@ -86,7 +93,8 @@ def _working(model: Model, parameters: Array, axes: dict[int, np.ndarray]) -> _W
         times(totals, basis),
         xp.pad(start, [(0, 0)] * (start.ndim - 1) + [(basis.shape[1] - start.shape[-1], 0)]),
         rows.total(divide(scores**2, hessian.weights)) - (levels**2 * variances).sum(axis=-1),
-        rows.total((model.units > 0).astype(scores.dtype)) - (variances > 0).astype(scores.dtype).sum(axis=-1),
+        rows.total((model.units > 0).astype(scores.dtype))
+        - (variances > 0).astype(scores.dtype).sum(axis=-1),
     )
 
 
@@ -95,14 +103,19 @@ def _inverse(matrix: Array) -> Array:
     diagonal = xp.diagonal(matrix, axis1=-2, axis2=-1)
     scale = ops.rsqrt(xp.where(diagonal > 0, diagonal, 1))
     scale = scale[..., None] * scale[..., None, :]
-    return xp.linalg.inv(matrix * scale + RIDGE * xp.finfo(scale.dtype).eps * xp.eye(scale.shape[-1], dtype=scale.dtype)) * scale
+    return (
+        xp.linalg.inv(
+            matrix * scale + RIDGE * xp.finfo(scale.dtype).eps * xp.eye(scale.shape[-1], dtype=scale.dtype)
+        )
+        * scale
+    )
 
 
 class _Reml:
     """The criterion of a model's splines, in the eigenvectors of their penalties."""
 
     def __init__(self, terms: tuple[Term, ...], model: Model) -> None:
-        rows, likelihood, y, units, _ = self.model = model
+        rows, likelihood, y, units, *_ = self.model = model
         splines = {i: term for i, term in enumerate(terms) if isinstance(term, SmoothTerm)}
         self.shapes = tuple(FreeShape(x.shape.size) if i in splines else x.shape for i, x in enumerate(terms))
         self.spectra = {i: term.spectrum for i, term in splines.items()}
@@ -119,8 +132,15 @@ class _Reml:
         return tuple(found)
 
     def working(self, rho: Array) -> _Working:
-        rows, likelihood, y, units, _ = self.model
-        found = maximise(dataclasses.replace(rows, penalties=self.penalties(rho)), y, units, self.shapes, likelihood)
+        rows, likelihood, y, units, offset, _ = self.model
+        found = maximise(
+            dataclasses.replace(rows, penalties=self.penalties(rho)),
+            y,
+            units,
+            self.shapes,
+            likelihood,
+            offset,
+        )
         return _working(self.model, found.parameters, {i: axes for i, (_, axes) in self.spectra.items()})
 
     def derivatives(self, working: _Working, rho: Array) -> tuple[Array, Array]:
@@ -130,7 +150,10 @@ class _Reml:
         (information, scores, start, squares, count), known = working, self.model.dispersion
         values = block_diag(*(values for values, _ in self.spectra.values())).astype(rho.dtype)
         values = np.pad(values, [(0, 0), (start.shape[-1] - values.shape[1], 0)])
-        ranks, own = (values > 0).sum(axis=-1).astype(rho.dtype), (xp.exp(rho) * self.typical)[..., None] * values
+        ranks, own = (
+            (values > 0).sum(axis=-1).astype(rho.dtype),
+            (xp.exp(rho) * self.typical)[..., None] * values,
+        )
         total, eye = own.sum(axis=-2), np.eye(len(values), dtype=rho.dtype)
         inverse = _inverse(information + total[..., None] * np.eye(values.shape[1], dtype=rho.dtype))
         step = apply(inverse, scores - total * start)
@@ -138,13 +161,19 @@ class _Reml:
         costs, traces = apply(pulls, start + step), apply(own, xp.diagonal(inverse, axis1=-2, axis2=-1))
         bend = costs[..., None] * eye - 2 * times(pulls, times(inverse, xp.swapaxes(pulls, -1, -2)))
         if known is None:
-            least = squares + (step * (apply(information, step) - 2 * scores)).sum(axis=-1) + costs.sum(axis=-1)
+            least = (
+                squares + (step * (apply(information, step) - 2 * scores)).sum(axis=-1) + costs.sum(axis=-1)
+            )
             least = xp.maximum(least, xp.finfo(rho.dtype).eps * (count + squares))
             known = least / xp.maximum(count - values.shape[1] + ranks.sum(), 1)
             bend = bend - costs[..., None] * costs[..., None, :] / least[..., None, None]
         above, below = xp.exp(rho - _SMOOTHEST), xp.exp(_ROUGHEST - rho)
-        hessian = (traces + above + below)[..., None] * eye - times(own, times(inverse**2, xp.swapaxes(own, -1, -2)))
-        return traces - ranks + costs / known[..., None] + above - below, hessian + bend / known[..., None, None]
+        hessian = (traces + above + below)[..., None] * eye - times(
+            own, times(inverse**2, xp.swapaxes(own, -1, -2))
+        )
+        return traces - ranks + costs / known[..., None] + above - below, hessian + bend / known[
+            ..., None, None
+        ]
 
 
 def _search(terms: tuple[Term, ...], model: Model) -> tuple[Array, Array]:
@@ -172,7 +201,9 @@ def _search(terms: tuple[Term, ...], model: Model) -> tuple[Array, Array]:
         working = reml.working(rho)
         start = rho, xp.zeros_like(is_settled), 0 * rho, xp.ones_like(rho[..., :1]), xp.int32(0)
         new, is_least, *_ = ops.while_loop(
-            lambda x: ~(x[1] | is_settled).all() & (x[4] < _MAX_STEPS), functools.partial(descend, working), start
+            lambda x: ~(x[1] | is_settled).all() & (x[4] < _MAX_STEPS),
+            functools.partial(descend, working),
+            start,
         )
         is_done = is_least if is_linear else is_flat(reml.derivatives(working, rho)[0])
         return xp.where(is_settled[..., None], rho, new), is_settled | is_done, rounds + 1
@@ -185,7 +216,9 @@ _optimum = custom_jvp(_search, nondiff_argnums=(0,))
 
 
 @_optimum.defjvp
-def _optimum_jvp(terms: tuple[Term, ...], primals: tuple[Model], tangents: tuple[Model]) -> tuple[tuple[Array, Array], ...]:
+def _optimum_jvp(
+    terms: tuple[Term, ...], primals: tuple[Model], tangents: tuple[Model]
+) -> tuple[tuple[Array, Array], ...]:
     """The criterion's gradient stays zero."""
     rho, is_settled = _optimum(terms, *primals)
 
@@ -195,7 +228,10 @@ def _optimum_jvp(terms: tuple[Term, ...], primals: tuple[Model], tangents: tuple
 
     jacobian = jax.jacfwd(lambda shift: gradient(rho + shift, *primals))(xp.zeros(rho.shape[-1], rho.dtype))
     change = jax.jvp(functools.partial(gradient, rho), primals, tangents)[1]
-    return (rho, is_settled), (-apply(xp.linalg.pinv(jacobian), change), np.zeros(is_settled.shape, jax.dtypes.float0))
+    return (rho, is_settled), (
+        -apply(xp.linalg.pinv(jacobian), change),
+        np.zeros(is_settled.shape, jax.dtypes.float0),
+    )
 
 
 def _choose(terms: tuple[Term, ...], model: Model) -> tuple[Penalties, Array]:
@@ -208,15 +244,21 @@ choose_penalties = twins(_choose, jax.jit(_choose, static_argnums=0))
 
 
 def effective_df(model: Model, parameters: Array, shapes: dict[int, Shape]) -> dict[int, Array]:
-    """For the splines with these shapes, the trace of the smoother on the face of the fit, less the constant."""
-    rows, dtype, rays = model.rows, parameters.dtype, {i: np.c_[x.lines(), x.rays()] for i, x in shapes.items()}
+    """For splines of these shapes, the trace of the smoother on the fit's face, less the constant."""
+    rows, dtype, rays = (
+        model.rows,
+        parameters.dtype,
+        {i: np.c_[x.lines(), x.rays()] for i, x in shapes.items()},
+    )
     information = _working(model, parameters, rays).information
     size = end = information.shape[-1]
     is_free, penalties = xp.ones((*parameters.shape[:-1], size), bool), {}
     for index in reversed(shapes):
         values, own = rows.split(parameters)[index + 1], rays[index].astype(dtype)
         normals, start = shapes[index].constraints().astype(dtype), end - own.shape[1]
-        is_slack = times(values, normals.T) > RIDGE * xp.finfo(dtype).eps * times(xp.abs(values), np.abs(normals.T))
+        is_slack = times(values, normals.T) > RIDGE * xp.finfo(dtype).eps * times(
+            xp.abs(values), np.abs(normals.T)
+        )
         is_free = xp.concatenate([is_free[..., : end - len(normals)], is_slack, is_free[..., end:]], axis=-1)
         own = np.pad(own, [(0, 0), (start, size - end)])
         penalties[index], end = (times(own.T, times(rows.penalties[index], own)), own.any(axis=0)), start

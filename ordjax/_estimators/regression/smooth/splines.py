@@ -51,9 +51,12 @@ def _even_scale(x: np.ndarray) -> tuple[float, float]:
 
 
 def spline_for(x: np.ndarray, rows: int, *, is_curved: bool) -> Spline:
-    """The spline for sorted, distinct `x` from zero. A line has no roughness: in `x` if curved, else in `u`."""
+    """The spline for sorted, distinct `x` from zero. A line in `u`, or if curved in `x`, is not rough."""
     centre, width = _even_scale(x)
-    u, size = np.arcsinh((x - centre) / width), int(np.clip(_SIZE_FACTOR * rows**0.25, _LEAST_SIZE, _MOST_SIZE))
+    u, size = (
+        np.arcsinh((x - centre) / width),
+        int(np.clip(_SIZE_FACTOR * rows**0.25, _LEAST_SIZE, _MOST_SIZE)),
+    )
     is_few = len(x) <= size  # Then each value is a site, and each gap is cut into equal parts.
     ranks = np.linspace(0, len(x) - 1, (len(x) - 1) * -((1 - size) // (len(x) - 1)) + 1 if is_few else size)
     sites = np.interp(ranks, np.arange(len(x)), u)
@@ -76,7 +79,7 @@ def spline_for(x: np.ndarray, rows: int, *, is_curved: bool) -> Spline:
 
 
 def b_splines(knots: np.ndarray, x: Array) -> Basis:
-    """The basis at `x` `(n,)`, which may be traced, by de Boor's recursion. It is constant beyond the knots."""
+    """The basis at `x` `(n,)`, which may be traced, by de Boor's recursion. Beyond the knots it is flat."""
     arrays = namespace(x)
     at = arrays.asarray(knots, x.dtype)
     x = arrays.where(x < 0, 0, arrays.where(x > at[-1], at[-1], x))
