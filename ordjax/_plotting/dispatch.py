@@ -47,6 +47,7 @@ def plot(
             `bayes.posterior` takes further ones for its steps and its target. By default a new figure.
         kind: `"cumulative_sum"` draws, for increasing or decreasing means, the cumulative sum diagram with
             its convex minorant or concave majorant, whose slopes are the fit without bounds.
+            `"check"` draws, for a result of `bayes.compare`, the data among their replicates.
         label: The estimate's name in the legend.
         target: For a result of `bayes.posterior`, a value to mark. A panel below gives the probability
             that each mean is above it.
@@ -60,7 +61,7 @@ def plot(
         >>> oj.plot(fit).get_ylabel()
         'probability'
     """
-    check_option("kind", kind, ("auto", "cumulative_sum"))
+    check_option("kind", kind, ("auto", "cumulative_sum", "check"))
     # Their pictures load NumPyro, so they wait until a Bayesian result can exist.
     if "ordjax.bayes" in sys.modules or target is not None:
         posteriors = importlib.import_module("ordjax._plotting.posteriors")
@@ -78,4 +79,6 @@ def plot(
             "plot needs concrete values. Return the result from jit or vmap, and plot it outside."
         )
     request = Request(result, table_of(result), ax, label, target)
+    if kind == "check":
+        return importlib.import_module("ordjax._plotting.checks").plot_check(request)
     return means.plot_cumulative_sums(request) if kind == "cumulative_sum" else layout(result, request)

@@ -10,7 +10,7 @@ import numpy as np
 _Arrays = dict[str, np.ndarray]
 # Names that ArviZ or the model's sites have taken, and that a coordinate therefore cannot have.
 _RESERVED = {"chain", "draw", "sample", "observation", "pair", "."}
-_RESERVED |= {"mean", "scale", "dependence", "pattern_probs", "outcomes", "y"}
+_RESERVED |= {"mean", "scale", "dependence", "pattern_probs", "outcomes", "y", "log_prior"}
 # Those that break `arviz.summary`, by major version.
 _IN_SUMMARY = {"0": {"metric", "hdi"}, "1": {"summary", "variable", "ci_bound", "label"}}
 
@@ -27,11 +27,13 @@ def _arviz() -> tuple[ModuleType, str]:
 def axis_names(names: Sequence[Hashable]) -> list[str]:
     """Distinct names that ArviZ and netCDF accept, as near to `names` as may be."""
     chosen: list[str] = []
+    taken = _RESERVED | _IN_SUMMARY[_arviz()[1]]
     for given in names:
         name = str(given).replace("/", "_").replace("\0", "_") or "group"
-        while name in _RESERVED | _IN_SUMMARY[_arviz()[1]] or name in chosen:
+        while name in taken:
             name += "_"
         chosen.append(name)
+        taken.add(name)
     return chosen
 
 
@@ -57,6 +59,8 @@ def to_inference_data(
     coords = {name: _storable(labels) for name, labels in coords.items()}
     if version == "0":
         data = arviz.from_dict(**groups, coords=coords, dims=dims)
+        if "log_prior" in groups:  # This version's `from_dict` passes over it.
+            data.add_groups(log_prior=arviz.dict_to_dataset(groups["log_prior"], coords=coords, dims=dims))
     else:
         data = arviz.from_dict(groups, coords=coords, dims=dims)
     data["posterior"].attrs.update(attrs)

@@ -1,8 +1,9 @@
 """The posterior beside the maximum-likelihood estimate, by any of three methods."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
-import numpyro.distributions as dist
 
 from ordjax._backend import float64_on_cpu, in_working_type, route
 from ordjax._inputs.checks import check_integer, check_option
@@ -14,8 +15,9 @@ from ordjax.bayes._engines.projection import draw_by_projection
 from ordjax.bayes._engines.quadrature.draws import LEVELS, Draws, draw_by_quadrature
 from ordjax.bayes._members import for_each_member
 from ordjax.bayes._models.base import Problem
-from ordjax.bayes._models.model import build_model
+from ordjax.bayes._models.model import Prior, build_model
 from ordjax.bayes._models.read import on_shared_groups, read_fit
+from ordjax.bayes._predictive import Sites, prior_by_quadrature, prior_of_model
 from ordjax.bayes._priors.user import located
 
 
@@ -27,8 +29,9 @@ def _summary(draws: np.ndarray) -> dict[str, np.ndarray]:
 def compare(
     fit: Result,
     *,
-    prior: dist.Distribution | None = None,
+    prior: Prior = None,
     method: str | None = None,
+    predictive: bool = False,
     key: jax.Array | None = None,
     num_warmup: int = 500,
     num_samples: int = 1000,
@@ -45,14 +48,17 @@ def compare(
     Args:
         fit: A result of `mle`, `multivariate_mle`, `correlated_binary_mle` (at most 12 outcomes for
             NUTS), `current_status`, `ihra_cdf` or `dhra_cdf`. Each member of a batch, such as a fit
-            with `by`, gets its own posterior. A result of `regression` takes NUTS with the default prior,
+            with `by`, gets its own posterior. A result of `regression` takes NUTS,
             and its vector holds the coefficients and then each effect, in the order of its table.
         prior: A NumPyro distribution over the vector of means, such as an `Ordered`. It is the prior that
-            imposes the order. The fit's bounds restrict it.
+            imposes the order. The fit's bounds restrict it. A regression takes a dict, from the name of a
+            coefficient to its distribution, or from that of a shaped term to the distribution of its span.
         method: `"nuts"` samples the posterior. `"quadrature"` integrates a chain exactly under a `Steps` or
             `Ordered` prior, by default the `Steps` of `posterior`. `"projection"` projects draws from the
             unrestricted posterior, under a vague prior or the base of an `Ordered`; ties then have
             positive probability. None suits the fit: it is NUTS for means and regressions.
+        predictive: Whether `idata` also holds replicates of the data, draws from the prior with theirs, and
+            the log prior. Projection has no proper prior, so it gives only the first.
         key: A random key; None means a fixed seed.
         num_warmup: The iterations that tune each chain of NUTS.
         num_samples: The draws kept from each chain.
@@ -78,30 +84,39 @@ def compare(
     num_chains = check_integer("num_chains", num_chains, minimum=1)
     rng = as_generator(key)
 
-    def by_nuts(problem: Problem) -> tuple[Draws, dict[str, np.ndarray]]:
+    def by_nuts(problem: Problem, rest: np.random.Generator) -> tuple[Draws, Sites, Sites]:
+        sizes = num_warmup, num_samples, num_chains
         with float64_on_cpu():
-            model = build_model(problem, prior)
+            model = replace(build_model(problem, prior), reports_prior=bool(predictive))
             with route():
                 model = in_working_type(model, float)
-            sites, stats = run_nuts(model, rng, num_warmup, num_samples, num_chains, progress)
-        return Draws(sites, str(model.prior), {}, []), stats
+            from_prior, alerts = prior_of_model(model, problem, rest, *sizes) if predictive else ({}, [])
+            sites, stats = run_nuts(model, rng, *sizes, progress)
+        return Draws(sites, str(model.prior), {}, alerts), stats, from_prior
 
-    def independently(problem: Problem, method: str) -> tuple[Draws, dict[str, np.ndarray]]:
+    def independently(problem: Problem, method: str, rest: np.random.Generator) -> tuple[Draws, Sites, Sites]:
         sampler = draw_by_quadrature if method == "quadrature" else draw_by_projection
         own = located(prior, problem.index[-1])
         with route():
             draws = sampler(problem, own, rng, num_chains * num_samples)
         sites = {site: x.reshape(num_chains, num_samples, *x.shape[1:]) for site, x in draws.sites.items()}
-        return draws._replace(sites=sites), {}
+        if not (predictive and method == "quadrature"):
+            return draws._replace(sites=sites), {}, {}
+        with route():
+            from_prior, sites["log_prior"], alerts = prior_by_quadrature(problem, own, sites, rest)
+        return draws._replace(sites=sites, alerts=draws.alerts + alerts), {}, from_prior
 
     def compare_one(fit: Result) -> Comparison:
         problem = read_fit(fit)
         chosen = method or problem.method
-        found, stats = by_nuts(problem) if chosen == "nuts" else independently(problem, chosen)
+        (rest,) = rng.spawn(1)  # A stream of its own, so that `predictive` does not change the posterior.
+        found, stats, from_prior = (
+            by_nuts(problem, rest) if chosen == "nuts" else independently(problem, chosen, rest)
+        )
         sites, name, exact, alerts = found
         ess, r_hat = mixing(sites["mean"])
         if chosen == "nuts":
-            alerts = complaints(stats, ess, r_hat)
+            alerts = complaints(stats, ess, r_hat, problem.remedy) + alerts
         else:  # The draws are independent, so there is nothing to estimate.
             ess = np.full_like(ess, num_chains * num_samples)
         estimates = {"unrestricted": problem.unrestricted, "mle": problem.mle}
@@ -110,6 +125,8 @@ def compare(
             _columns={**estimates, **(exact or _summary(sites["mean"])), "ess": ess.round(), "r_hat": r_hat},
             _sites=sites,
             _stats=stats,
+            _prior_sites=from_prior if predictive else None,
+            _seed=int(rest.integers(2**63)),
             prior=name,
             _dtype=np.dtype(problem.dtype),
             _method=chosen,

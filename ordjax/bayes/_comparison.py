@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -10,6 +11,7 @@ import numpy as np
 
 from ordjax._backend import Array, route
 from ordjax._core.records import static
+from ordjax._core.types import ArrayInput
 from ordjax._results.base import Result, batch_of
 from ordjax._results.tables import Table
 from ordjax.bayes._arviz import axis_names, to_inference_data
@@ -25,9 +27,10 @@ _METHOD_NAMES = {"nuts": "NUTS", "quadrature": "quadrature", "projection": "proj
 
 
 class ComparisonSummary(NamedTuple):
-    """What a picture needs besides the table of one comparison: the fit."""
+    """What a picture needs besides the table of one comparison: the fit, and its data with replicates."""
 
     fit: Result
+    replicates: Callable[[int], tuple[np.ndarray, np.ndarray]]
 
 
 class Comparison(Memberwise):
@@ -43,6 +46,9 @@ class Comparison(Memberwise):
     # The model's reported sites and the sampler's statistics, with the axes (chain, draw) first.
     _sites: dict[str, np.ndarray]
     _stats: dict[str, np.ndarray]
+    # With `predictive`, the same sites from the prior if it is proper. The seed is that of replicates.
+    _prior_sites: dict[str, np.ndarray] | None = None
+    _seed: int = static(default=0)
     _dtype: np.dtype = static()
     _method: str = static()
 
@@ -80,16 +86,18 @@ class Comparison(Memberwise):
         """Posterior draws of the means, one chain after another: `(draws, *fit.estimate.shape)`."""
         return self._rounded(np.concatenate(self._gathered(lambda one: one._sites)["mean"]))
 
-    def predict(self, new: object) -> np.ndarray:
+    def predict(self, new: object, *, offset: ArrayInput | None = None) -> np.ndarray:
         """Posterior draws of what calling the fit, or its `predict`, gives at `new`: `(draws, points)`.
 
         The axes of a batch come after the draws. Any quantity computed from each draw has its posterior.
+        Means at numeric doses are joined by straight lines. `offset` is that of a regression's new rows.
         """
 
         def of_member(one: Comparison) -> np.ndarray:
             sites = {name: np.concatenate(x, dtype=float) for name, x in one._sites.items()}
+            problem = read_fit(one._fit) if offset is None else read_fit(one._fit).with_new_offset(offset)
             with route():
-                return np.asarray(read_fit(one._fit).predict(one._fit, sites, new))
+                return np.asarray(problem.predict(one._fit, sites, new))
 
         values = np.stack([of_member(member) for member in self._members or [self]], axis=1)
         return self._rounded(values.reshape(len(values), *self._shape, *values.shape[2:]))
@@ -107,10 +115,30 @@ class Comparison(Memberwise):
                 pointwise[piece] = likelihood.pointwise(draw)[..., positions]
         return positions, values, pointwise
 
+    def _replicated(self, part: Callable[["Comparison"], dict[str, np.ndarray]], stream: int) -> np.ndarray:
+        """New data at each draw in `part`, `(chain, draw, observation, ...)`, one member after another."""
+
+        def of_member(one: Comparison) -> np.ndarray:
+            likelihood, rng = read_fit(one._fit).likelihood, np.random.default_rng([one._seed, stream])
+            chains = (dict(zip(part(one), own, strict=True)) for own in zip(*part(one).values(), strict=True))
+            with route():
+                return np.stack([likelihood.replicate(rng, draws) for draws in chains])
+
+        return np.concatenate([of_member(one) for one in self._members or [self]], axis=2)
+
+    def _with_replicates(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """The data, and their replicates at about `count` draws."""
+        members = self._members or [self]
+        stride = max(math.prod(members[0]._sites["mean"].shape[:2]) // count, 1)
+        new = self._replicated(lambda one: {name: x[:, ::stride] for name, x in one._sites.items()}, 0)
+        values = [read_fit(one._fit).likelihood.observed()[1] for one in members]
+        return np.concatenate(values), np.concatenate(new)
+
     @functools.cached_property
     def idata(self) -> Any:
         """The draws for ArviZ, with each observation's log-likelihood and the labels of groups and batch."""
-        index, batch = read_fit(self._fit).index, batch_of(self)
+        problem, batch = read_fit(self._fit), batch_of(self)
+        index = problem.index
         every = axis_names([axis.name for axis in (*batch, *index)])
         members, names = every[: len(batch)], every[len(batch) :]
         coords = {name: axis.values for name, axis in zip(every, (*batch, *index), strict=True)}
@@ -121,7 +149,7 @@ class Comparison(Memberwise):
         )
         is_repeated = batch or len(np.unique(positions)) < len(positions)
         coords["observation"] = np.arange(len(positions)) if is_repeated else positions
-        sites, stats = self._gathered(lambda one: one._sites), self._gathered(lambda one: one._stats)
+        sites, stats = dict(self._gathered(lambda one: one._sites)), self._gathered(lambda one: one._stats)
         if batch and stats:  # Those of the joint posterior, since ArviZ wants one number for each draw.
             axes = tuple(range(2, 2 + len(batch)))
             stats = {name: stats[name].sum(axes) for name in ("diverging", "energy", "lp")}
@@ -138,11 +166,24 @@ class Comparison(Memberwise):
             labels = index[0].values
             coords["pair"] = np.array([f"{a}, {b}" for j, b in enumerate(labels) for a in labels[:j]])
             dims["dependence"] = [*members, "pair"]
+        (observed,) = groups["observed_data"]
+        if self._prior_sites is not None:
+            groups["posterior_predictive"] = {observed: self._replicated(lambda one: one._sites, 0)}
+        if self._prior_sites:
+            groups["prior"] = dict(self._gathered(lambda one: one._prior_sites or {}))
+            groups["prior_predictive"] = {observed: self._replicated(lambda one: one._prior_sites or {}, 1)}
+            groups["log_prior"], dims["log_prior"] = {"log_prior": sites.pop("log_prior")}, members
+        for given, where, labels in problem.variables():
+            name, level = axis_names([*coords, *sites, given, f"{given}_level"])[-2:]
+            dims[name] = members if labels is None else [*members, level]
+            coords |= {} if labels is None else {level: labels.values}
+            for group in groups.keys() & {"posterior", "prior"}:
+                groups[group][name] = groups[group]["mean"][..., where]
         attrs = {"prior": self.prior, "method": self._method}
         return to_inference_data(self._rounded(groups), coords, dims, attrs)
 
     def _summarise(self) -> ComparisonSummary:
-        return ComparisonSummary(self._fit)
+        return ComparisonSummary(self._fit, self._with_replicates)
 
     def _table(self) -> Table:
         problem, members = read_fit(self._fit), self._members or (self,)

@@ -14,6 +14,7 @@ import ordjax as oj
 from ordjax.bayes import compare
 from ordjax.bayes._engines import nuts
 from ordjax.bayes._engines.nuts import complaints
+from ordjax.bayes._models.base import Problem
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 DOSES = pd.Series(pd.Categorical(["low", "middle", "high"] * 2, ["low", "middle", "high"], True), name="dose")
@@ -97,7 +98,7 @@ def test_poor_mixing_warns_with_a_remedy(comparison):
 
 def test_divergences_are_reported():
     stats = {"diverging": np.array([[True, False]]), "n_steps": np.ones((1, 2))}
-    (complaint,) = complaints(stats, np.array([1000]), np.array([1.0]))
+    (complaint,) = complaints(stats, np.array([1000]), np.array([1.0]), Problem.remedy)
     assert "1 of 2 transitions diverged" in complaint
 
 

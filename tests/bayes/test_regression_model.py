@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import numpyro.distributions as dist
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
@@ -92,3 +93,36 @@ def test_the_posterior_stands_beside_the_mle():
 def test_only_nuts_applies(method):
     with pytest.raises(ValueError, match='method="nuts"'):
         oj.bayes.compare(fitted("normal"), method=method)
+
+
+@pytest.mark.slow
+def test_named_priors_give_the_conjugate_posterior():
+    fit = oj.regression("y ~ z + increasing(a)", TABLE[TABLE.a < 2], dispersion=4)
+    priors = {"Intercept": dist.Normal(1, 0.5), "z": dist.Normal(0.02, 0.01), "a": dist.HalfNormal(0.5)}
+    idata = oj.bayes.compare(fit, prior=priors, predictive=True, num_chains=2, progress=False).idata
+    rows, centre, scales = TABLE[TABLE.a < 2], np.array([1, 0.02, 0]), np.array([0.5, 0.01, 0.5])
+    matrix = np.column_stack([rows.a**0, rows.z, rows.a])
+    covariance = np.linalg.inv(matrix.T @ matrix / 4 + np.diag(scales**-2))
+    mean = covariance @ (matrix.T @ rows.y / 4 + centre / scales**2)
+    rng = np.random.default_rng(0)
+    expected = {"prior": rng.normal(centre, scales, (50_000, 3))}
+    expected["posterior"] = rng.multivariate_normal(mean, covariance, 50_000)
+    for group, draws in expected.items():
+        own, draws = idata[group], draws[draws[:, 2] > 0]
+        found = np.column_stack([np.ravel(x) for x in (own["Intercept"], own["z"], own["a"].sel(a_level=1))])
+        assert (abs(found.mean(0) - draws.mean(0)) < 0.15 * draws.std(0)).all()
+        assert_allclose(found.std(0), draws.std(0), rtol=0.1)
+
+
+@pytest.mark.parametrize(
+    ("prior", "message"),
+    [
+        ({"w": dist.Normal()}, "Use one of"),
+        ({"a": dist.Normal()}, "cannot be negative"),
+        ({"z": 1.0}, "of one number"),
+        (dist.Normal(), "by name"),
+    ],
+)
+def test_a_wrong_prior_is_explained(prior, message):
+    with pytest.raises(ValueError, match=message):
+        oj.bayes.model(fitted("normal"), prior)

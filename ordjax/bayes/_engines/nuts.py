@@ -105,7 +105,10 @@ def _stride(model: Model, state: HMCState, *, num_warmup: int) -> tuple[HMCState
         }
         size = state.adapt_state.step_size
         state = _with_step_size(state, jnp.where(size == 0, _FIRST_STEP_SIZE, size))
-        return state, Chains({name: sites[name] for name in REPORTED_SITES if name in sites}, stats)
+        draws = {name: sites[name] for name in REPORTED_SITES if name in sites}
+        return state, Chains(
+            draws | ({"log_prior": model.log_prior(sites)} if model.reports_prior else {}), stats
+        )
 
     return jax.lax.scan(step, state, length=_STRIDE)
 
@@ -197,10 +200,9 @@ def mixing(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.where(is_fixed, count, ess), np.where(is_fixed, 1, r_hat)
 
 
-def complaints(stats: dict[str, np.ndarray], ess: np.ndarray, r_hat: np.ndarray) -> list[str]:
-    """What is wrong with a run of NUTS, each with its remedy."""
+def complaints(stats: dict[str, np.ndarray], ess: np.ndarray, r_hat: np.ndarray, others: str) -> list[str]:
+    """What is wrong with a run of NUTS, each with its remedy and then the `others`."""
     found = []
-    others = 'method="quadrature" (on a chain) and method="projection" need no MCMC.'
     if divergent := int(stats["diverging"].sum()):
         found.append(
             f"{divergent} of {stats['diverging'].size} transitions diverged, even with shorter steps, so the "

@@ -1,7 +1,8 @@
 """What the Bayesian layer needs to know about a fit, whichever estimator made it."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, fields
-from typing import Any, Self, TypeAlias, dataclass_transform
+from typing import Any, ClassVar, Self, TypeAlias, dataclass_transform
 
 import numpy as np
 import numpyro.distributions as dist
@@ -83,6 +84,9 @@ class Problem:
     groups: "Problem | None" = None
     method: str = "nuts"
 
+    # What else to try when NUTS fails.
+    remedy: ClassVar[str] = 'method="quadrature" (on a chain) and method="projection" need no MCMC.'
+
     def __init_subclass__(cls) -> None:
         dataclass(frozen=True, kw_only=True)(cls)
 
@@ -99,6 +103,14 @@ class Problem:
     def default_prior(self) -> StepPrior | AdditivePrior:
         """The prior of `compare` and `model` when the user gives none."""
         raise NotImplementedError
+
+    def named_prior(self, priors: Mapping[str, dist.Distribution]) -> AdditivePrior:
+        """The default prior, with the user's for some of its parts."""
+        raise ValueError("prior takes names only for a regression. Give one distribution over the means.")
+
+    def variables(self) -> list[tuple[str, int | slice, Labels | None]]:
+        """The parts of the means that have names of their own, with their positions and any labels."""
+        return []
 
     def projected_draws(self, rng: np.random.Generator, count: int) -> tuple[dict[str, np.ndarray], str]:
         """Draws from an unrestricted posterior with the means projected, and the name of its prior."""

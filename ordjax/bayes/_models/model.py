@@ -1,8 +1,9 @@
 """The NumPyro model of a fit."""
 
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,12 +25,14 @@ from ordjax.bayes._priors.default.steps import parents_of
 from ordjax.bayes._priors.ordered import Ordered
 from ordjax.bayes._priors.starshaped import Starshaped
 from ordjax.bayes._priors.steps import HAS_ATOMS, Steps
-from ordjax.bayes._priors.user import UserPrior
+from ordjax.bayes._priors.user import UserPrior, restored
 
 # The sites that mean something to users. The others are the sampler's coordinates.
 REPORTED_SITES = ("mean", "scale", "dependence")
 # A sampler compiles each member of a batch anew.
 _MAX_MEMBERS = 100
+# One distribution over the means, a regression's priors by name, or None for the default.
+Prior: TypeAlias = dist.Distribution | Mapping[str, dist.Distribution] | None
 
 
 class Model(Record):
@@ -43,6 +46,7 @@ class Model(Record):
     likelihood: Observed
     rows: tuple[Array, Array] | None = None
     has_data: bool = static(default=True)
+    reports_prior: bool = static(default=False)
 
     @property
     def start(self) -> dict[str, Any]:
@@ -60,6 +64,21 @@ class Model(Record):
 
     def __call__(self) -> None:
         self.observe(self.prior.draw())
+
+    def log_prior(self, values: dict[str, Array]) -> Array:
+        """The log density of the prior at the `values` of all sites, for a study of its sensitivity.
+
+        It leaves out the standard normal `z` of the steps, whose spread has a prior of its own, as
+        Kallioinen and others (2024) advise for a hierarchy.
+        """
+        bare = numpyro.handlers.substitute(replace(self, has_data=False), values)
+        sites, total = numpyro.handlers.trace(bare).get_trace(), jnp.zeros(())
+        if isinstance(self.prior, UserPrior):  # Its own sites have the Jacobian of any bounds.
+            total = restored(self.prior.distribution).log_prob(values["mean"])
+        for name, site in sites.items():
+            if site["type"] == "sample" and not name.endswith(("raw_steps", "mean", "prior")):
+                total = total + site["fn"].log_prob(site["value"]).sum()
+        return total
 
     def __repr__(self) -> str:
         return f"<NumPyro model; prior: {self.prior}>"
@@ -121,21 +140,25 @@ def _user_prior(problem: Problem, prior: dist.Distribution) -> UserPrior:
     return UserPrior(distribution=whole, bounds=bounds, parents=parents, sequence=sequence)
 
 
-def build_model(problem: Problem, prior: dist.Distribution | None, *, by_row: bool = False) -> Model:
+def build_model(problem: Problem, prior: Prior, *, by_row: bool = False) -> Model:
     """The model of `problem` under the user's prior, or the default."""
     problem.check_sampling()
-    chosen = problem.default_prior() if prior is None else _user_prior(problem, prior)
+    chosen: StepPrior | AdditivePrior | UserPrior
+    if isinstance(prior, Mapping):
+        chosen = problem.named_prior(prior)
+    else:
+        chosen = problem.default_prior() if prior is None else _user_prior(problem, prior)
     if by_row:
         return Model(prior=chosen, likelihood=problem.likelihood, rows=problem.likelihood.observed())
     return Model(prior=chosen, likelihood=problem.likelihood.without_rows())
 
 
-def model(fit: Result, prior: dist.Distribution | None = None) -> Callable[[], None]:
+def model(fit: Result, prior: Prior = None) -> Callable[[], None]:
     """The NumPyro model behind `compare`, for your own MCMC or SVI.
 
     Args:
         fit: A fit that `compare` takes, or a batch of up to 100.
-        prior: A distribution over the vector of means, or None for the default prior of `compare`.
+        prior: As for `compare`.
 
     Returns:
         A model without arguments, with the means at the site `"mean"`. An unknown standard deviation is at

@@ -1,6 +1,7 @@
 """The Bayesian model of a regression. Its vector holds the coefficients, and then each term's effect."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any, Self, cast
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpyro
 import numpyro.distributions as dist
 
 from ordjax._backend import Array, route, xp
-from ordjax._core.labels import label_texts
+from ordjax._core.labels import Labels, label_texts
 from ordjax._core.records import static
 from ordjax._core.types import ArrayInput, TableInput
 from ordjax._estimators.regression import (
@@ -30,7 +31,6 @@ from ordjax.bayes._priors.default.additive import AdditivePrior, additive_prior
 _MAX_PARAMETERS = 2000
 # An exact fit leaves no scatter, so its dispersion is at least this part of the data's own.
 _LEAST_DISPERSION = 1e-6
-_ONLY_NUTS = 'A regression takes only method="nuts", with the default prior.'
 
 
 class RegressionLikelihood(Observed):
@@ -109,15 +109,28 @@ class RegressionProblem(Problem):
     fit: RegressionSummary
     new_offset: ArrayInput | None = None
 
+    remedy = (
+        "if that fails, drop a term that nearly repeats others, or narrow a prior with prior={name: ...}."
+    )
+
     def check_prior(self, prior: dist.Distribution | None) -> None:
-        raise ValueError(f"{_ONLY_NUTS} For another, use ordjax.bayes.MonotonicEffect in a NumPyro model.")
+        raise ValueError('A regression takes its priors by name, as in prior={"age": dist.Normal(0, 1)}.')
 
     def projected_draws(self, rng: np.random.Generator, count: int) -> tuple[dict[str, np.ndarray], str]:
-        raise ValueError(_ONLY_NUTS)
+        raise ValueError('A regression takes only method="nuts". Leave method out.')
 
     def default_prior(self) -> AdditivePrior:
+        return self.named_prior({})
+
+    def named_prior(self, priors: Mapping[str, dist.Distribution]) -> AdditivePrior:
         with route():
-            return additive_prior(_rough_fit(self.fit), self.likelihood.dispersion)
+            return additive_prior(_rough_fit(self.fit), self.likelihood.dispersion, priors)
+
+    def variables(self) -> list[tuple[str, int | slice, Labels | None]]:
+        names, terms = self.fit.design.free.names, self.fit.design.terms
+        ends = np.cumsum([len(names), *(len(term.labels) for term in terms)])
+        effects = [(term.name, slice(*ends[i : i + 2]), term.labels) for i, term in enumerate(terms)]
+        return [*((name, i, None) for i, name in enumerate(names)), *effects]
 
     def with_new_offset(self, offset: ArrayInput) -> Self:
         return dataclasses.replace(self, new_offset=offset)

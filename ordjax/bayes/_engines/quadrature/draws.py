@@ -108,7 +108,7 @@ def draw_by_quadrature(
     if relation is None:
         raise ValueError(
             'method="quadrature" needs increasing or decreasing means, but this fit is of '
-            f'{problem.subject}. Use method="nuts" or "projection".'
+            f'{problem.subject}. Use method="nuts".'
         )
     problem = integrands.integrable_problem(problem, "quadrature")
     likelihood, bounds = problem.likelihood, problem.bounds

@@ -1,6 +1,7 @@
 """The default prior of a regression: uneven steps for each shaped term, and normal coefficients."""
 
 import dataclasses
+from collections.abc import Mapping
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,9 @@ from ordjax._core.records import Record, static
 from ordjax._estimators.regression import OrderedShape, RegressionSummary, Shape
 from ordjax._families.links import IDENTITY
 from ordjax._kernels.arithmetic import times
+from ordjax.bayes._priors.default.named import NamedPrior, by_name, named_prior
 from ordjax.bayes._priors.default.prior import StepPrior, step_prior
+from ordjax.bayes._priors.user import describe
 from ordjax.orders._kinds import Chain
 
 # The prior scale of a coefficient and the least of a span, in standard deviations of a normal response.
@@ -33,6 +36,9 @@ class AdditivePrior(Record):
 
     The sampler moves `(free - expected - coupling @ f) / root`, which a rough normal likelihood would leave
     standard normal whatever `f` is. That changes its speed, and never the prior.
+
+    The coefficients at `given_at` have the user's priors, `given`. Moving the vector along `from_given` until
+    it has their values leaves the rest with their default prior, conditional on those.
     """
 
     steps: tuple[StepPrior, ...]
@@ -51,6 +57,9 @@ class AdditivePrior(Record):
     positions: Array
     # The precision that the terms' penalties add, at a rough dispersion.
     penalty: Array | None = None
+    given: tuple[NamedPrior, ...] = ()
+    given_at: Array | None = None
+    from_given: Array | None = None
     names: tuple[str, ...] = static()
     description: str = static()
 
@@ -64,12 +73,20 @@ class AdditivePrior(Record):
             values = prior.shape.rise(start, steps, np.nan) if hinges is None else times(hinges, steps)
             parts.append(values - values[0])
         shaped = jnp.concatenate(parts)
-        expected = self.expected + times(self.coupling, shaped)
+        known = jnp.concatenate([shaped, *(prior.draw()[None] for prior in self.given)])
+        expected = self.expected + times(self.coupling, known)
         location = times(self.inverse_root, self.centre - expected)
         raw = dist.MultivariateNormal(location, scale_tril=self.inverse_root * self.spread)
         free = expected + times(self.root, numpyro.sample("raw_coefficients", raw))
         vector = times(self.from_free, free) - self.from_level * times(self.averages, shaped)
         vector = jnp.asarray(vector).at[self.positions].add(shaped) + self.offset
+        if self.from_given is not None:
+            values = known[len(shaped) :]
+            vector = (
+                (vector + times(self.from_given, values - vector[self.given_at]))
+                .at[self.given_at]
+                .set(values)
+            )
         if self.penalty is not None:
             numpyro.factor("penalty", -times(vector, times(self.penalty, vector)) / 2)
         return numpyro.deterministic("mean", vector)
@@ -99,18 +116,25 @@ def _own_whitening(columns: Array, shares: Array) -> np.ndarray:
     return axes * np.where(variances > _CONSTANT, variances, 1) ** -0.5
 
 
-def additive_prior(fit: RegressionSummary, dispersion: Array) -> AdditivePrior:
-    """The default prior around a finite estimate, within a plain call."""
+def additive_prior(
+    fit: RegressionSummary, dispersion: Array, priors: Mapping[str, dist.Distribution]
+) -> AdditivePrior:
+    """The default prior around a finite estimate, but for the user's `priors`, within a plain call."""
     rows, terms, is_normal = fit.rows, fit.design.terms, fit.family.has_free_scale
     width, seen = rows.columns.shape[1], (fit.units > 0) / np.count_nonzero(fit.units)
     weights = fit.units * fit.likelihood.information(fit.means()) / dispersion
     estimate = np.concatenate(fit.anchored(fit.parameters)) * fit.y_scale
     unit = max(np.sqrt(seen @ fit.y**2) * fit.y_scale, np.sqrt(dispersion) / 100) if is_normal else 1.0
     shaped = [index for index, shape in enumerate(fit.shapes) if shape.count]
+    names = fit.design.free.names
+    priors = by_name(priors, names, [terms[index].name for index in shaped])
     steps, hinges, values, errors = [], [], rows.split(estimate), rows.split(rows.transpose(weights) ** -0.5)
     for index in shaped:
         prior, own = _steps_of(fit.shapes[index], values[index + 1], errors[index + 1])
         reach = prior.reach if is_normal else np.maximum(prior.reach, _LEAST_REACH)
+        if (name := terms[index].name) in priors:
+            span = named_prior("raw_span", priors[name], prior.span[0], prior.span[0])
+            prior = dataclasses.replace(prior, span_prior=span)
         steps.append(dataclasses.replace(prior, reach=reach))
         hinges.append(own)
     positions = np.concatenate([np.zeros(0, int), *(rows.split(np.arange(rows.size))[i + 1] for i in shaped)])
@@ -128,13 +152,25 @@ def additive_prior(fit: RegressionSummary, dispersion: Array) -> AdditivePrior:
     spread = _COEFFICIENT_SCALE * unit * np.where(np.arange(free.shape[1]) < width, 1, 4)
 
     penalty = rows.penalty_matrix() / dispersion
-    products = free.T @ (rows.gram(weights) + penalty)
-    covariance = np.linalg.inv(products @ free + np.diag(spread**-2.0))
-    root, to_vector = np.linalg.cholesky(covariance), np.eye(rows.size)
+    information, to_vector = rows.gram(weights) + penalty, np.eye(rows.size)
     to_vector[:width, :width] = fit.design.whitening
-    spans = "".join(
-        f"; span of {terms[i].name} HalfNormal({x.reach[0]:.3g})" for i, x in zip(shaped, steps, strict=True)
-    )
+    offset, from_free = to_vector[:, 0] * fit.centre, to_vector @ free
+
+    given_at = np.flatnonzero([name in priors for name in names])
+    of_given = spread[:, None] * np.linalg.pinv(from_free[given_at] * spread)
+    of_given, picks = free @ of_given, to_vector[given_at]
+    free, of_shaped = (basis - of_given @ (picks @ basis) for basis in (free, of_shaped))
+    products = free.T @ information
+    covariance = np.linalg.inv(products @ free + np.diag(spread**-2.0))
+    root, unexplained = np.linalg.cholesky(covariance), of_given - free @ covariance @ products @ of_given
+    precisions = (of_given * (information @ unexplained)).sum(axis=0) + 1 / (
+        (from_free[given_at] * spread) ** 2
+    ).sum(1)
+    given = zip(given_at, picks @ estimate + offset[given_at], precisions**-0.5, strict=True)
+
+    spans = {terms[i].name: f"HalfNormal({x.reach[0]:.3g})" for i, x in zip(shaped, steps, strict=True)}
+    stated = spans | {name: describe(prior) for name, prior in priors.items()}
+    parts = "".join(f"; {'span of ' * (name in spans)}{name} {text}" for name, text in stated.items())
     scale = "" if is_normal else f" on the {fit.likelihood.link} scale"
     level, sd = f"{centre[0] + fit.centre:.3g}", f"{spread[0]:.3g}"
     normals = f"level Normal({level}, {sd}), orthonormal covariates Normal(0, {sd})"
@@ -144,16 +180,19 @@ def additive_prior(fit: RegressionSummary, dispersion: Array) -> AdditivePrior:
         hinges=tuple(hinges),
         centre=centre,
         spread=spread,
-        expected=covariance @ (products @ estimate + centre / spread**2),
-        coupling=-covariance @ products @ of_shaped,
+        expected=covariance @ (products @ (estimate + of_given @ offset[given_at]) + centre / spread**2),
+        coupling=-covariance @ products @ np.hstack([of_shaped, of_given]),
         root=root,
         inverse_root=np.tril(np.linalg.inv(root)),
-        offset=to_vector[:, 0] * fit.centre,
-        from_free=to_vector @ free,
+        offset=offset,
+        from_free=from_free,
+        given=tuple(named_prior(f"{names[i]}: raw_value", priors[names[i]], *rough) for i, *rough in given),
+        given_at=given_at.astype(np.int32),
+        from_given=to_vector @ of_given if len(given_at) else None,
         averages=averages[positions],
         from_level=to_vector[:, 0],
         positions=positions.astype(np.int32),
         penalty=penalty if rows.is_penalised else None,
         names=tuple(terms[index].name for index in shaped),
-        description=f"default{scale}: {normals}{spans}{', uneven steps' * bool(steps)}{penalties}",
+        description=f"default{scale}: {normals}{parts}{', uneven steps' * bool(steps)}{penalties}",
     )

@@ -13,6 +13,7 @@ import numpyro.distributions as dist
 from ordjax._backend import Array, route
 from ordjax._core.records import Record, static
 from ordjax._families.links import IDENTITY, LINKS, Link
+from ordjax.bayes._priors.default.named import NamedPrior
 from ordjax.bayes._priors.default.steps import ChainSteps, StepShape, lay_out
 from ordjax.bayes._priors.default.whitening import WhitenedNormal
 from ordjax.bayes._priors.user import tighten
@@ -66,6 +67,8 @@ class StepPrior(Record):
     start: dict[str, Any]
     # For rows of which some obey the order upside down, 1 or -1 for each.
     signs: Array | None = None
+    # The user's, in place of the half-normal.
+    span_prior: NamedPrior | None = None
     power: float = static()
     link: Link = static()
 
@@ -78,7 +81,11 @@ class StepPrior(Record):
         if count == 0:
             return jnp.asarray(self.log_steps)
         rows = self.span.ndim
-        span = self.span * numpyro.sample("raw_span", dist.HalfNormal(self.reach / self.span).to_event(rows))
+        if self.span_prior is None:
+            relative = dist.HalfNormal(self.reach / self.span).to_event(rows)
+            span = self.span * numpyro.sample("raw_span", relative)
+        else:
+            span = self.span_prior.draw()[None]
         if count == 1:
             return span
         scale = jnp.full(self.span.shape, _UNEVENNESS_SCALE)
