@@ -12,6 +12,7 @@ import numpy as np
 from ordjax._core.labels import Labels
 from ordjax._inputs.arrays import is_traced
 from ordjax._inputs.columns import Column, as_column, axes_of, in_memory, is_frame
+from ordjax._inputs.dimensions import with_coordinates
 from ordjax._inputs.groups import columns_of, gaps_of, labels_along
 from ordjax._inputs.slips import check_alignment
 from ordjax._inputs.spelling import check_labels
@@ -147,7 +148,8 @@ def tabular(
     """Serve an estimator's `data` and `by` arguments, and label the batch of its result.
 
     Args:
-        *per_row: The arguments that may name columns. Each arrives as a `Column`, or a list of them.
+        *per_row: The arguments that may name columns or coordinates. Each arrives as a `Column`, or a list of
+            them.
         gaps_allowed: Those in which a gap has a meaning of its own, and so drops no row.
         pads: Whether subgroups arrive as the masked rows of a batch. If not, `by` arrives as `Subgroups`,
             and the estimator makes them the last axis of its batch.
@@ -160,11 +162,13 @@ def tabular(
         @functools.wraps(estimator)
         def serve(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> Any:
             arguments = signature.bind(*args, **kwargs).arguments
-            data, by = arguments.pop("data", None), arguments.pop("by", None)
+            if (data := arguments.pop("data", None)) is None:
+                arguments = with_coordinates(arguments, (*per_row, "by"), core_axes)
+            by = arguments.pop("by", None)
             given = {name: arguments[name] for name in per_row if name in arguments}
             batch = batch_labels(list(given.values()), core_axes)
             if data is None and by is None and not any(isinstance(value, str) for value in given.values()):
-                return _with_labels(estimator(*args, **kwargs), batch, 0)
+                return _with_labels(estimator(**arguments), batch, 0)  # type: ignore[call-arg]
             if by is not None:
                 given["by"] = by
             columns, rows = read_columns(data, given, per_row[0] if core_axes == 2 else None)

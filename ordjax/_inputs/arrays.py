@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ordjax._backend import Array, on_host, working_type
-from ordjax._inputs.columns import Readable, axes_of, column_name, is_labelled, read_labelled
+from ordjax._inputs.columns import Readable, axes_of, column_name, is_labelled, loaded, read_labelled
 from ordjax._inputs.slips import check_alignment, check_not_a_column, check_text_order
 from ordjax._inputs.spelling import first_odd_cell
 
@@ -47,7 +47,7 @@ def read(value: Any, name: str) -> tuple[Array, np.ndarray | None]:
                 f"{name} has rows of different lengths. Pad them, and give the padding weight zero."
             ) from None
     else:
-        array = np.asarray(value)
+        array = loaded(value)
     return array, mask if mask is not None and mask.any() else None
 
 

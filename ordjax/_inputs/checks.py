@@ -1,16 +1,17 @@
 """Checks of options and of values.
 
 A bad concrete value raises. A bad traced value cannot, so its row is marked, and `nan_if` makes that
-row's result and gradient NaN.
+row's result and gradient NaN. A row with no data is marked too, but its gradient is cut to zero.
 """
 
 import operator
 from collections.abc import Collection
 from typing import Any, SupportsIndex
 
+import jax
 import numpy as np
 
-from ordjax._backend import Array, on_host, xp
+from ordjax._backend import Array, Tree, on_host, ops, xp
 from ordjax._backend.warn import warn
 from ordjax._core.types import ArrayInput, Fields, Flags
 from ordjax._inputs.arrays import is_traced, namespace
@@ -57,19 +58,34 @@ def _describe(name: str, value: ArrayInput, position: tuple[int, ...], axis: int
 
 
 class Checks:
-    """The checks of one call. `bad` marks the rows of the batch in which a traced value failed."""
+    """The checks of one call. `bad` marks the rows where a traced value failed, and the `empty` ones."""
 
     def __init__(self, *, axis: int = -1) -> None:
         """`axis` is where the user had the axis that is now last, so that errors quote their positions."""
         self.bad: Any = np.False_
+        self.empty: Flags = np.False_
         self.traced = False
         self._axis = axis
 
     def nan_if_bad(self, *arrays: Any) -> list[Any]:
         """The arrays with NaN in the bad rows, which passes to results and gradients. None stays None."""
-        if not self.traced:
+        if not self.traced and not self.bad.any():
             return list(arrays)
-        return [None if array is None else nan_if(array, self.bad) for array in arrays]
+        return [None if array is None else nan_if(array, self.bad) for array in self.cut(*arrays)]
+
+    def cut(self, *arrays: Tree) -> Tree:
+        """The arrays, which get no gradient from the empty rows."""
+        return without_gradient(arrays, self.empty)
+
+    def require_data(self, has_data: Flags, cause: str, /, **values: ArrayInput | None) -> None:
+        """Mark the rows that lack data as empty, and raise with the `cause` only if all do."""
+        if not is_traced(has_data) and not np.any(has_data := np.asarray(has_data)):
+            self.require(
+                has_data, f"{cause}, so there is nothing to fit. Give it some data.", axes=0, **values
+            )
+        if is_traced(has_data) or not np.all(has_data):
+            self.empty, self.bad = self.empty | ~has_data, self.bad | ~has_data
+            self.traced = self.traced or is_traced(has_data)
 
     def require(self, ok: Flags, message: str, /, *, axes: int = 1, **values: Any) -> None:
         """Require `ok` everywhere.
@@ -104,7 +120,7 @@ class Checks:
         names: tuple[str, str] = ("y", "weights"),
         missing: Flags = False,
     ) -> None:
-        """Require usable weights, some data in each row, and finite data unless weightless or `missing`."""
+        """Require usable weights, some data, and finite data unless weightless or `missing`."""
         data, weight = names
         named: Fields = {weight: weights}
         if weights is not None:
@@ -114,12 +130,8 @@ class Checks:
                 f"{weight} must be finite and not negative. Use zero for a missing entry.",
                 **named,
             )
-            self.require(
-                namespace(weights).atleast_1d(weights > 0).any(axis=-1) | (y.shape[-1] == 0),
-                f"all {weight} of the row are zero or masked, so there is nothing to fit. Drop the row.",
-                axes=0,
-                **named,
-            )
+            has_data = namespace(weights).atleast_1d(weights != 0).any(axis=-1) | (y.shape[-1] == 0)
+            self.require_data(has_data, f"all {weight} of the row are zero or masked", **named)
         self.require(
             is_finite(y) | missing,
             f"{data} must be finite. To leave an entry out, drop it, mask it or give it weight zero.",
@@ -148,6 +160,14 @@ def nan_if(value: Any, bad: Any, *, axes: int = 1) -> Array:
         return value
     factor = xp.where(bad, np.nan, 1).astype(value.dtype)
     return value * factor.reshape(factor.shape + (1,) * axes)
+
+
+def without_gradient(tree: Tree, is_empty: Flags, *, axes: int = 1) -> Tree:
+    """The arrays, which get zero in place of the NaN that an empty row sends back; a row is `axes` axes."""
+    if not is_traced(is_empty) and not is_empty.any():
+        return tree
+    is_empty = is_empty[(..., *[None] * axes)]
+    return jax.tree.map(lambda x: xp.where(is_empty, ops.stop_gradient(x), x) if is_traced(x) else x, tree)
 
 
 def warn_unless_converged(converged: Flags, function: str, remedy: str) -> None:

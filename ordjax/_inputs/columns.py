@@ -18,6 +18,9 @@ if TYPE_CHECKING:
 Kind: TypeAlias = Literal["number", "date", "duration", "label", "ordered label"]
 _KINDS: dict[str, Kind] = {"M": "date", "m": "duration", **dict.fromkeys("OSUT", "label")}
 
+# With its copies in float64, a fit of more data than this could fill a laptop's memory.
+_HUGE_BYTES = 10**9
+
 
 @dataclass(frozen=True)
 class Column:
@@ -103,6 +106,22 @@ def _library(value: object) -> str:
 def is_labelled(value: object) -> bool:
     """Whether `value` is a column, a table or an xarray."""
     return hasattr(value, "to_numpy") or isinstance(value, Column) or is_frame(value)
+
+
+def is_xarray(value: object) -> bool:
+    """Whether `value` is an array with named dimensions."""
+    return hasattr(value, "dims") and hasattr(value, "indexes")
+
+
+def loaded(value: Any) -> np.ndarray:
+    """`value` as a NumPy array, after a warning if it is huge and lies in chunks, as one of Dask does."""
+    if isinstance(getattr(value, "chunks", None), tuple) and getattr(value, "nbytes", 0) > _HUGE_BYTES:
+        warn(
+            f"A lazy array of {value.nbytes / 1e9:,.1f} GB is being loaded whole, and its fit needs several "
+            'times that. Fit it by chunks, with xarray.apply_ufunc(..., dask="parallelized"), or load it '
+            "yourself."
+        )
+    return np.asarray(value)
 
 
 def is_frame(value: object) -> bool:
@@ -192,7 +211,7 @@ def as_column(value: Any) -> Column:
     if isinstance(value, np.ma.MaskedArray):
         values, mask = value.data, np.ma.getmaskarray(value)
     else:
-        values, mask = read_labelled(value) if is_column else (np.asarray(value), None)
+        values, mask = read_labelled(value) if is_column else (loaded(value), None)
     if values.dtype.kind == "U" and isinstance(value, list | tuple) and (values == "nan").any():
         values = np.array(value, object)  # NumPy has made text of a gap.
     if values.dtype != object:
@@ -291,7 +310,7 @@ def read_labelled(value: Any) -> tuple[np.ndarray, np.ndarray | None]:
     is_pandas_frame = is_frame(value) and hasattr(value, "iloc")
     dtypes = list(value.dtypes) if is_pandas_frame else [getattr(value, "dtype", None)]
     if all(isinstance(dtype, np.dtype) for dtype in dtypes) and len(set(dtypes)) <= 1:
-        return np.asarray(value), None
+        return loaded(value), None
     if not is_frame(value):
         series = as_series(value)
         return (np.asarray(value), None) if series is None else _read_series(series)
@@ -314,7 +333,7 @@ def axes_of(value: Any) -> list[Axis]:
         return [value]
     if hasattr(value, "iloc"):
         return [Axis(index.name, index) for index in value.axes]
-    if hasattr(value, "dims") and hasattr(value, "indexes"):
+    if is_xarray(value):
         return [Axis(name, value.indexes.get(name), name) for name in value.dims]
     return []
 

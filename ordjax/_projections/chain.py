@@ -8,13 +8,13 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
 from ordjax._backend import Array, compiled, custom_jvp, deliver, on_host, ops, public, xp
-from ordjax._inputs.arrays import as_bounds, as_weighted, broadcast_shape, check_sequence, namespace
-from ordjax._inputs.checks import Checks, check_integer, check_option
+from ordjax._inputs.arrays import broadcast_shape, namespace
+from ordjax._inputs.checks import Checks, check_option
 from ordjax._kernels import native
 from ordjax._kernels.block_mean import block_mean
 from ordjax._kernels.chain.isotonic import MAX_LENGTH, METHODS, isotonic
 from ordjax._kernels.rowwise import align
-from ordjax._projections.rows import needs_checking, projection_type, varies
+from ordjax._projections.rows import GRADIENTS, needs_checking, read_rows, varies
 
 _FLOATS = (np.dtype(np.float32), np.dtype(np.float64))
 
@@ -131,13 +131,6 @@ def _check_method(method: str, length: int) -> None:
         )
 
 
-def _to_last(array: Any, axis: int, ndim: int) -> Any:
-    """Move `axis` of the broadcast shape to the end. A plain vector lies along that axis already."""
-    if array is None or array.ndim <= 1:
-        return array
-    return namespace(array).moveaxis(array.reshape((1,) * (ndim - array.ndim) + array.shape), axis, -1)
-
-
 def _is_bare_array(value: object) -> bool:
     return type(value) is np.ndarray or isinstance(value, jax.Array)
 
@@ -170,8 +163,9 @@ def pava(
     increasing: bool = True,
     lower: Any = None,
     upper: Any = None,
-    axis: int = -1,
+    axis: int | str = -1,
     method: str = "auto",
+    gradient: str = "exact",
 ) -> jax.Array:
     """Isotonic regression: the monotone `fit` that minimises `sum(weights * (y - fit)**2)`.
 
@@ -185,16 +179,18 @@ def pava(
         increasing: The direction.
         lower: A bound on the fit: one value, or one for each entry.
         upper: Likewise.
-        axis: The ordered axis. Weights and bounds broadcast against `y`, except that a vector
-            always lies along this axis.
+        axis: The ordered axis, or the name of an xarray's dimension. Weights and bounds broadcast against
+            `y`, except that a vector always lies along this axis.
         method: `"auto"` is `"native"` (C++) on a CPU, or `"stack"` (a `lax` loop) if that was not
             built. On other devices it is `"minmax"` (Ayer et al. 1955; at most 4,096 entries) for short
             rows and `"parallel"` (log depth) for long ones. `"recursive"` is the method of Puri and
             Singh (1988), for at most 20,000 entries. All give the same fit.
+        gradient: `"straight_through"` gives `y` the gradient of the identity, and the same value. Use it for
+            a layer that is trained, since entries that pool never part under the exact one.
 
     Returns:
         The fit, with the broadcast shape and the float type of `y`. Under a transform, a row with bad
-        values is NaN; concrete bad values raise `ValueError`.
+        values is NaN; concrete bad values raise `ValueError`. A row with no data is NaN, with no gradient.
 
     Examples:
         >>> print(oj.pava([1.0, 3.0, 2.0, 4.0]))
@@ -204,29 +200,15 @@ def pava(
     """
     check_option("increasing", increasing, (True, False))
     check_option("method", method, METHODS)
-    axis = check_integer("axis", axis)
+    check_option("gradient", gradient, GRADIENTS)
     if on_host() and lower is upper is None and axis == -1 and method == "auto" and native.is_available():
         fitted = _fit_as_given(y, weights, increasing)
         if fitted is not None:
             return fitted
 
-    dtype = projection_type(y)
-    check_sequence(y, axis, weights=weights, lower=lower, upper=upper)
-    y, weights = as_weighted(y, weights, axis=axis)
-    lower, upper = as_bounds(lower, upper, y.dtype)
-    ndim = max(array.ndim for array in (y, weights, lower, upper) if array is not None)
-    if y.ndim and not -ndim <= axis < ndim:
-        raise ValueError(f"axis {axis} is out of range for y, which has shape {y.shape}.")
-    moved = axis not in (-1, ndim - 1)
-    if moved:
-        y, weights, lower, upper = (_to_last(array, axis, ndim) for array in (y, weights, lower, upper))
+    rows = y, weights, lower, upper, axis, _ = read_rows(y, axis, weights=weights, lower=lower, upper=upper)
     _check_method(method, broadcast_shape(y=y, weights=weights, lower=lower, upper=upper)[-1])
-
-    checks = Checks(axis=axis if moved else -1)
+    checks = Checks(axis=axis)
     check_chain_bounds(checks, lower, upper, increasing)
-    y, lower, upper = checks.nan_if_bad(y, lower, upper)
-    fitted = project_chain(y, weights, lower, upper, increasing=bool(increasing), method=method)
-
-    if needs_checking(fitted, y, weights):
-        checks.weighted(y, weights)
-    return deliver(xp.moveaxis(fitted, -1, axis) if moved else fitted, dtype, "The fit")
+    fit = functools.partial(project_chain, increasing=bool(increasing), method=method)
+    return rows.project(fit, checks, gradient)

@@ -1,21 +1,22 @@
 """The projection that belongs to each order."""
 
 import contextlib
+import functools
 import operator
 from typing import Any
 
 import jax
 import numpy as np
 
-from ordjax._backend import Array, deliver, on_host, public, route
+from ordjax._backend import Array, on_host, public, route
 from ordjax._families import NORMAL, Family
-from ordjax._inputs.arrays import as_bounds, as_weighted, broadcast_shape, check_sequence, is_traced
-from ordjax._inputs.checks import Checks
+from ordjax._inputs.arrays import broadcast_shape, is_traced
+from ordjax._inputs.checks import Checks, check_option
 from ordjax._inputs.groups import labels_along
 from ordjax._projections.chain import check_chain_bounds, project_chain
 from ordjax._projections.partial.fit import project_partial
 from ordjax._projections.partial.graph import largest_below
-from ordjax._projections.rows import needs_checking, projection_type, varies
+from ordjax._projections.rows import GRADIENTS, read_rows, varies
 from ordjax._projections.starshaped.fit import project_starshaped
 from ordjax._projections.unimodal import least_unimodal, project_unimodal
 from ordjax.orders._base import Order, PartialOrder
@@ -81,7 +82,16 @@ def project_onto(
 
 
 @public
-def project(y: Any, weights: Any = None, *, order: Any, lower: Any = None, upper: Any = None) -> Array:
+def project(
+    y: Any,
+    weights: Any = None,
+    *,
+    order: Any,
+    lower: Any = None,
+    upper: Any = None,
+    axis: int | str = -1,
+    gradient: str = "exact",
+) -> Array:
     """The `fit` that minimises `sum(weights * (y - fit)**2)` among those that obey an order.
 
     It is exact to rounding, and differentiable in `y`, the weights and the bounds. Equal fitted values
@@ -98,6 +108,8 @@ def project(y: Any, weights: Any = None, *, order: Any, lower: Any = None, upper
             or a value from `ordjax.orders`. Labels are those of the index of `y`. Under `jit` it is static.
         lower: A bound on the fit: one value, or one for each entry. The starshaped orders take none.
         upper: Likewise.
+        axis: The ordered axis, as in `pava`.
+        gradient: `"exact"`, or `"straight_through"` for a layer that is trained, as in `pava`.
 
     Returns:
         The fit, with the broadcast shape and the float type of `y`. Under a transform, a row with bad
@@ -109,23 +121,16 @@ def project(y: Any, weights: Any = None, *, order: Any, lower: Any = None, upper
         >>> print(oj.project([1.0, 3.0, 2.0, 6.0, 4.0], order="unimodal"))
         [1.  2.5 2.5 6.  4. ]
     """
-    dtype = projection_type(y)
-    check_sequence(y, is_in_order=as_labelled(order) is None, weights=weights, lower=lower, upper=upper)
-    given = y
-    y, weights = as_weighted(y, weights)
-    lower, upper = as_bounds(lower, upper, y.dtype)
+    check_option("gradient", gradient, GRADIENTS)
+    given, is_by_label = y, as_labelled(order) is not None
+    rows = read_rows(y, axis, is_in_order=not is_by_label, weights=weights, lower=lower, upper=upper)
+    y, weights, lower, upper, axis, _ = rows
     size = broadcast_shape(y=y, weights=weights, lower=lower, upper=upper)[-1]
-    is_by_label = as_labelled(order) is not None
     order = (
-        locate(order, labels_along(given, -1, "", size).values, "y") if is_by_label else as_order(order, size)
+        locate(order, labels_along(given, axis, "", size).values, "y")
+        if is_by_label
+        else as_order(order, size)
     )
-
-    checks = Checks()
+    checks = Checks(axis=axis)
     check_bounds(checks, order, size, lower, upper)
-    fitted = project_onto(order, *checks.nan_if_bad(y, weights, lower, upper))
-
-    if needs_checking(fitted, y, weights):
-        checks.weighted(y, weights)
-        if not is_traced(fitted):
-            raise ValueError("project did not converge on y. Try weights that differ less.")
-    return deliver(fitted, dtype, "The fit")
+    return rows.project(functools.partial(project_onto, order), checks, gradient)

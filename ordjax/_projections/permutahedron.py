@@ -15,8 +15,10 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
 from ordjax._backend import Array, compiled, custom_jvp, deliver, public, xp
+from ordjax._core.types import ArrayInput
 from ordjax._inputs.arrays import as_floats, as_masked, broadcast_shape, float_type, namespace
-from ordjax._inputs.checks import Checks, check_integer, is_finite
+from ordjax._inputs.checks import Checks, is_finite
+from ordjax._inputs.dimensions import find_axis
 from ordjax._inputs.slips import check_not_a_column
 from ordjax._kernels.rowwise import align
 from ordjax._kernels.soft_blocks import pool, soft_layout, soft_values
@@ -55,23 +57,37 @@ def _project(x: Array, strength: Array, is_missing: Array | None, *, for_ranks: 
     x = align(x, strength)[0]
     if x.size == 0:
         return x
-    keys = x if is_missing is None else xp.where(is_missing, np.inf, x)
+    keys = x if is_missing is None else xp.where(is_missing, np.inf, xp.where(xp.isinf(x), np.nan, x))
     layout = soft_layout(keys, strength, for_ranks=for_ranks, has_gaps=is_missing is not None)
     result = _on_blocks(x, strength, layout, for_ranks)
     if is_missing is None:
         return result
-    return xp.where(is_missing if for_ranks else xp.sort(is_missing, axis=-1), np.nan, result)
+    if not for_ranks:
+        is_missing = xp.arange(x.shape[-1], dtype=np.int32) >= (~is_missing).sum(-1, np.int32, keepdims=True)
+    return xp.where(is_missing, np.nan, result)
 
 
-def _soften(given: Any, strength: Any, axis: int, *, for_ranks: bool) -> jax.Array:
-    axis = check_integer("axis", axis)
+def _soften(
+    given: Any, strength: Any, axis: int | str, where: ArrayInput | None, *, for_ranks: bool
+) -> jax.Array:
+    axis, others = find_axis(given, axis, strength=strength, where=where)
     if axis == -1:
         check_not_a_column(given, "x")
     x, mask = as_masked(given, "x", float_type(given))
-    strength = as_floats(strength, "strength", x.dtype)
+    strength = as_floats(others["strength"], "strength", x.dtype)
     if not -x.ndim <= axis < x.ndim:
         raise ValueError(f"axis {axis} is out of range for x, which has shape {x.shape}. Pass an array.")
     axis = axis - x.ndim if axis >= 0 else axis
+    if where is not None:
+        is_left_out = as_floats(others["where"], "where", x.dtype, masked=0) == 0
+        is_left_out = (
+            is_left_out.reshape((-1,) + (1,) * (-1 - axis)) if is_left_out.ndim == 1 else is_left_out
+        )
+        broadcast_shape(x=x, where=is_left_out)
+        x = namespace(x, is_left_out).where(is_left_out, 0, x)
+        mask = namespace(is_left_out).broadcast_to(
+            is_left_out if mask is None else is_left_out | mask, x.shape
+        )
     if strength.ndim >= -axis and strength.shape[axis] != 1:
         raise ValueError(
             f"strength has shape {strength.shape}, but must be one number, or one for each vector of a batch "
@@ -91,7 +107,9 @@ def _soften(given: Any, strength: Any, axis: int, *, for_ranks: bool) -> jax.Arr
         )
 
     checks = Checks(axis=axis)
-    checks.require(is_finite(x), "x must be finite. To leave an entry out, drop or mask it.", x=x)
+    checks.require(
+        is_finite(x), "x must be finite. To leave an entry out, drop or mask it, or use where.", x=x
+    )
     message = "strength must be positive and finite. A tiny one gives the hard result."
     checks.require((strength > 0) & is_finite(strength), message, strength=strength)
     result = _project(x, strength, mask, for_ranks=for_ranks)
@@ -99,7 +117,9 @@ def _soften(given: Any, strength: Any, axis: int, *, for_ranks: bool) -> jax.Arr
 
 
 @public
-def soft_rank(x: Any, strength: Any = 1.0, *, axis: int = -1) -> jax.Array:
+def soft_rank(
+    x: Any, strength: Any = 1.0, *, axis: int | str = -1, where: ArrayInput | None = None
+) -> jax.Array:
     """Ranks that can be differentiated: from 1 for the smallest entry to `n` for the largest.
 
     They are the projection of `x / strength` on the convex hull of the permutations of `1, ..., n` (Blondel
@@ -110,7 +130,9 @@ def soft_rank(x: Any, strength: Any = 1.0, *, axis: int = -1) -> jax.Array:
         strength: Positive, in the units of `x`: one number, or one for each vector, with length 1 along
             `axis`. Well below the gaps between entries it gives the ordinary ranks, and ties their mean
             rank. As it grows, all ranks tend to `(n + 1) / 2`.
-        axis: The axis to rank along.
+        axis: The axis to rank along, or the name of an xarray's dimension.
+        where: Which entries count; the others are as if masked. It may be traced, and broadcasts against `x`,
+            except that a vector lies along `axis`.
 
     Returns:
         The ranks, with the shape and the float type of `x`. They sum to `n (n + 1) / 2`.
@@ -119,11 +141,13 @@ def soft_rank(x: Any, strength: Any = 1.0, *, axis: int = -1) -> jax.Array:
         >>> print(oj.soft_rank([0.5, 3, 0]), oj.soft_rank([0.5, 3, 0], 0.01))
         [1.75 3.   1.25] [2. 3. 1.]
     """
-    return _soften(x, strength, axis, for_ranks=True)
+    return _soften(x, strength, axis, where, for_ranks=True)
 
 
 @public
-def soft_sort(x: Any, strength: Any = 1.0, *, axis: int = -1) -> jax.Array:
+def soft_sort(
+    x: Any, strength: Any = 1.0, *, axis: int | str = -1, where: ArrayInput | None = None
+) -> jax.Array:
     """The entries in ascending order, with neighbours drawn together until no gap exceeds `1 / strength`.
 
     It is the projection of `(1, ..., n) / strength` on the convex hull of the permutations of `x` (Blondel
@@ -133,7 +157,8 @@ def soft_sort(x: Any, strength: Any = 1.0, *, axis: int = -1) -> jax.Array:
         x: Finite numbers. Other axes are a batch. Masked entries give NaN at the end.
         strength: Positive, in the inverse of the units of `x`, and shaped as for `soft_rank`. A small one
             gives the ordinary sort. As it grows, all entries tend to the mean.
-        axis: The axis to sort along.
+        axis: The axis to sort along, or the name of an xarray's dimension.
+        where: Which entries count, as for `soft_rank`.
 
     Returns:
         The sorted values, with the shape, the float type and the sum of `x`.
@@ -142,4 +167,4 @@ def soft_sort(x: Any, strength: Any = 1.0, *, axis: int = -1) -> jax.Array:
         >>> print(oj.soft_sort([5, 1, 0], 0.5), oj.soft_sort([5, 1, 0], 0.01))
         [0. 2. 4.] [0. 1. 5.]
     """
-    return _soften(x, strength, axis, for_ranks=False)
+    return _soften(x, strength, axis, where, for_ranks=False)

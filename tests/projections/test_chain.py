@@ -72,7 +72,7 @@ def test_a_bad_row_is_nan_and_changes_no_other(method):
         nan,
         np.inf,
         -1,
-        0,
+        -1,
         nan,
         np.inf,
     )
@@ -199,7 +199,7 @@ def test_empty_arrays(shape):
     [
         ([[1, 2], [3, nan]], {}, r"y\[1, 1\] = nan: y must be finite"),
         ([1, 2], {"weights": [1, -1]}, r"weights\[1\] = -1: weights must"),
-        ([[1, 2], [3, 4]], {"weights": [[1, 1], [0, 0]]}, r"weights\[1, :\]: all weights"),
+        ([[1, 2], [3, 4]], {"weights": [[0, 0], [0, 0]]}, r"weights\[0, :\]: all weights"),
         ([1, 2], {"weights": [1, 1, 1]}, r"weights has shape \(3,\)"),
         ([1, 2], {"lower": 2, "upper": 1}, "lower = 2 and upper = 1"),
         ([1, 2], {"lower": [0, nan]}, r"lower\[1\] = nan"),

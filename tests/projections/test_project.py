@@ -169,7 +169,7 @@ def test_equal_values_in_unconnected_parts_move_apart():
 def test_a_traced_bad_row_is_nan_and_spares_the_others(order):
     arguments = y, weights, lower, upper = sparse_problems(order, 5)
     expected = bounded_fit(order, *arguments)
-    y[0, 2], y[1, 2], weights[2, 2], weights[3], lower[4, 2] = np.nan, np.inf, -1, 0, np.nan
+    y[0, 2], y[1, 2], weights[2, 2], weights[3], lower[4, 2] = np.nan, np.inf, -1, np.inf, np.nan
     weights[:2, 2] = 1
     lower[5], upper[5] = 1, np.inf
     lower[5, [3, 4]], upper[5, [3, 4]] = (1, -np.inf), (np.inf, 0)

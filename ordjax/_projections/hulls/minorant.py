@@ -8,7 +8,9 @@ import numpy as np
 from ordjax._backend import Array, compiled, deliver, ops, public, xp
 from ordjax._inputs.arrays import as_weighted, broadcast_shape, float_type, is_traced
 from ordjax._inputs.checks import Checks, is_finite, nan_if
+from ordjax._inputs.columns import is_xarray
 from ordjax._inputs.coordinates import Coordinates, as_coordinates
+from ordjax._inputs.dimensions import with_coordinates
 from ordjax._inputs.slips import check_alignment
 from ordjax._kernels.arithmetic import ratio
 from ordjax._kernels.rowwise import align, over_rows
@@ -81,6 +83,8 @@ def _envelope(x: Coordinates, y: Array, weights: Array | None, bad: Array, sign:
 
 
 def _fit(x: Any, y: Any, sign: int) -> jax.Array:
+    given, (x, y) = y, with_coordinates({"x": x, "y": y}, "xy").values()
+    axis = given.dims.index(y.dims[-1]) if y is not given and is_xarray(given) else -1
     check_alignment(x=x, y=y)
     x, *_ = as_coordinates(x, "x", beside=y)
     dtype = float_type(y)
@@ -91,7 +95,7 @@ def _fit(x: Any, y: Any, sign: int) -> jax.Array:
             f"x has shape {x.value.shape}, but needs a position for each of y's {shape[-1]} values."
         )
     if 0 in shape:
-        return deliver(xp.zeros(shape, y.dtype), dtype)
+        return deliver(xp.moveaxis(xp.zeros(shape, y.dtype), -1, axis), dtype)
     checks = Checks()
     missing = np.False_ if weights is None else weights == 0
     checks.require(
@@ -99,7 +103,8 @@ def _fit(x: Any, y: Any, sign: int) -> jax.Array:
     )
     checks.require(is_finite(y) | missing, "y must be finite. To leave a point out, drop or mask it.", y=y)
     if weights is not None:
-        checks.require(weights.any(axis=-1), "the whole row is masked. Drop it.", axes=0, y=y)
+        checks.require_data(weights.any(axis=-1), "the whole row is masked", y=y)
+    x, y = checks.cut(x, y)
     is_lost = missing & ~is_finite(x.value)
     if weights is not None and (is_traced(is_lost) or is_lost.any()):
         # A missing point with no position borrows one, and has no answer.
@@ -110,7 +115,7 @@ def _fit(x: Any, y: Any, sign: int) -> jax.Array:
         return deliver(
             xp.where(is_lost, np.nan, _envelope(x, y, weights, checks.bad, sign)), dtype, "The fit"
         )
-    return deliver(_envelope(x, y, weights, checks.bad, sign), dtype, "The fit")
+    return deliver(xp.moveaxis(_envelope(x, y, weights, checks.bad, sign), -1, axis), dtype, "The fit")
 
 
 @public
@@ -121,7 +126,8 @@ def convex_minorant(x: Any, y: Any) -> jax.Array:
     is O(n) if `x` is sorted.
 
     Args:
-        x: Array, dates or durations on the last axis, in any order and with repeats.
+        x: Array, dates or durations on the last axis, in any order and with repeats. Or the name of a
+            dimension of `y`, if that is an xarray.
         y: The heights. Leading axes are a batch, and broadcast against those of `x`. A masked point does not
             hold the function down; beyond the first and last point it takes their value. If its `x` is
             missing too, its value is NaN.

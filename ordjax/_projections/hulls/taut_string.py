@@ -9,6 +9,7 @@ from ordjax._backend import Array, compiled, deliver, on_host, ops, public, xp
 from ordjax._inputs.arrays import as_bounds, as_weights, broadcast_shape, float_type, namespace
 from ordjax._inputs.checks import Checks, is_finite, nan_if
 from ordjax._inputs.coordinates import Coordinates
+from ordjax._inputs.dimensions import check_dates_last
 from ordjax._inputs.slips import check_alignment, check_not_a_column
 from ordjax._kernels.rowwise import align, over_rows, pad_rows
 from ordjax._kernels.search import take
@@ -55,12 +56,12 @@ def _fit(bounds: dict[str, Array], weights: Array | None, bad: Array) -> Array:
     return nan_if(slopes, bad)
 
 
-def _fit_padded(bounds: dict[str, Array], weights: Array | None) -> Array:
+def _fit_padded(bounds: dict[str, Array], weights: Array | None, bad: Array) -> Array:
     """For a plain call. Missing entries lengthen the rows, so that few lengths are compiled."""
     weights = np.ones(1) if weights is None else weights
     *arrays, weights = align(*bounds.values(), weights)
     padded = {name: pad_rows(array, 0) for name, array in zip(bounds, arrays, strict=True)}
-    return _fit(padded, pad_rows(weights, 0), np.False_)[..., : weights.shape[-1]]
+    return _fit(padded, pad_rows(weights, 0), bad)[..., : weights.shape[-1]]
 
 
 def _check(checks: Checks, bounds: dict[str, Any], weights: Array | None, size: int) -> None:
@@ -113,6 +114,7 @@ def taut_string(lower: Any, upper: Any, weights: Any = None) -> jax.Array:
     if lower is None and upper is None:
         raise ValueError("lower and upper are both None, so nothing holds the string. Give at least one.")
     dtype = np.result_type(*(float_type(bound) for bound in (lower, upper) if bound is not None))
+    check_dates_last([lower, upper])
     check_alignment(lower=lower, upper=upper, weights=weights)
     check_not_a_column(*((lower, "lower") if upper is None else (upper, "upper")))
     given = dict(zip(("lower", "upper"), as_bounds(lower, upper, dtype), strict=True))
@@ -124,5 +126,5 @@ def taut_string(lower: Any, upper: Any, weights: Any = None) -> jax.Array:
         return deliver(xp.zeros(shape, dtype), dtype)
     checks = Checks()
     _check(checks, bounds, weights, shape[-1])
-    slopes = _fit_padded(bounds, weights) if on_host() else _fit(bounds, weights, checks.bad)
+    slopes = (_fit_padded if on_host() else _fit)(*checks.cut(bounds, weights), checks.bad)
     return deliver(slopes, dtype, "The slope")

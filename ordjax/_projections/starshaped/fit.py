@@ -5,12 +5,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from ordjax._backend import Array, compiled, deliver, ops, public, xp
+from ordjax._backend import Array, compiled, ops, public, xp
 from ordjax._families import FAMILIES, NORMAL, POISSON, Family
-from ordjax._inputs.arrays import as_weighted, broadcast_shape, check_sequence, is_traced
+from ordjax._inputs.arrays import broadcast_shape
 from ordjax._inputs.checks import Checks, check_option, nan_if
 from ordjax._kernels.rowwise import align
-from ordjax._projections.rows import needs_checking, projection_type
+from ordjax._projections.rows import needs_checking, read_rows
 from ordjax._projections.starshaped.closed import closed_form, on_clean_rows
 from ordjax._projections.starshaped.solver import solve
 
@@ -77,17 +77,15 @@ def project_starshaped(
     return nan_if(fitted, ~converged)
 
 
-def _check_values(y: Array, weights: Array | None, family: Family) -> None:
-    checks = Checks()
-    checks.weighted(y, weights)
-    if family == POISSON:
-        missing = np.False_ if weights is None else weights == 0
-        checks.require(missing | (y >= 0), 'Poisson counts cannot be negative. Use family="normal".', y=y)
-
-
 @public
 def starshaped(
-    y: Any, weights: Any = None, *, side: str = "upper", family: str = "normal", nonnegative: bool = True
+    y: Any,
+    weights: Any = None,
+    *,
+    side: str = "upper",
+    family: str = "normal",
+    nonnegative: bool = True,
+    axis: int | str = -1,
 ) -> jax.Array:
     """The starshaped means that fit `y` best (Shaked 1979).
 
@@ -97,12 +95,13 @@ def starshaped(
     fit of negative data, which takes a few Newton steps. They are differentiable in `y` and the weights.
 
     Args:
-        y: The data on the last axis, with a batch before it. For `"poisson"`, counts for each unit of weight.
+        y: The data. Other axes are a batch. For `"poisson"`, counts for each unit of weight.
         weights: Not negative. They weigh the averages as well as the fit. Zero marks a missing entry, whose
             `y` may be NaN. It takes the average of the fit before it, or the first fit at the start.
         side: `"upper"` or `"lower"`.
         family: `"normal"` or `"poisson"`. `mle` also has gamma and geometric means.
         nonnegative: Whether normal means must also be at least zero, as in the paper.
+        axis: The ordered axis, as in `pava`.
 
     Returns:
         The fit, with the broadcast shape and the float type of `y`. Under a transform, a row with bad
@@ -124,18 +123,19 @@ def starshaped(
     check_option("nonnegative", nonnegative, (True, False))
     if FAMILIES[family] != NORMAL and not nonnegative:
         raise ValueError('nonnegative=False needs family="normal", since a Poisson mean cannot be negative.')
-    dtype = projection_type(y)
-    check_sequence(y, weights=weights)
-    y, weights = as_weighted(y, weights)
+    rows = y, weights, _, _, axis, _ = read_rows(y, axis, weights=weights)
     broadcast_shape(y=y, weights=weights)
-
     if side == "lower" and isinstance(y, np.ndarray) and not (y < 0).any():
         # The sign cannot bind on such data, which saves the solver.
         nonnegative = False
-    fitted = project_starshaped(y, weights, side=side, family=FAMILIES[family], nonnegative=bool(nonnegative))
 
-    if needs_checking(fitted, y, weights):
-        _check_values(y, weights, FAMILIES[family])
-        if not is_traced(fitted):
-            raise ValueError("starshaped did not converge on y. Try weights that differ less.")
-    return deliver(fitted, dtype, "The fit")
+    def fit(*arrays: Array) -> Array:
+        fitted = project_starshaped(
+            *arrays[:2], side=side, family=FAMILIES[family], nonnegative=bool(nonnegative)
+        )
+        if family == "poisson" and needs_checking(fitted, y, weights):
+            is_fine = ~(y < 0) | (np.False_ if weights is None else weights == 0)
+            Checks(axis=axis).require(is_fine, 'Poisson counts cannot be negative. Use family="normal".', y=y)
+        return fitted
+
+    return rows.project(fit, Checks(axis=axis))
