@@ -19,7 +19,7 @@ from ordjax._estimators.distributions import (
 from ordjax._estimators.functions import Distribution, StepCDF
 from ordjax._estimators.means import MeansFit
 from ordjax._estimators.multivariate import MultivariateFit
-from ordjax._estimators.regression import Effect, RegressionFit
+from ordjax._estimators.regression import Effect, RegressionFit, SurvivalCurves
 from ordjax._inference.controls.result import ControlTest
 from ordjax._inference.goric import Goric
 from ordjax._inference.intervals.band import ConfidenceBand
@@ -59,6 +59,7 @@ __all__ = [
     "Result",
     "StepCDF",
     "Stored",
+    "SurvivalCurves",
     "UnevenBatch",
 ]
 

@@ -11,6 +11,9 @@ from ordjax._families.terms import divergence, stirling, weighted_log_ratio, xlo
 from ordjax._inputs.checks import Checks
 from ordjax._inputs.slips import check_not_proportions
 
+# An unbounded `eta` is taken to be here, where every link's mean is at its end.
+_FARTHEST = 1000
+
 
 class Logistic(Likelihood):
     def kernel(self, y: Array, eta: Array) -> Array:
@@ -28,6 +31,23 @@ class Logistic(Likelihood):
     def weight_growth(self, eta: Array, move: Array, null_eta: Array) -> Array:
         inwards = xp.where(eta * move > 0, 0, xp.abs(move))
         return inwards / xp.maximum(xp.abs(eta) - xp.abs(null_eta) - NEGLIGIBLE, 1)
+
+
+class Quantal(Likelihood):
+    """The binomial likelihood for any link with `tails`."""
+
+    def kernel(self, y: Array, eta: Array) -> Array:
+        tails = self.link.tails(eta)
+        return y * tails.log_below + (1 - y) * tails.log_above
+
+    def derivatives(self, y: Array, eta: Array) -> tuple[Array, Array]:
+        _, _, up, down, bend = self.link.tails(xp.clip(eta, -_FARTHEST, _FARTHEST))
+        curvature = y * up * xp.maximum(up - bend, 0) + (1 - y) * down * xp.maximum(down + bend, 0)
+        return y * up - (1 - y) * down, curvature
+
+    def canonical(self, eta: Array) -> Array:
+        tails = self.link.tails(eta)
+        return tails.log_below - tails.log_above
 
 
 class Binomial(Family):

@@ -40,11 +40,12 @@ class LogGamma(Likelihood):
         return xp.maximum(-move, 0)
 
     def maximum(
-        self, rows: Problems, y: Array, units: Array, means: Array, dispersion: Array | float | None
+        self, rows: Problems, y: Array, units: Array, eta: Array, dispersion: Array | float | None
     ) -> Array:
         """An unknown shape `a` solves `Σ n (log(n a) - ψ(n a)) = deviance / 2`."""
         if dispersion is not None:
-            return super().maximum(rows, y, units, means, dispersion)
+            return super().maximum(rows, y, units, eta, dispersion)
+        means = xp.exp(eta)
         half, count = rows.total(units * self.family.deviance(y, means)) / 2, rows.total(xp.sign(units))
 
         def improve(_: Array, shape: Array) -> Array:

@@ -33,11 +33,21 @@ _LEAST_FAILURE = 1e-6
 class Problems(Protocol):
     """How rows `(..., n)` make up the problems of a batch."""
 
+    @property
+    def subgroup(self) -> Array | None:
+        """Each row's problem `(n,)` on the batch's last axis, or None if all problems have all rows."""
+
     def total(self, values: Array) -> Array:
         """The sum over each problem's rows."""
 
     def spread(self, values: Array) -> Array:
         """A value for each problem, so that it broadcasts against the rows."""
+
+    def by_level(self, values: Array, codes: Array, size: int) -> Array:
+        """Each problem's sums at each of `size` levels."""
+
+    def at_levels(self, values: Array, codes: Array) -> Array:
+        """Each row's entry of its problem's `values`."""
 
 
 class Hessian(NamedTuple):
@@ -62,6 +72,9 @@ class Likelihood(Record):
         is_quadratic: Whether the Hessian depends on neither `y` nor `eta`. Responses with the same units then
             share their matrices, and tests and intervals are exact.
         has_fixed_information: Whether `information` is 1 at every mean, so that tests need no fit to know it.
+        is_profiled: Whether it is a `Profiled` one, whose family has neither a variance nor a deviance.
+        has_intercept: Whether a shift of all `eta` changes it.
+        is_concave: Whether it stays so with its coupling. If not, Newton's steps leave that out.
     """
 
     family: "Family" = static()
@@ -69,6 +82,14 @@ class Likelihood(Record):
 
     is_quadratic: ClassVar[bool] = False
     has_fixed_information: ClassVar[bool] = False
+    is_profiled: ClassVar[bool] = False
+    has_intercept: ClassVar[bool] = True
+    is_concave: ClassVar[bool] = True
+
+    @property
+    def own_count(self) -> int:
+        """The parameters that it adds to the linear predictor's, less an intercept that they replace."""
+        return 0
 
     def kernel(self, y: Array, eta: Array) -> Array:
         """The part of one unit's log density that depends on `eta`."""
@@ -90,6 +111,17 @@ class Likelihood(Record):
         """The rows' scores and their Hessian. A row with no units has zeros."""
         score, curvature = self.derivatives(y, xp.where(units > 0, eta, 0))
         return units * score, Hessian(xp.where(units > 0, units * curvature, 0))
+
+    def scoring(self, rows: Problems, y: Array, units: Array, eta: Array) -> tuple[Array, Hessian]:
+        """The rows' scores and their information, which is the expected one unless the rows are coupled."""
+        scores, hessian = self.expand(rows, y, units, eta)
+        if hessian.coupling is None and not self.is_quadratic:
+            hessian = Hessian(units * self.information(self.link.inverse(eta)))
+        return scores, hessian
+
+    def canonical(self, eta: Array) -> Array:
+        """`eta` on a scale on which the curvature decays exponentially towards an end of the mean's range."""
+        return eta
 
     def weight_growth(self, eta: Array, move: Array, null_eta: Array) -> Array:
         """Bound how much the log of a row's curvature grows, as far as it matters, during a `move`."""
@@ -115,15 +147,19 @@ class Likelihood(Record):
         more = units + shares * (self.family.support[1] < np.inf)
         return xp.where(more > 0, divide(units * y + shares / 2, more), 0.5), more
 
+    def losses(self, rows: Problems, y: Array, units: Array, eta: Array) -> Array:
+        """Each row's part of minus twice the log-likelihood, up to a constant: by default its deviance."""
+        return units * self.family.deviance(y, self.link.inverse(eta))
+
     def maximum(
-        self, rows: Problems, y: Array, units: Array, means: Array, dispersion: Array | float | None
+        self, rows: Problems, y: Array, units: Array, eta: Array, dispersion: Array | float | None
     ) -> Array:
-        """The log-likelihood at `means` with its constants, maximised over a dispersion that is None.
+        """The log-likelihood at `eta` with its constants, maximised over a dispersion that is None.
 
         Counts have none in their likelihood, whatever is known or estimated.
         """
         known = xp.asarray(1 if self.family.is_discrete or dispersion is None else dispersion, y.dtype)
-        return rows.total(self.family.log_density(y, units, means, known))
+        return rows.total(self.family.log_density(y, units, self.link.inverse(eta), known))
 
     def sample(self, random: np.random.Generator, units: Array, eta: Array, dispersion: Array) -> np.ndarray:
         """Draw a new `y` for each row, within a plain call."""

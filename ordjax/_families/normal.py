@@ -23,9 +23,9 @@ class LeastSquares(Likelihood):
         return units * (y - eta), Hessian(units)
 
     def maximum(
-        self, rows: Problems, y: Array, units: Array, means: Array, dispersion: Array | float | None
+        self, rows: Problems, y: Array, units: Array, eta: Array, dispersion: Array | float | None
     ) -> Array:
-        count, squares = rows.total(xp.sign(units)), rows.total(units * (y - means) ** 2)
+        count, squares = rows.total(xp.sign(units)), rows.total(units * (y - eta) ** 2)
         constant = rows.total(xp.log(xp.where(units > 0, units, 1))) / 2
         if dispersion is None:
             return constant - count * (xp.log(2 * math.pi * squares / count) + 1) / 2

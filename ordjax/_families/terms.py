@@ -6,6 +6,9 @@ import math
 from ordjax._backend import Array, xp
 from ordjax._solvers.log_f import stirling_error
 
+# From this far out the series in these Bernoulli numbers are good to eleven digits.
+_SERIES_START, _BERNOULLI = 8, (1 / 6, -1 / 30, 1 / 42, -1 / 30)
+
 
 def xlogy(x: Array, y: Array) -> Array:
     """`x log y`, where `0 log 0` is zero and has finite derivatives."""
@@ -34,3 +37,29 @@ def weighted_log_ratio(weight: Array, value: Array, reference: Array, difference
     smaller = xp.where(weight > 0, xp.where(is_rise, reference, value), 1)
     sign = xp.where(is_rise, 1, -1).astype(smaller.dtype)
     return weight * sign * xp.log1p(sign * difference / smaller)
+
+
+def log_rising(start: Array, count: Array) -> Array:
+    """`Σ log(1 + k / start)` over `k` from 0 to `count - 1`. The gamma function extends it to fractions."""
+    end = start + count
+    return (
+        (end - 0.5) * xp.log1p(count / start) - count + stirling_error(end) - stirling_error(start + 0 * end)
+    )
+
+
+def rising_sums(start: Array, count: Array) -> tuple[Array, Array]:
+    """The sums of `start / (start + k)` and of its square, likewise, by the digamma function."""
+    end, first, second = start + count, 0.0, 0.0
+    for step in range(_SERIES_START):
+        near, far = start / (start + step), start / (end + step)
+        first, second = first + (near - far), second + (near * near - far * far)
+    a, b = 1 / (start + _SERIES_START), 1 / (end + _SERIES_START)
+    near, far = start * a, start * b
+    first = first + start * xp.log1p(count * a) + (near - far) / 2
+    second = second + count * near * far + (near * near - far * far) / 2
+    near_power, far_power = near * a, far * b
+    for index, number in enumerate(_BERNOULLI, 1):
+        first = first + number / (2 * index) * (near_power - far_power)
+        second = second + number * (near * near_power - far * far_power)
+        near_power, far_power = near_power * a * a, far_power * b * b
+    return first, second

@@ -137,10 +137,10 @@ def _of_regression(result: RegressionFit, key: Key, unrestricted: bool) -> _Mode
     return _Model(
         name=fit.design.formula.partition("~")[2].strip() + ", without its shapes" * fit.is_unrestricted,
         loglik=fit.loglik(),
-        penalty=least + weights.mean() + extra,
+        penalty=least + weights.mean() + extra + fit.likelihood.own_count,
         draws=weights.draws,
         free_loglik=free.loglik(),
-        free_penalty=most + extra,
+        free_penalty=most + extra + fit.likelihood.own_count,
         has_residuals=(fit.count() > most) | (not extra),
         converged=fit.converged & free.converged,
         units=units + xp.zeros_like(mean),

@@ -14,6 +14,7 @@ from ordjax._estimators.regression.free_factors.bins import Binning
 from ordjax._estimators.regression.free_factors.fit import FreeTerm, free_fit
 from ordjax._estimators.regression.information import freed, span
 from ordjax._estimators.regression.linearisation import RegressionLinearisation, nested_shapes
+from ordjax._estimators.regression.outcomes.survival import SurvivalCurves
 from ordjax._estimators.regression.residuals import partial_residuals
 from ordjax._estimators.regression.rows import combine, shifted
 from ordjax._estimators.regression.shapes import OrderedShape, Shape
@@ -33,6 +34,7 @@ __all__ = [
     "Shape",
     "ShapedTerm",
     "SmoothTerm",
+    "SurvivalCurves",
     "Term",
     "by_name",
     "combine",

@@ -60,6 +60,7 @@ class RegressionDesign:
         table: All rows of the table, if some are not used.
         by: The columns that make the subgroups, and `subgroups` their labels.
         factor_places: For each of the last `terms`, which are factors, the columns that come before it.
+        has_intercept: Whether the first column, which is the constant, has a coefficient to report.
         is_whole: Whether these are the rows that were checked for collinear columns.
         clustering: How the rows may depend on each other, or None; `cluster` `(n,)` is then as it says.
         counts: How many identical rows each stands for `(n,)`, or None. `units` are those of them all.
@@ -77,6 +78,7 @@ class RegressionDesign:
     subgroups: Labels | None = None
     is_whole: bool = True
     factor_places: tuple[int, ...] = ()
+    has_intercept: bool = True
     clustering: Clustering | None = None
     cluster: np.ndarray | None = None
     counts: np.ndarray | None = None
@@ -91,7 +93,15 @@ class RegressionDesign:
             (self.rows, self.whitening, self.units, self.cluster, self.counts, self.table)
         ):
             digest.update(np.ascontiguousarray(array).data)
-        return self.formula, self.terms, self.free.names, self.subgroups, self.clustering, digest.digest()
+        return (
+            self.formula,
+            self.terms,
+            self.coefficient_names[:1],
+            self.free.names,
+            self.subgroups,
+            self.clustering,
+            digest.digest(),
+        )
 
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, RegressionDesign) and self._identity == other._identity)
@@ -122,24 +132,24 @@ class RegressionDesign:
             list(zip(self.factor_places, self.terms[len(self.shaped_terms) :], strict=True))
         ):
             names[place:place] = (f"{term.name}[T.{level}]" for level in term.variable.levels[1:])  # type: ignore[index]
-        return tuple(names)
+        return tuple(names[not self.has_intercept :])
 
     def as_reported(self, parts: Sequence[Array]) -> Array:
         """The coefficients and then the shaped effects, on one axis, from the parts of `rows.split`."""
         free, *terms = parts
         count, ends = len(self.shaped_terms), (0, *self.factor_places, None)
-        pieces = [free[..., : ends[1]]]
+        pieces = [free[..., int(not self.has_intercept) : ends[1]]]
         for index, factor in enumerate(terms[count:], 1):
             pieces.extend([factor[..., 1:], free[..., ends[index] : ends[index + 1]]])
         return namespace(*parts).concatenate([*pieces, *terms[:count]], axis=-1)
 
     def with_factors_as_columns(self) -> "RegressionDesign":
         """The same design, with a column for each of `coefficient_names`."""
-        rows, count = self.rows, len(self.shaped_terms)
+        rows, count, whole = self.rows, len(self.shaped_terms), replace(self, has_intercept=True)
         parts = [np.zeros((len(rows.columns), 0))] * count
         parts += map(rows.term_matrix, range(count, len(self.terms)))
-        matrix = self.as_reported([rows.columns @ np.linalg.inv(self.whitening), *parts])
-        free = replace(self.free, names=self.coefficient_names)
+        matrix = whole.as_reported([rows.columns @ np.linalg.inv(self.whitening), *parts])
+        free = replace(self.free, names=whole.coefficient_names)
         own = _columns(
             matrix, free.names, [(term, rows.basis(i)) for i, term in enumerate(self.shaped_terms)]
         )

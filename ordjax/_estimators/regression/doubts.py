@@ -7,7 +7,6 @@ import numpy as np
 from ordjax._backend import Array, ops, xp
 from ordjax._estimators.means.dispersion import Dispersion, Variances, rows_assumed
 from ordjax._estimators.means.misfit import Residuals
-from ordjax._estimators.regression.residuals import fisher_scoring
 from ordjax._estimators.regression.summary import RegressionSummary
 from ordjax._kernels.arithmetic import divide
 from ordjax._kernels.segments import segment_sum
@@ -25,10 +24,10 @@ def _overdispersion(fit: RegressionSummary, pearson: Array, df: Array) -> Disper
 
 
 def _doubts(fit: RegressionSummary) -> Iterator[Doubt]:
-    scores, (weights, _) = fisher_scoring(fit, fit.y, fit.units, fit.predictors())
+    scores, (weights, _) = fit.scoring()
     squares, count, is_normal = divide(scores**2, weights), fit.count(), fit.likelihood.is_quadratic
     pearson, df = fit.rows.total(squares), xp.maximum(count - fit.dimension(), 0)
-    if fit.family.is_discrete and not fit.is_quasi:
+    if fit.family.is_discrete and not (fit.is_quasi or fit.likelihood.is_profiled):
         yield _overdispersion(fit, pearson, df)
     for index, term in enumerate(fit.design.shaped_terms):
         size = fit.shapes[index].size

@@ -3,10 +3,11 @@
 import dataclasses
 import math
 import numbers
+from collections.abc import Sequence
 from typing import Any
 
 from ordjax._backend import Array, deliver, in_working_type, ops, public, xp
-from ordjax._core.types import ArrayInput, TableInput
+from ordjax._core.types import ArrayInput, Label, TableInput
 from ordjax._estimators.regression.fit import REMEDY, RegressionFit
 from ordjax._estimators.regression.reading import Study, read_data
 from ordjax._estimators.regression.rows import DesignRows
@@ -14,7 +15,7 @@ from ordjax._estimators.regression.smooth.reml import Model, choose_penalties
 from ordjax._estimators.regression.solvers.newton import maximise
 from ordjax._estimators.regression.summary import RegressionSummary
 from ordjax._estimators.tabular import batch_labels
-from ordjax._families import Family, Likelihood, as_family
+from ordjax._families import Family, Likelihood, as_likelihood
 from ordjax._inputs.checks import Checks, nan_if, warn_unless_converged
 from ordjax._kernels.segments import power_of_two
 from ordjax._results.base import labelled
@@ -50,10 +51,13 @@ def regression(
     data: TableInput,
     *,
     family: str = "normal",
+    link: str | None = None,
     y: ArrayInput | None = None,
     weights: ArrayInput | None = None,
     trials: ArrayInput | None = None,
     exposure: ArrayInput | None = None,
+    events: ArrayInput | None = None,
+    categories: Sequence[Label] | None = None,
     offset: ArrayInput | None = None,
     dispersion: str | float | None = None,
     cluster: ArrayInput | None = None,
@@ -74,13 +78,19 @@ def regression(
             sees the caller's variables, so never build one from text that you do not trust.
         data: A table of pandas, Polars or Arrow, or a dict of columns. Rows with a gap in a column that is
             used are left out.
-        family: `"normal"`, `"binomial"` (with the logit link), or with the log link `"poisson"`, `"gamma"` or
-            `"geometric"`.
+        family: `"normal"`, `"binomial"` (with the logit link), or with the log link `"poisson"`, `"gamma"`,
+            `"geometric"` or `"negative_binomial"`, whose size is estimated. `"ordinal"` is for grades, with
+            `P(y ≤ j) = F(threshold[j] - η)`. `"cox"` is for survival times, with Efron's rule for ties.
+        link: For `"binomial"` and `"ordinal"`: `"logit"`, which is the default, `"probit"` or `"cloglog"`.
         y: In place of the formula's left side, responses `(..., rows)`, which may be traced.
         weights: How many observations each row averages, or the name of that column. Zero marks a missing
-            row.
+            row. For the last three families they count identical rows.
         trials: For `"binomial"`; 1 by default.
         exposure: For `"poisson"`; 1 by default.
+        events: For `"cox"`: 1 where the time is that of the event and 0 where it is censored, or a column's
+            name.
+        categories: For `"ordinal"`, the grades from lowest to highest. By default they are those of an
+            ordered categorical, or the whole numbers that occur. A traced `y` needs them.
         offset: A known part of each row's linear predictor, `(..., rows)` or a column's name. It may be
             traced, such as a network's output. It is part of `fitted`, and `predict` needs the new rows' own.
         dispersion: The factor of the family's variance: a known number, or `"estimate"`. By default it is
@@ -109,17 +119,25 @@ def regression(
         log-likelihood: -5.98559; rows: 6; residual sd: 0.927961
         Effects are on gain, from each term's first level.
     """
-    kind = as_family(family)
-    known, likelihood = _read_dispersion(dispersion, kind), kind.likelihood()
+    chosen = as_likelihood(family, link)
+    kind, known = chosen.family, _read_dispersion(dispersion, chosen.family)
+    if chosen.is_profiled and known != 1:
+        raise ValueError(f'A {kind} regression has no dispersion. Leave it out, or pass dispersion="robust".')
+    for name, value, owner in (("events", events, "cox"), ("categories", categories, "ordinal")):
+        if value is not None and kind.name != owner:
+            raise ValueError(
+                f'{name} belongs to family="{owner}", but family is "{kind}". Change one of them.'
+            )
 
-    study = Study(cluster, counts, isinstance(dispersion, str) and dispersion == "robust")
+    study = Study(cluster, counts, isinstance(dispersion, str) and dispersion == "robust", categories)
 
     @public  # Only these arguments decide where it runs.
     def fit_to(**given: Any) -> RegressionFit:
         checks = Checks()
-        design, means, units, left_out, response, dtype, *offsets = read_data(
+        design, means, units, left_out, response, dtype, found, *offsets = read_data(
             checks, formula, data, by, kind, given, study
         )
+        likelihood = dataclasses.replace(chosen, family=found)
         rows, means, units = in_working_type((design.rows, means, units), dtype)
         offset, table_offset = in_working_type(offsets, dtype)
         if offset is not None and likelihood.is_quadratic:
@@ -160,4 +178,4 @@ def regression(
         subgroups = () if design.subgroups is None else (design.subgroups,)
         return labelled(fit, batch_labels([y], 1) + subgroups, left_out)
 
-    return fit_to(y=y, weights=weights, trials=trials, exposure=exposure, offset=offset)
+    return fit_to(y=y, weights=weights, trials=trials, exposure=exposure, events=events, offset=offset)

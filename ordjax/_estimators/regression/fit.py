@@ -14,8 +14,19 @@ from ordjax._core.types import ArrayInput, TableInput
 from ordjax._estimators.regression.doubts import premises_of
 from ordjax._estimators.regression.effect import UNBOUNDED, Effect
 from ordjax._estimators.regression.formulas.matrix import MAX_COLUMNS
+from ordjax._estimators.regression.outcomes.categories import thresholds_of
+from ordjax._estimators.regression.outcomes.survival import (
+    SurvivalCurves,
+    row_names,
+    survival_at,
+    times_of_steps,
+)
 from ordjax._estimators.regression.summary import RegressionSummary
 from ordjax._estimators.regression.terms import SmoothTerm, Term, index_of, origins_in_words
+from ordjax._families import Family
+from ordjax._families.cox import Cox
+from ordjax._families.negative_binomial import NegativeBinomial
+from ordjax._families.ordinal import Ordinal
 from ordjax._inputs.arrays import as_floats, broadcast_shape
 from ordjax._inputs.checks import warn_unless_converged
 from ordjax._inputs.columns import Readable, as_columns, in_memory
@@ -25,6 +36,10 @@ from ordjax._results.doubts import Premises
 from ordjax._results.tables import Table
 
 REMEDY = "Do not use the estimate. Try float64, or drop a term that nearly repeats others."
+_NO_OVERLAP = (
+    "Some rows have no events, or times or grades that never overlap the others', so the likelihood rises "
+    "for ever as they move apart. The fitted values are that limit, and tests hold."
+)
 # A term with more levels shows only those at which it changes.
 _FEW_LEVELS = 12
 # A table that is cut short still shows this many.
@@ -76,7 +91,19 @@ def extra_rows(names: Sequence[str], terms: Sequence[Term]) -> int:
 def effect_scale(summary: RegressionSummary) -> str:
     """What the effects add to, for titles and axes."""
     link = summary.likelihood.link.name
+    if isinstance(summary.family, Cox):
+        return "the log hazard"
     return summary.response if link == "identity" else f"the {link} of {summary.response}"
+
+
+def _own_facts(summary: RegressionSummary) -> dict[str, Array]:
+    """What a table shows of a family's own parameters or data."""
+    if isinstance(family := summary.family, Cox):
+        return {"events": np.rint(summary.rows.total(summary.units * (summary.y > 0))).astype(int)}
+    if isinstance(family, Ordinal):
+        names, values = label_texts(family.categories.values), thresholds_of(summary)
+        return {f"threshold {names[i]}|{name}": values[..., i] for i, name in enumerate(names[1:])}
+    return {"size": summary.own_parameters()[..., 0]} if isinstance(family, NegativeBinomial) else {}
 
 
 class RegressionFit(Result):
@@ -108,7 +135,8 @@ class RegressionFit(Result):
     def fitted(self) -> jax.Array:
         """The mean of one unit in each row of the table, or NaN where a gap leaves it unknown.
 
-        With `by`, each row has the mean of its own subgroup.
+        With `by`, each row has the mean of its own subgroup. Grades have a last axis with each category's
+        probability. Survival times have the hazard ratio to a row whose columns and effects are all zero.
         """
         summary = self._summary.for_computing()
         return deliver(
@@ -120,6 +148,27 @@ class RegressionFit(Result):
     def loglik(self) -> jax.Array:
         """The maximum of the log-likelihood, with its constants."""
         return deliver(self._summary.for_computing().loglik(), self._summary.dtype)
+
+    def _of_family(self, family: type[Family], name: str) -> RegressionSummary:
+        if not isinstance(self._summary.family, family):
+            raise AttributeError(
+                f"Only a {family.name} regression has {name}, and this one is {self._summary.family}."
+            )
+        return self._summary.for_computing()
+
+    @property
+    @public
+    def thresholds(self) -> jax.Array:
+        """Of an ordinal regression, `(..., categories - 1)`. They take the place of the intercept."""
+        return deliver(thresholds_of(self._of_family(Ordinal, "thresholds")), self._summary.dtype)
+
+    @property
+    @public
+    def size(self) -> jax.Array:
+        """Of a negative binomial regression, whose variance is `μ + μ² / size`. It may be infinite."""
+        return deliver(
+            self._of_family(NegativeBinomial, "a size").own_parameters()[..., 0], self._summary.dtype
+        )
 
     @property
     @public
@@ -158,6 +207,27 @@ class RegressionFit(Result):
         After `by`, each row gets its own subgroup's mean if `data` has those columns. If it does not, there
         is an axis of subgroups before the rows. A fit with an `offset` needs that of the new rows, or 0.
         """
+        return self._on_new_rows(data, offset, RegressionSummary.predict)
+
+    def survival(
+        self, data: TableInput, times: ArrayInput | None = None, *, offset: ArrayInput | None = None
+    ) -> jax.Array | SurvivalCurves:
+        """After a Cox regression, each new row's probability `(..., rows, times)` of outliving the `times`.
+
+        Without `times` it gives the whole curves, as a result to print or plot. `data` is read as by
+        `predict`.
+        """
+        if times is None:
+            axis, data = times_of_steps(self._of_family(Cox, "survival curves")), in_memory(data)
+            curves = self.survival(data, axis.values, offset=offset)
+            result = SurvivalCurves(survival=curves, _rows=row_names(self._summary, data), _times=axis)
+            return labelled(result, self._batch)
+        self._of_family(Cox, "survival curves")
+        return self._on_new_rows(data, offset, survival_at, times)
+
+    def _on_new_rows(
+        self, data: TableInput, offset: ArrayInput | None, predict: Callable[..., Array], *more: ArrayInput
+    ) -> jax.Array:
         data, design = in_memory(data), self._summary.design
         if offset is None and self._summary.offset is not None:
             raise ValueError("fit has an offset, so pass that of the new rows as offset, or 0 for none.")
@@ -166,16 +236,16 @@ class RegressionFit(Result):
         names = design.needs + list(design.by if present.issuperset(design.by) else ())
 
         @public  # The table does not decide where it runs.
-        def of_fit(fit: RegressionFit, offset: Readable) -> jax.Array:
+        def of_fit(fit: RegressionFit, offset: Readable, *more: Readable) -> jax.Array:
             table = dict(zip(names, columns_of(data, names, "The formula's name"), strict=True))
             shift = None if offset is None else as_floats(offset, "offset", fit._summary.dtype)
             broadcast_shape(data=np.empty(len(data)), offset=shift)
             if shift is not None and design.by and not present.issuperset(design.by):
                 shift = xp.atleast_1d(shift)[..., None, :]
-            means = fit._summary.for_computing().predict(design.points(table, len(data)), shift)
+            means = predict(fit._summary.for_computing(), design.points(table, len(data)), shift, *more)
             return deliver(means, fit._summary.dtype, "A predicted mean")
 
-        return of_fit(self, own)
+        return of_fit(self, own, *more)
 
     def _summarise(self) -> RegressionSummary:
         return self._summary
@@ -236,6 +306,7 @@ class RegressionFit(Result):
                 facts["residual sd"] = variance**0.5 * summary.y_scale
             else:
                 facts["dispersion"] = variance
+        facts.update(_own_facts(summary))
         notes = [
             f"Effects are on {effect_scale(summary)}, from {origins_in_words(design.shaped_terms)}."
         ] * bool(levels)
@@ -271,5 +342,6 @@ class RegressionFit(Result):
         free = [name for i, name in enumerate(design.free.names) if np.isinf(coefficients[..., i]).any()]
         if names := shaped + [name for name in free if name != "Intercept"] or free:
             subject = "effects of {} are" if len(names) > 1 else "effect of {} is"
-            alerts.append(f"The {subject.format(', '.join(names))} unbounded. {UNBOUNDED}")
+            cause = UNBOUNDED if design.has_intercept else _NO_OVERLAP
+            alerts.append(f"The {subject.format(', '.join(names))} unbounded. {cause}")
         return alerts

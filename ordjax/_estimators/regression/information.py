@@ -59,16 +59,16 @@ def placed(rows: DesignRows, parts: list[np.ndarray], *, has_columns: bool = Fal
     return np.hstack([np.eye(rows.size, width * has_columns), *padded])
 
 
-def row_information(fit: RegressionSummary, means: Array | None = None) -> Array:
-    """Each row's expected information on the link scale, at dispersion 1.
+def row_information(fit: RegressionSummary, weights: Array | None = None) -> Array:
+    """Each row's expected information on the link scale, at dispersion 1: the `weights` of its `scoring`.
 
     Rows whose fitted mean is an end of its range have none. They get that of half an event among them.
     """
     if fit.likelihood.has_fixed_information:
         return fit.units
-    rows, own = fit.rows, fit.likelihood.information(fit.means() if means is None else means)
+    rows, own = fit.rows, fit.scoring()[1].weights if weights is None else weights
     at_end = rows.total(xp.where(own == 0, fit.units, 0))
-    return ops.stop_gradient(fit.units * xp.where(own == 0, rows.spread(0.5 / (at_end + 1)), own))
+    return ops.stop_gradient(xp.where(own == 0, fit.units * rows.spread(0.5 / (at_end + 1)), own))
 
 
 def _is_factor(rows: DesignRows, shapes: tuple[Shape, ...], term: int) -> bool:

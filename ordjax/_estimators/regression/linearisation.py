@@ -146,13 +146,8 @@ class RegressionLinearisation(Linearisation):
     @functools.cached_property
     def _expansion(self) -> tuple[Array, Hessian]:
         """The rows' scores, and their expected information."""
-        fit, eta = self.fit, self.fit.predictors()
-        scores, hessian = fit.likelihood.expand(fit.rows, fit.y, fit.units, eta)
-        weights = (
-            row_information(fit, fit.likelihood.link.inverse(eta))
-            if hessian.coupling is None
-            else hessian.weights
-        )
+        scores, hessian = self.fit.scoring()
+        weights = row_information(self.fit, hessian.weights) if hessian.coupling is None else hessian.weights
         return scores, hessian._replace(weights=weights + xp.zeros_like(scores))
 
     @functools.cached_property
@@ -251,7 +246,7 @@ class RegressionLinearisation(Linearisation):
         else:
             weights, coupling = self._expansion[1]
         if coupling is not None:
-            return _linear_cone(fit.rows, self.shapes, Hessian(weights, coupling))
+            return ops.stop_gradient(_linear_cone(fit.rows, self.shapes, Hessian(weights, coupling)))
         return RowsCone(
             metric=weights,
             rows=design.rows,

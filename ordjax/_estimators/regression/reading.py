@@ -1,5 +1,6 @@
 """From a user's table and arguments to a regression's design, its response and its units."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -7,15 +8,18 @@ import jax
 import numpy as np
 
 from ordjax._backend import Array, route, xp
-from ordjax._core.types import ArrayInput
+from ordjax._core.types import ArrayInput, Label
 from ordjax._estimators.clusters import read_clusters
 from ordjax._estimators.means.observations import read_counts, read_observations
 from ordjax._estimators.regression.design import RegressionDesign, build_design
 from ordjax._estimators.regression.formulas.parsing import callers_names, parse
 from ordjax._estimators.regression.formulas.variables import Table, Values, Variable, fit_variables
+from ordjax._estimators.regression.outcomes.categories import read_grades
 from ordjax._estimators.regression.terms import TERMS
 from ordjax._estimators.tabular import find_gaps, read_columns
 from ordjax._families import Family
+from ordjax._families.cox import Cox, signed_times
+from ordjax._families.ordinal import Ordinal
 from ordjax._inputs.arrays import as_floats, broadcast_shape, float_type, is_traced, namespace, read
 from ordjax._inputs.checks import Checks, is_finite
 from ordjax._inputs.columns import (
@@ -35,6 +39,7 @@ class Data(NamedTuple):
 
     Attributes:
         left_out: How many rows had gaps.
+        family: With the categories that were found, if it has any.
         response: The name of `y`, and `dtype` the float type of results.
     """
 
@@ -44,16 +49,18 @@ class Data(NamedTuple):
     left_out: int
     response: str
     dtype: np.dtype
+    family: Family
     offset: Array | None
     table_offset: Array | None
 
 
 class Study(NamedTuple):
-    """The user's `cluster` and `counts`, and whether the dispersion is robust."""
+    """The user's `cluster`, `counts` and `categories`, and whether the dispersion is robust."""
 
     cluster: ArrayInput | None
     counts: ArrayInput | None
     is_robust: bool
+    categories: Sequence[Label] | None
 
 
 def _read_response(variable: Variable, found: Values, table: Table, is_used: np.ndarray) -> Column:
@@ -78,7 +85,7 @@ def _is_weightless(given: dict[str, Any], rows: int) -> np.ndarray:
             continue
         array, mask = read(value, name)
         is_missing = np.False_ if mask is None else mask
-        if name not in ("y", "offset"):
+        if name not in ("y", "offset", "events"):
             is_missing = is_missing | (np.asarray(array) == 0)
         is_weightless = is_weightless | np.all(is_missing, axis=tuple(range(np.ndim(is_missing) - 1)))
     return is_weightless
@@ -131,7 +138,7 @@ def read_data(
     not_for_dot, data = [*_index_columns(data), *by], in_memory(data)
     names, rows = [name for name, _ in as_columns(data)], len(data)
     not_for_dot.extend(name for name in names if name.startswith("__index_level_"))
-    not_for_dot.extend(name for name in study if isinstance(name, str))
+    not_for_dot.extend(name for name in (*study, given["events"]) if isinstance(name, str))
     parsed = parse(formula, TERMS, names, not_for_dot, callers_names())
     if (parsed.response is None) == (given["y"] is None):
         raise ValueError('The response must be given once: as in formula="y ~ ...", or as y with "~ ...".')
@@ -175,7 +182,13 @@ def read_data(
     if parsed.response is not None:
         given["y"] = _read_response(*found[-1], table, is_used)
     offset = table_offset = given.pop("offset")
-    y, units = _means_and_units(checks, family, given, is_gap)
+    events, response = given.pop("events"), given["y"]
+    if isinstance(family, Ordinal):
+        labels, response = read_grades(response, study.categories, is_used)
+        family = replace(family, categories=labels)
+    y, units = _means_and_units(checks, family, given | {"y": response}, is_gap)
+    if isinstance(family, Cox):
+        y = signed_times(checks, y, units, events)
     if offset is not None:
         y, table_offset, _ = xp.broadcast_arrays(y, _read_offset(checks, offset, units, y.dtype), units)
         offset = xp.where((units > 0) | is_finite(table_offset), table_offset, 0)[
@@ -191,7 +204,11 @@ def read_data(
     cluster = None if cluster is None else as_column(cluster).take(used)
     clustering, cluster = read_clusters(cluster, study.is_robust, len(used), design.rows.subgroup)
     design = replace(
-        design, clustering=clustering, cluster=cluster, counts=None if counts is None else counts[used]
+        design,
+        has_intercept=family.likelihood().has_intercept,
+        clustering=clustering,
+        cluster=cluster,
+        counts=None if counts is None else counts[used],
     )
     return Data(
         design,
@@ -200,6 +217,7 @@ def read_data(
         int(is_gap.sum()),
         column_name(given["y"], "y"),
         float_type(given["y"]),
+        family,
         offset,
         None if is_used.all() else table_offset,
     )

@@ -9,19 +9,10 @@ from ordjax._backend import Array
 from ordjax._estimators.regression.rows import combine
 from ordjax._estimators.regression.summary import RegressionSummary
 from ordjax._estimators.regression.terms import SmoothTerm
-from ordjax._families import Hessian
 from ordjax._kernels.arithmetic import divide
 
 # Residuals that are mostly noise are averaged over this many parts of a term's range.
 _POOLS = 40
-
-
-def fisher_scoring(fit: RegressionSummary, y: Array, units: Array, eta: Array) -> tuple[Array, Hessian]:
-    """The rows' scores and their information, which is the expected one unless the rows are coupled."""
-    scores, hessian = fit.likelihood.expand(fit.design.rows, y, units, eta)
-    if hessian.coupling is None and not fit.likelihood.is_quadratic:
-        hessian = Hessian(units * fit.likelihood.information(fit.likelihood.link.inverse(eta)))
-    return scores, hessian
 
 
 class PartialResiduals(NamedTuple):
@@ -44,9 +35,9 @@ class PartialResiduals(NamedTuple):
 def partial_residuals(fit: RegressionSummary) -> Iterator[PartialResiduals]:
     """For each term of one concrete fit, within a plain call. An origin is the first bounded level."""
     rows, origins = fit.rows, None if fit.recession is None else fit.origins()
-    scores, (weights, _) = fisher_scoring(fit, fit.y, fit.units, fit.likelihood.link(fit.means()))
+    scores, (weights, _) = fit.scoring()
     residuals = np.where(weights > 0, divide(scores, weights) * fit.y_scale, np.nan)
-    are_means = fit.likelihood.outward_signs(fit.y) is not None and bool(np.median(weights) < 1)
+    are_means = fit.family.is_discrete and bool(np.median(weights) < 1)
     for index, (effect, counts) in enumerate(
         zip(fit.estimates(origins).effects, fit.level_counts(), strict=True)
     ):

@@ -15,8 +15,10 @@ from ordjax._estimators.regression.shapes import FreeShape, Shape
 from ordjax._estimators.regression.smooth.reml import Model, Penalties, effective_df
 from ordjax._estimators.regression.solvers.newton import maximise
 from ordjax._estimators.regression.solvers.separation import unbounded
-from ordjax._families import Family, Likelihood, as_family
+from ordjax._families import Family, Hessian, Likelihood, as_family
 from ordjax._families.likelihood import Problems
+from ordjax._families.ordinal import Cumulative
+from ordjax._families.profiled import Profiled
 from ordjax._inputs.checks import nan_if
 from ordjax._kernels.arithmetic import apply, divide, times
 from ordjax._kernels.segments import segment_take
@@ -45,6 +47,14 @@ class _Repeated(NamedTuple):
 
     def spread(self, values: Array) -> Array:
         return self.rows.spread(values)
+
+
+class AtPoints(NamedTuple):
+    """Some `rows`, their linear predictors in the data's units, and whether the fit can tell those."""
+
+    rows: DesignRows
+    eta: Array
+    is_known: Array
 
 
 class RegressionSummary(Record):
@@ -112,7 +122,8 @@ class RegressionSummary(Record):
         """What the model is, for titles."""
         free = ", without its shapes" * self.is_unrestricted
         free = free + (f", {self.clustering}" if self.clustering else "")
-        return f"{'quasi-' * self.is_quasi}{self.family} regression, {self.design.formula}{free}"
+        link = "" if self.likelihood.link == self.family.link else f" {self.likelihood.link}"
+        return f"{'quasi-' * self.is_quasi}{self.family}{link} regression, {self.design.formula}{free}"
 
     @property
     def rows(self) -> DesignRows:
@@ -189,7 +200,7 @@ class RegressionSummary(Record):
 
     def origins(self) -> list[Array]:
         """For each term, the first level `(..., 1)` with a row whose mean is not an end of its range."""
-        rows, information = self.rows, self.units * self.likelihood.information(self.means())
+        rows, information = self.rows, self.scoring()[1].weights
         levels = (rows.collect(block + 1, information) for block in range(len(self.shapes)))
         return [ops.argmax(own > 0, own.ndim - 1, np.int32)[..., None] for own in levels]
 
@@ -241,34 +252,65 @@ class RegressionSummary(Record):
         return Estimates(coefficients, effects)
 
     def predictors(self) -> Array:
-        """The linear predictors of the rows that are used. One that is unbounded is infinite."""
-        rows = self.rows
+        """The linear predictors of the rows that are used. One that is unbounded is infinite.
+
+        Without an intercept only their differences count, so they stay finite, and near their limit.
+        """
+        rows, recession = self.rows, self.recession if self.likelihood.has_intercept else None
         eta = unbounded(
             shifted(rows.linear(self.parameters), self.link_offset),
-            None if self.recession is None else rows.linear(self.recession),
+            None if recession is None else rows.linear(recession),
         )
         return eta if self.own_units is None else xp.where(self.own_units == 0, 0, eta)
+
+    def scoring(self) -> tuple[Array, Hessian]:
+        """The rows' scores and their information."""
+        return self.likelihood.scoring(self.rows, self.y, self.units, self.predictors())
+
+    def baseline(self, parameters: Array) -> Array:
+        """The intercept `(...)`, which a likelihood without one takes into its own parameters."""
+        return times(self.anchored(parameters)[0], in_working_type(self.design.whitening[0], self.dtype))
+
+    def own_parameters(self) -> Array:
+        """Those `(..., m)` of a `Profiled` likelihood. Thresholds are measured from the `baseline`."""
+        assert isinstance(self.likelihood, Profiled)
+        own = self.likelihood.estimate(self.rows, self.y, self.units, self.predictors())
+        return own if self.likelihood.has_intercept else own - self.baseline(self.parameters)[..., None]
 
     def means(self) -> Array:
         """Of the rows that are used, on the scale of `y`."""
         return self.likelihood.link.inverse(self.predictors())
 
     def predict(self, points: DesignPoints | None = None, offset: Array | None = None) -> Array:
-        """The means in the data's units, at `points` with their `offset`, or at the rows that are used."""
+        """The means in the data's units, or with one more axis the probabilities of the categories."""
+        if isinstance(self.likelihood, Cumulative):
+            rows, eta, is_known = self.at_points(points, offset, are_finite=True)
+            values = self.likelihood.probabilities(rows, eta, self.own_parameters())
+            return xp.where(is_known[..., None], values, np.nan)
+        _, eta, is_known = self.at_points(points, offset)
+        means = self.likelihood.link.inverse(eta)
+        return means if points is None else xp.where(is_known, means, np.nan)
+
+    def at_points(
+        self, points: DesignPoints | None, offset: Array | None, *, are_finite: bool = False
+    ) -> AtPoints:
+        """At `points` with their `offset`, or at the rows that are used."""
         at: Any = None if points is None else in_working_type(points, self.dtype)
         rows = self.rows if at is None else at.rows
 
         def linear(parameters: Array) -> Array:
-            if at is None and self.own_units is None:
-                return rows.linear(parameters)
-            return rows.linear(xp.concatenate(self.anchored(parameters), axis=-1))
+            if at is not None or self.own_units is not None:
+                parameters = xp.concatenate(self.anchored(parameters), axis=-1)
+            eta = rows.linear(parameters)
+            return eta if self.likelihood.has_intercept else eta - rows.spread(self.baseline(parameters))
 
-        eta = unbounded(linear(self.parameters), None if self.recession is None else linear(self.recession))
+        recession = None if self.recession is None or are_finite else linear(self.recession)
+        eta = unbounded(linear(self.parameters), recession)
         if self.likelihood.is_quadratic:
             eta = eta * rows.spread(self.y_scale) + rows.spread(self.centre)
         eta = shifted(eta, self.offset if at is None else offset)
         if at is None:
-            return self.likelihood.link.inverse(eta)
+            return AtPoints(rows, eta, np.ones(1, bool))
         is_known = at.is_known
         if not self.is_regular:
             is_lost = self._aliased(rows.columns)
@@ -277,7 +319,7 @@ class RegressionSummary(Record):
             is_known = is_known & ~is_lost
             for index in range(len(self.design.shaped_terms), len(self.shapes)):
                 is_known = is_known & (rows.at_levels(self.level_counts()[index], rows.codes[index]) > 0)
-        return xp.where(is_known, self.likelihood.link.inverse(eta), np.nan)
+        return AtPoints(rows, eta, is_known)
 
     def count(self) -> Array:
         """The rows with data."""
@@ -300,8 +342,12 @@ class RegressionSummary(Record):
                 )
         return dimension.astype(self.y.dtype)
 
+    def losses(self) -> Array:
+        """Each row's part of the deviance."""
+        return self.likelihood.losses(self.rows, self.y, self.units, self.predictors())
+
     def deviance(self) -> Array:
-        return self.rows.total(self.units * self.family.deviance(self.y, self.means()))
+        return self.rows.total(self.losses())
 
     def pearson(self) -> Array:
         """Pearson's sum of squares."""
@@ -315,7 +361,7 @@ class RegressionSummary(Record):
             known = (known**0.5 / self.y_scale) ** 2
         rows: Problems = self.rows
         units = self.units
-        if self.design.counts is not None:
+        if self.design.counts is not None and not self.likelihood.is_profiled:
             rows, units = _Repeated(rows, self.copies()), divide(units, self.copies())
-        loglik = self.likelihood.maximum(rows, self.y, units, self.means(), known)
+        loglik = self.likelihood.maximum(rows, self.y, units, self.predictors(), known)
         return nan_if(loglik - self.count() * xp.log(self.y_scale), xp.isnan(self.parameters[..., 0]), axes=0)

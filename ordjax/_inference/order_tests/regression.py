@@ -38,9 +38,21 @@ _CONFOUNDED = (
 )
 
 
+def _pearson_distance(smaller: RegressionSummary, larger: RegressionSummary) -> Array:
+    """Pearson's statistic for the means of one fit against those of another, or the like for scores."""
+    if smaller.likelihood.is_profiled:
+        scores, (weights, _) = smaller.scoring()
+        return smaller.rows.total(divide((larger.scoring()[0] - scores) ** 2, weights))
+    before, after = smaller.means(), larger.means()
+    return smaller.rows.total(divide(smaller.units * (after - before) ** 2, smaller.family.variance(before)))
+
+
 def _gain(smaller: RegressionSummary, larger: RegressionSummary, eps: float) -> Array:
     """The fall in deviance from one fit to one that holds it. It is exactly zero if they are the same."""
     rows, units, family = smaller.rows, smaller.units, smaller.family
+    if smaller.likelihood.is_profiled:
+        is_same = _pearson_distance(smaller, larger) <= eps * rows.total(smaller.scoring()[1].weights)
+        return xp.where(is_same, 0, xp.maximum(rows.total(smaller.losses() - larger.losses()), 0))
     before, after = smaller.means(), larger.means()
     distance = rows.total(divide(units * (after - before) ** 2, family.variance((before + after) / 2)))
     gain = distance
@@ -55,6 +67,7 @@ def _is_sparse(fit: RegressionSummary) -> Array:
     if not fit.family.is_discrete:
         return xp.zeros_like(fit.converged)
     events = fit.units * fit.family.expected_events(fit.means(), 1)  # type: ignore[arg-type]
+    events = fit.scoring()[1].weights if fit.likelihood.is_profiled else events
     terms = ((fit.rows.collect(i + 1, events), counts > 0) for i, counts in enumerate(fit.level_counts()))
     return functools.reduce(xp.logical_or, (has_few_events(*own) for own in terms))
 
@@ -109,9 +122,7 @@ def assess_regression(result: RegressionFit, question: Question) -> OrderTest:
     is_sparse = _is_sparse(smaller)
     if null == "ordered" and fit.family.is_discrete:
         # The deviance of a sparse level is too large on average, and its score statistic is not.
-        before, after = smaller.means(), larger.means()
-        score = fit.rows.total(divide(fit.units * (after - before) ** 2, fit.family.variance(before)))
-        gain = xp.where(is_sparse, xp.minimum(gain, score), gain)
+        gain = xp.where(is_sparse, xp.minimum(gain, _pearson_distance(smaller, larger)), gain)
     complement = None
     if kind == "E-bar-square":
         rest = larger.deviance()

@@ -30,7 +30,6 @@ from ordjax._estimators.regression.free_factors.bins import (
 )
 from ordjax._estimators.regression.information import row_information, spectrum
 from ordjax._estimators.regression.profile import profile_out
-from ordjax._estimators.regression.residuals import fisher_scoring
 from ordjax._estimators.regression.rows import DesignRows, shifted
 from ordjax._estimators.regression.shapes import FreeShape
 from ordjax._estimators.regression.solvers.newton import maximise
@@ -191,9 +190,7 @@ def _starting_shift(
     solution = maximise(rows, y, units, fit.shapes, likelihood, fit.link_offset) if is_count else fit
     shaped = xp.where(units > 0, shifted(rows.linear(solution.parameters), fit.link_offset), 0)
     if is_count:
-        before, after = (
-            rows.total(units * fit.family.deviance(y, likelihood.link.inverse(x))) for x in (eta, shaped)
-        )
+        before, after = (rows.total(likelihood.losses(rows, y, units, x)) for x in (eta, shaped))
         is_wide = is_wide & (before - after > fit.count())
     return (shaped - eta) * rows.spread(is_wide * xp.ones_like(fit.y_scale))
 
@@ -228,16 +225,20 @@ def _fit(
         xp.where(units > 0, shifted(bins.linear(solution.parameters), fit.link_offset), 0),
     )
     is_wide = np.any([own.has_wide_bins for own in binnings], axis=0)
-    shift = _starting_shift(fit, is_wide, y, units, eta, is_count=signs is not None)
-    scores, hessian = fisher_scoring(fit, y, units, eta + shift)
+    shift = _starting_shift(fit, is_wide, y, units, eta, is_count=fit.family.is_discrete)
+    scores, hessian = fit.likelihood.scoring(fit.rows, y, units, eta + shift)
     steps, rank = _scoring_step(strata, profiled, hessian, scores + hessian(shift), start)
 
     df, scale = fit.count() - rank.astype(dtype), xp.zeros_like(fit.y_scale)
     # A jump inside a stratum is an error that a known dispersion leaves out, and the residuals show.
     is_estimated = np.any([own.has_wide_strata for own in binnings], axis=0) | (fit.dispersion is None)
-    if is_estimated.any():  # From Pearson's residuals after the step, without the half events.
+    if (
+        is_estimated.any() and fit.likelihood.has_intercept
+    ):  # From Pearson's residuals after the step, without the half events.
         scores, own = (
-            (scores, hessian) if signs is None else fisher_scoring(fit, fit.y, fit.units, eta + shift)
+            (scores, hessian)
+            if signs is None
+            else fit.likelihood.scoring(fit.rows, fit.y, fit.units, eta + shift)
         )
         change = strata.linear(xp.concatenate([step.value for step in steps], axis=-1)) - shift
         squares = strata.total(
@@ -272,12 +273,8 @@ def _fit(
 
 def free_fit(fit: RegressionSummary) -> tuple[FreeFit, list[Binning]]:
     """The fit of the strata, and how each term's levels were merged for it."""
-    can_profile = (
-        fit.likelihood.expand(fit.design.rows, fit.y, fit.units, xp.zeros_like(fit.y))[1].coupling is None
-    )
-    binnings = bin_terms(
-        fit, is_count=fit.likelihood.outward_signs(fit.y) is not None, can_profile=can_profile
-    )
+    can_profile = fit.likelihood.scoring(fit.rows, fit.y, fit.units, xp.zeros_like(fit.y))[1].coupling is None
+    binnings = bin_terms(fit, is_count=fit.family.is_discrete, can_profile=can_profile)
     slopes = (slope_columns(fit, index, own) for index, own in enumerate(binnings))
     bins = _merged_rows(fit, [own.bins for own in binnings])
     strata = _merged_rows(fit, [own.strata for own in binnings], *slopes)

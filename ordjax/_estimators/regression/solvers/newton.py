@@ -30,7 +30,13 @@ from ordjax._estimators.regression.rows import DesignRows, shifted
 from ordjax._estimators.regression.shapes import Shape
 from ordjax._estimators.regression.solvers.backfitting import BackfittingSolver
 from ordjax._estimators.regression.solvers.dense import DenseSolver, suits_dense
-from ordjax._estimators.regression.solvers.separation import direction_of_recession, rounding_of, unbounded
+from ordjax._estimators.regression.solvers.separation import (
+    as_direction,
+    direction_of_recession,
+    is_drifting,
+    rounding_of,
+    unbounded,
+)
 from ordjax._estimators.regression.solvers.solver import Solver
 from ordjax._families import Hessian, Likelihood
 from ordjax._kernels.arithmetic import apply
@@ -69,12 +75,16 @@ class Solution(NamedTuple):
 
 
 class _State(NamedTuple):
-    """An iterate in the solver's coordinates. `is_extreme` marks the rows at, or bound for, an end."""
+    """An iterate in the solver's coordinates. `is_extreme` marks the rows at, or bound for, an end.
+
+    Where the rows have no ends of their own, `drift` is the last step, unless that was nothing.
+    """
 
     point: Array
     face: Array
     is_settled: Array
     is_extreme: Array
+    drift: Array
     steps: Array
 
 
@@ -89,13 +99,13 @@ def _solver(
 def _normalised(
     rows: DesignRows, likelihood: Likelihood, y: Array, units: Array
 ) -> tuple[DesignRows, Array, Array]:
-    """Return the rows and the units with which a common mean has information 1, and its linear predictor."""
+    """Return the rows and the factor with which a common mean has information 1, and its linear predictor."""
     mean = likelihood.null_mean(rows, y, units)
     information = ops.stop_gradient(rows.total(units) * likelihood.information(mean))
     penalties = jax.tree.map(lambda matrix: matrix / information[..., None, None], rows.penalties)
     return (
         dataclasses.replace(rows, penalties=penalties),
-        units / rows.spread(information),
+        1 / rows.spread(information),
         likelihood.link(mean),
     )
 
@@ -108,9 +118,22 @@ def _remoteness(rows: DesignRows, shapes: tuple[Shape, ...]) -> Array:
 
 
 def _expand(
-    rows: DesignRows, likelihood: Likelihood, y: Array, units: Array, eta: Array, remoteness: Array
+    rows: DesignRows,
+    likelihood: Likelihood,
+    y: Array,
+    units: Array,
+    factor: Array,
+    eta: Array,
+    remoteness: Array,
 ) -> tuple[Array, Hessian]:
-    scores, hessian = likelihood.expand(rows, y, units, eta)
+    if likelihood.is_profiled:  # The units count ties, so they cannot be scaled first.
+        scores, (weights, coupling) = likelihood.expand(rows, y, units, eta)
+        scores, hessian = (
+            factor * scores,
+            Hessian(factor * weights, coupling and (lambda x: factor * coupling(x))),
+        )
+    else:
+        scores, hessian = likelihood.expand(rows, y, units * factor, eta)
     if likelihood.is_quadratic:
         return scores, hessian
     floor = xp.finfo(y.dtype).eps ** _LEAST_WEIGHT_POWER / remoteness**2
@@ -126,7 +149,7 @@ def _newton(
     offset: Array | None,
 ) -> tuple[Solution, Array]:
     """Return the solution, and the face on which it lies."""
-    rows, units, intercept = _normalised(rows, likelihood, y, units)
+    rows, factor, intercept = _normalised(rows, likelihood, y, units)
     if offset is not None:
         intercept = intercept - rows.total(units * offset) / rows.total(units)
     solver, eps = _solver(rows, shapes, likelihood, y, units), float(xp.finfo(y.dtype).eps)
@@ -136,13 +159,22 @@ def _newton(
 
     def step(state: _State) -> _State:
         eta, was = shifted(solver.linear(state.point), offset), state.is_settled
-        scores, hessian = _expand(rows, likelihood, y, units, eta, remoteness)
+        scores, hessian = _expand(rows, likelihood, y, units, factor, eta, remoteness)
+        hessian = hessian if likelihood.is_concave else Hessian(hessian.weights)
         point, face, is_solved = solver.step(state.point, state.face, scores, hessian)
         move = solver.linear(point - state.point) * is_seen
-        residual, is_extreme = xp.abs(move), state.is_extreme
+        residual, is_extreme, drift = xp.abs(move), state.is_extreme, state.drift
+        if not likelihood.has_intercept:
+            # A row that is in no risk set has no say in where it goes.
+            move = move * (hessian.weights > eps**2)
+            is_steady = is_drifting(rows, hessian, move, solver.linear(drift) * (move != 0), remoteness)
+            residual = xp.where(rows.spread(is_steady), 0, xp.abs(move))
+            is_moving = rows.largest(xp.abs(move)) > eps**_STEP_POWER
+            drift = xp.where(was[..., None], drift, (point - state.point) * is_moving[..., None])
         if signs is not None:
-            is_leaving = signs * move > _STEADY_STEP
-            is_extreme = is_seen & (is_leaving | (signs * (eta - null_eta) > extreme_eta))
+            depth, after, null = map(likelihood.canonical, (eta, eta + move, null_eta))
+            is_leaving = signs * (after - depth) > _STEADY_STEP
+            is_extreme = is_seen & (is_leaving | (signs * (depth - null) > extreme_eta))
             residual = xp.where(is_extreme, 0, residual)
             # A remote row holds the others back until its weight is smaller by its remoteness squared.
             gain = rows.total(hessian.weights * (move * xp.where(is_leaving, remoteness, 1)) ** 2)
@@ -157,22 +189,34 @@ def _newton(
             xp.where(was[..., None], state.face, face),
             was | (is_solved & (rows.largest(residual) <= eps**_STEP_POWER)),
             is_extreme,
+            drift,
             state.steps + 1,
         )
 
     null_point, face = intercept[..., None] * (np.arange(solver.size) == 0), solver.tightest()
     face = xp.broadcast_to(face, intercept.shape + face.shape)
-    start = _State(null_point, face, is_bad, xp.zeros_like(is_bad if signs is None else y, bool), xp.int32(0))
+    start = _State(
+        null_point,
+        face,
+        is_bad,
+        xp.zeros_like(is_bad if signs is None else y, bool),
+        0 * null_point,
+        xp.int32(0),
+    )
     end = ops.while_loop(lambda s: ~s.is_settled.all() & (s.steps < solver.max_steps), step, start)
 
     recession, converged = None, end.is_settled & ~is_bad
+    if not likelihood.has_intercept:
+        recession = solver.parameters(as_direction(solver, end.drift * converged[..., None]))
     if signs is not None:
         fitted = end.point - null_point
         scales = xp.maximum(remoteness, xp.abs(solver.linear(fitted)) / extreme_eta)
         candidates = xp.where(end.is_extreme, signs, 0)
         direction, is_decided = direction_of_recession(solver, fitted, end.face, candidates, scales, is_seen)
         # Separated rows have no score in the limit, so what is left of it biases the finite parameters.
-        scores = _expand(rows, likelihood, y, units, shifted(solver.linear(end.point), offset), remoteness)[0]
+        scores = _expand(
+            rows, likelihood, y, units, factor, shifted(solver.linear(end.point), offset), remoteness
+        )[0]
         is_separated = xp.isinf(unbounded(scores, solver.linear(direction)))
         bias = rows.total(xp.where(is_separated, xp.abs(scores) * remoteness, 0))
         recession, converged = (
@@ -201,8 +245,8 @@ def _optimum_jvp(shapes: tuple[Shape, ...], primals: Any, tangents: Any) -> tupl
         units: Array,
         offset: Array | None,
     ) -> tuple[Array, DesignRows, Hessian]:
-        own, units, _ = _normalised(dataclasses.replace(rows, penalties=penalties), likelihood, y, units)
-        scores, hessian = _expand(own, likelihood, y, units, shifted(eta, offset), remoteness)
+        own, factor, _ = _normalised(dataclasses.replace(rows, penalties=penalties), likelihood, y, units)
+        scores, hessian = _expand(own, likelihood, y, units, factor, shifted(eta, offset), remoteness)
         return own.transpose(scores) - own.penalty_gradient(solution.parameters), own, hessian
 
     inputs, changes = ((x[0].penalties, *x[1:]) for x in (primals, tangents))

@@ -13,6 +13,9 @@ where the scale `m` keeps a far-out row from outweighing the rest. If the minimu
 candidates are separated. If it is not, the optimality conditions prove that no candidate whose *margin*
 `s z'd` is below 1 is separated, and those join the other rows. A step costs what one of the fit does, and two
 to five usually decide.
+
+Survival times and grades are only compared with each other, so their rows have no `s`. There the direction
+is Newton's step itself, once that gains nothing and yet does not shrink.
 """
 
 from typing import NamedTuple
@@ -20,8 +23,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ordjax._backend import Array, ops, xp
+from ordjax._estimators.regression.rows import DesignRows
 from ordjax._estimators.regression.solvers.solver import Solver
 from ordjax._families import Hessian
+from ordjax._kernels.arithmetic import divide
 
 # A direction is scaled to move each separated row by at least this, and what it moves by less than
 # `_UNMOVED` stays finite. The gap leaves room for rounding below, and for points between levels above.
@@ -37,6 +42,9 @@ _STEADY_MARGIN = 0.25
 _SETTLED_STEP, _CLEAR_SHORTFALL = 0.01, 0.25
 # A generous bound on the roundings, in units of `eps`, in a linear predictor that should be zero.
 _ROUNDINGS = 64
+# A drift gains this power of `eps` at most, which a coupled Hessian still resolves. Its steps are 1 under a
+# logit, and no shorter than the second number under any link.
+_DRIFT_GAIN_POWER, _LEAST_DRIFT = 0.6, 0.01
 
 
 def unbounded(values: Array, direction: Array | None) -> Array:
@@ -49,6 +57,19 @@ def unbounded(values: Array, direction: Array | None) -> Array:
 def rounding_of(direction: Array) -> Array:
     """Bound the rounding error in the entries of a direction, and in what it adds to a typical row."""
     return _ROUNDINGS * xp.finfo(direction.dtype).eps * (1 + xp.abs(direction).max(axis=-1))
+
+
+def is_drifting(rows: DesignRows, hessian: Hessian, move: Array, before: Array, remoteness: Array) -> Array:
+    """Whether a `move` of the rows gains nothing, though it is at least half as long as the one `before`."""
+    length, reach = rows.largest(xp.abs(move)), rows.largest((xp.abs(move) > _LEAST_DRIFT) * remoteness)
+    is_flat = rows.total(move * hessian(move)) * reach**2 <= xp.finfo(move.dtype).eps ** _DRIFT_GAIN_POWER
+    return is_flat & (length > xp.maximum(rows.largest(xp.abs(before)) / 2, _LEAST_DRIFT))
+
+
+def as_direction(solver: Solver, drift: Array) -> Array:
+    """Scale a drift so far that `unbounded` sees its shorter moves, but not its rounding."""
+    length = solver.rows.largest(xp.abs(solver.linear(drift)))
+    return drift * divide(xp.finfo(drift.dtype).eps ** -0.25, length)[..., None]
 
 
 class _Search(NamedTuple):

@@ -1,0 +1,1 @@
+"""What a regression reads and predicts when its response is a category or a survival time."""

@@ -1,0 +1,60 @@
+"""A graded response: the positions of its categories, and its thresholds."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ordjax._backend import Array, xp
+from ordjax._core.labels import Labels
+from ordjax._core.types import Label
+from ordjax._estimators.regression.formulas.levels import find
+from ordjax._estimators.regression.solvers.separation import unbounded
+from ordjax._estimators.regression.summary import RegressionSummary
+from ordjax._inputs.arrays import as_floats, float_type, is_traced, namespace
+from ordjax._inputs.columns import Column, Readable, column_name
+
+# The thresholds have a dense matrix, and each category a column of every prediction.
+_MAX_CATEGORIES = 200
+
+
+def _categories_in(y: Readable, is_used: np.ndarray, name: str) -> np.ndarray:
+    if isinstance(y, Column) and y.categories is not None and y.kind == "ordered label":
+        return y.categories[0]
+    if is_traced(y) or (isinstance(y, Column) and y.kind != "number"):
+        raise ValueError(f"The categories of {name} and their order are not known. List them as categories.")
+    found = np.unique(np.asarray(as_floats(y, "y", np.dtype(float)))[..., is_used])
+    found = found[np.isfinite(found)]
+    if (found % 1).any():
+        raise ValueError(f"{name} is not whole numbers. If its values are grades, list them as categories.")
+    return found.astype(int)
+
+
+def read_grades(
+    y: Readable, categories: Sequence[Label] | None, is_used: np.ndarray
+) -> tuple[Labels, Array | Column]:
+    """The categories, and each entry's position among them, or -1."""
+    name = column_name(y, "y")
+    labels = _categories_in(y, is_used, name) if categories is None else np.asarray(categories)
+    if not 2 <= len(set(labels)) == len(labels) <= _MAX_CATEGORIES:
+        raise ValueError(
+            f"{name} has {len(labels):,} categories, and an ordinal response needs from 2 to "
+            f"{_MAX_CATEGORIES} distinct ones. Merge them, or use another family."
+        )
+    if isinstance(y, Column):
+        return Labels(name, labels), Column(find(labels, y, is_strict=False), y.mask, y.name)
+    values = as_floats(y, "y", float_type(y))
+    positions = sum((values == label) * (i + 1) for i, label in enumerate(labels.tolist())) - 1 + 0 * values
+    is_masked = namespace(positions) is np and np.ma.is_masked(y)
+    return Labels(name, labels), np.ma.array(positions, mask=np.ma.getmask(y)) if is_masked else positions
+
+
+def thresholds_of(fit: RegressionSummary) -> Array:
+    """The thresholds. Along a direction of recession, each stays midway between the rows on its two sides."""
+    own, rows = fit.own_parameters(), fit.rows
+    moves = rows.linear(fit.recession) - rows.spread(fit.baseline(fit.recession))
+    reach = rows.spread(rows.largest(xp.abs(moves)))
+    is_below = fit.y <= np.arange(own.shape[-1]).reshape(-1, *[1] * fit.y.ndim)
+    highest, lowest = (
+        rows.largest(x * (fit.units > 0)) for x in (is_below * (reach + moves), ~is_below * (reach - moves))
+    )
+    return unbounded(own, xp.where(xp.isinf(own), 0, xp.moveaxis(highest - lowest, 0, -1) / 2))
