@@ -23,6 +23,7 @@ from ordjax._estimators.regression import Effect, RegressionFit, SurvivalCurves
 from ordjax._inference.controls.result import ControlTest
 from ordjax._inference.goric import Goric
 from ordjax._inference.intervals.band import ConfidenceBand
+from ordjax._inference.intervals.differences import ControlInterval
 from ordjax._inference.intervals.result import Interval, RegressionInterval
 from ordjax._inference.order_tests.result import OrderTest
 from ordjax._results.base import Result
@@ -38,6 +39,7 @@ __all__ = [
     "Comparison",
     "ConditionalDistribution",
     "ConfidenceBand",
+    "ControlInterval",
     "ControlTest",
     "CurrentStatus",
     "Curve",

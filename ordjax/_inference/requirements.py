@@ -20,7 +20,7 @@ def require_replicates(checks: Checks, fit: MeansSummary, purpose: str) -> None:
         "it from. Give mle the known standard deviation as scale, the observations with their groups, or "
         "their sd."
     )
-    if getattr(fit.observations, "group", True) is None and not fit.has_sd:
+    if getattr(fit.observations, "group", True) is None and not fit.has_sd and fit.covariance is None:
         raise ValueError(f"fit: {message}")
     is_fine = (fit.within_df > 0) | ~fit.converged
     # In a large table, a few small subgroups should not stop the others.

@@ -20,8 +20,9 @@ def _refuse_text(labels: np.ndarray, name: str) -> None:
     if advice := advice_on_text(labels.tolist(), name):
         raise ValueError(f"{advice} If they are labels, list them as order=[...].")
     raise ValueError(
-        f"{name} holds text, which has no order. List the labels from the smallest mean to the largest, as "
-        "order=[...], or make the column an ordered pandas.Categorical or a polars.Enum."
+        f"{name} holds text, which has no order. List the labels with any control first, as order=[...] if "
+        "the means rise along the list, or as order=oj.orders.chains([...]).reversed() if they fall. Or make "
+        'the column an ordered pandas.Categorical or a polars.Enum, which is "increasing" or "decreasing".'
     )
 
 

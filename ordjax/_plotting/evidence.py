@@ -8,9 +8,11 @@ from matplotlib.axes import Axes
 
 from ordjax._inference.controls.result import ControlTest
 from ordjax._inference.goric import Goric
+from ordjax._inference.intervals.differences import ControlInterval
 from ordjax._inference.order_tests.result import OrderTest
 from ordjax._plotting.canvas import COLOURS, GREY, Pen, along_groups, finish, plain, tick_names
 from ordjax._plotting.layouts import Request, draw, layout, on_one_axes
+from ordjax._plotting.means import draw_limits
 from ordjax._results.base import summary_of
 
 # With more tests their labels overlap, and with more groups their p-values.
@@ -56,7 +58,7 @@ def _layout_tests(test: OrderTest, request: Request) -> Axes:
 @draw.register
 def _draw_control_test(test: ControlTest, ax: Axes, pen: Pen) -> None:
     """Each group's difference from the control, as a dot that is filled if it is significant."""
-    labels, control, quantity = summary_of(test)
+    labels, control, quantity, *_ = summary_of(test)
     difference = np.insert(np.asarray(test.difference, float), control, 0)
     pvalue = np.insert(np.exp(np.asarray(test.log_pvalue, float)), control, np.nan)
     x, is_seen = along_groups(ax, labels, is_scale=False), ~np.isnan(difference)
@@ -82,6 +84,19 @@ def _draw_control_test(test: ControlTest, ax: Axes, pen: Pen) -> None:
             text, place = f"p = {pvalue[at]:.2g}", (x[at], difference[at])
             ax.annotate(text, place, offset, textcoords="offset points", ha="center", fontsize="small")
         ax.margins(y=0.12)
+
+
+@draw.register
+def _draw_differences(interval: ControlInterval, ax: Axes, pen: Pen) -> None:
+    """Each group's difference from the control with its limits, beside the line of no difference."""
+    summary = summary_of(interval)
+    x, columns = along_groups(ax, summary.axes[0], is_scale=False), np.array(summary.columns)
+    ax.plot(x, columns[2], "o", **pen.line(ax, "difference"))
+    draw_limits(
+        ax, np.append(x, np.nan), np.pad(columns, [(0, 0), (0, 1)]), summary.level, pen
+    )  # Up to zero.
+    ax.axhline(0, color=GREY, linewidth=1, zorder=1)
+    ax.set_ylabel(plain(f"{summary.quantity}\nless that of the control"))
 
 
 @draw.register

@@ -171,3 +171,9 @@ def log_quantile(probability: Array, a: Array, b: Array) -> Array:
     )
     # One more step doubles the digits again, and carries the root's derivative.
     return _newton(root.astype(a.dtype), probability, parameters)[0]
+
+
+def t_quantile(miss: Array, df: Array) -> Array:
+    """The value that a t variable exceeds with probability `miss`, which is below a half."""
+    miss, half_df = xp.broadcast_arrays(miss, df / 2)
+    return xp.exp(log_quantile(2 * miss, xp.full_like(half_df, 0.5), half_df) / 2)

@@ -3,7 +3,7 @@
 from ordjax._estimators.means.correlated import constraint_normals, project_correlated, squared_distance
 from ordjax._estimators.means.dispersion import Variances, overdispersion_alerts
 from ordjax._estimators.means.fit import MeansFit  # Pickles of format 1 look for the class here.
-from ordjax._estimators.means.linearisation import less_common_mean
+from ordjax._estimators.means.linearisation import less_common_mean, robust_means
 from ordjax._estimators.means.misfit import CONTRADICTED, contradicts_order, count_levels
 from ordjax._estimators.means.mle import maximise, mle
 from ordjax._estimators.means.observations import Observations, SubgroupObservations
@@ -25,6 +25,7 @@ __all__ = [
     "mle",
     "overdispersion_alerts",
     "project_correlated",
+    "robust_means",
     "rows_of",
     "squared_distance",
 ]

@@ -1,23 +1,27 @@
-"""Estimates with a known covariance: their projection on an order, in the metric of its inverse."""
+"""Estimates with a covariance: their projection on an order, in the metric of its inverse."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ordjax._backend import Array, compiled, ops, with_twin, xp
 from ordjax._core.labels import Labels, plain_label, show_labels
-from ordjax._core.types import Fields
+from ordjax._core.types import ArrayInput, Fields, Label
 from ordjax._estimators.means.observations import Observations
 from ordjax._estimators.multivariate.covariance import check_covariance, invert
 from ordjax._inputs.arrays import as_floats, broadcast_shape
 from ordjax._inputs.checks import Checks, is_finite, nan_if
+from ordjax._inputs.columns import Column, as_column, column_name
 from ordjax._inputs.groups import labels_along
 from ordjax._kernels.arithmetic import with_value
 from ordjax._solvers.active_set import nonnegative
 from ordjax.orders._base import Order
 
 MAX_COMPARISONS = 256
+# A reference, and every other group, gets at least this share of the least variance of a difference.
+_LEAST_SHARE = 0.01
 
 
 def constraint_normals(order: Order, size: int, dtype: np.dtype) -> np.ndarray:
@@ -130,24 +134,60 @@ def _by_label(covariance: Any, rows: Labels, groups: np.ndarray) -> Any:
     )
 
 
+def with_reference(reference: Label, given: ArrayInput, groups: ArrayInput | None, size: int) -> Column:
+    """The labels of the reference and then of the `size` estimates, which the user passed as `given`."""
+    own = labels_along(given, -1, "group", size)
+    if groups is None:  # The entries keep their sequence, as they do without a reference.
+        names = own.values + 1 if own.are_positions else own.values
+        groups = Column(np.arange(size), None, own.name, (names, True))
+    column = as_column(groups)
+    labels = list(map(plain_label, column.values if column.categories is None else column.categories[0]))
+    if plain_label(reference) in labels:
+        raise ValueError(
+            f"reference={reference!r} is also the label of an estimate. It names the group that the "
+            "estimates are differences from, so leave that group out of y and covariance."
+        )
+    is_text = any(isinstance(label, str) for label in (reference, *labels))
+    values, name = np.array([reference, *labels], object if is_text else None), column_name(groups, "group")
+    if column.categories is None:
+        return replace(as_column(values), name=name)
+    return Column(np.append(0, column.values + 1), None, name, (values, column.categories[1]))
+
+
+def read_df(checks: Checks, df: ArrayInput, y: Array) -> Array:
+    """The checked degrees of freedom of a covariance, one for each problem."""
+    own = as_floats(df, "df", y.dtype)
+    broadcast_shape(y=y, df=own[..., None])
+    checks.require(
+        is_finite(own) & (own >= 1),
+        "df must be finite and at least 1. Drop it if V is known.",
+        axes=0,
+        df=own,
+    )
+    return own
+
+
 def read_covariance(
     checks: Checks, covariance: Any, given: Any, y: Array, cell: Any, labels: Labels, order: Order
 ) -> Array:
-    """The checked covariance of `y`, which the user passed as `given`. `cell` is each entry's group."""
+    """The checked covariance of `y`, which the user passed as `given`.
+
+    `cell` is each entry's group, after that of any reference.
+    """
     size = y.shape[-1]
     if not order.compares_pairs:
         raise ValueError(f'covariance needs a partial order, such as "increasing"; {order} is not one.')
-    if cell is not None and not len(np.unique(cell)) == size == len(labels):
+    if cell is not None and not len(np.unique(cell)) == len(cell) == len(labels):
         raise ValueError(
             f"covariance needs one estimate for each group, but y has {size} entries, in "
             f"{len(np.unique(cell))} of {len(labels)} groups. Give each its own label, and drop unused ones."
         )
-    if max(size - 1, len(order.covers(size))) > MAX_COMPARISONS:
+    if max(len(labels) - 1, len(order.covers(len(labels)))) > MAX_COMPARISONS:
         raise ValueError(
             f"With covariance, the limit is {MAX_COMPARISONS} comparisons among {MAX_COMPARISONS + 1} "
             "groups, since each step takes cubic time. Merge some groups."
         )
-    groups = labels.values if cell is None else labels.values[cell]
+    groups = labels.values if cell is None else labels.values[cell[-size:]]
     matrix = as_floats(
         _by_label(covariance, labels_along(given, -1, "", size), groups), "covariance", y.dtype
     )
@@ -162,29 +202,58 @@ def read_covariance(
     return matrix
 
 
-@compiled(static_argnames="order")
+def _after_reference(y: Array, covariance: Array) -> tuple[Array, Array, Array]:
+    """Differences from a reference as groups, of which that is the first; with their variances.
+
+    Noise that all groups share makes the covariance definite, and changes no difference. The variances are
+    those of independent groups with about these differences (Easton, Peto and Babiker 1991).
+    """
+    own, size = xp.diagonal(covariance, axis1=-2, axis2=-1), y.shape[-1]
+    least = own.min(axis=-1, keepdims=True)
+    shared = (covariance.sum(axis=-1) - own).sum(axis=-1, keepdims=True) / max(size * (size - 1), 1)
+    shared = xp.clip(shared, _LEAST_SHARE * least, (1 - _LEAST_SHARE) * least) if size > 1 else least / 2
+    y, own = (xp.pad(x, [(0, 0)] * (x.ndim - 1) + [(1, 0)]) for x in (y, own - 2 * shared))
+    covariance = xp.pad(covariance, [(0, 0)] * (covariance.ndim - 2) + [(1, 0)] * 2)
+    return y, covariance + shared[..., None], own + shared
+
+
+@compiled(static_argnames=("order", "reference"))
 def fit_correlated(
-    y: Array, covariance: Array, cell: Array | None, bad: Array, *, order: Order
+    y: Array,
+    covariance: Array,
+    df: Array | None,
+    cell: Array | None,
+    bad: Array,
+    *,
+    order: Order,
+    reference: int | None,
 ) -> tuple[Fields, Array]:
-    """The array fields of the summary, and the log-likelihood."""
+    """The array fields of the summary, and the log-likelihood. `reference` is that group's position."""
+    variances = xp.diagonal(covariance, axis1=-2, axis2=-1)
+    if reference is not None:
+        y, covariance, variances = _after_reference(y, covariance)
     if cell is not None:
         entry = xp.argsort(cell)
-        y, covariance = y[..., entry], covariance[..., entry, :][..., entry]
+        y, variances, covariance = y[..., entry], variances[..., entry], covariance[..., entry, :][..., entry]
     inverse, size = invert(covariance[..., None, :, :]), y.shape[-1]
     bad = bad | ~(inverse.symmetric & inverse.definite)[..., 0] | ~xp.isfinite(y).all(axis=-1)
     y, covariance = nan_if(y, bad), nan_if((covariance + covariance.swapaxes(-1, -2)) / 2, bad, axes=2)
     estimate, converged = project_correlated(y, covariance, order=order)
-    constant = inverse.log_determinant[..., 0] + size * math.log(2 * math.pi)
-    loglik = -(squared_distance(covariance, y - estimate) + constant) / 2
-    weights = 1 / xp.diagonal(covariance, axis1=-2, axis2=-1)
+    estimate = estimate if reference is None else estimate - estimate[..., reference, None]  # Its rounding.
+    distance, constant = squared_distance(covariance, y - estimate), -inverse.log_determinant[..., 0] / 2
+    if df is None:
+        loglik = constant - (distance + size * math.log(2 * math.pi)) / 2
+    else:  # That of `df + size` normal observations, maximised over their variance.
+        loglik = constant - (df + size) / 2 * (xp.log(2 * math.pi * (df + distance) / (df + size)) + 1)
+    weights = nan_if(1 / variances + xp.zeros_like(y), bad)
     return {
         "estimate": estimate,
         "means": y,
         "weights": weights,
         "covariance": covariance,
         "scale": xp.ones_like(loglik),
-        "within_df": xp.zeros_like(loglik, np.int32),
-        "log_constant": loglik,
+        "within_df": xp.zeros_like(loglik, np.int32) if df is None else xp.zeros_like(loglik) + df,
+        "log_constant": loglik if df is None else constant + xp.zeros_like(loglik),
         "lower": None,
         "upper": None,
         "converged": converged & ~bad,

@@ -74,7 +74,10 @@ class MeansFit(Result):
     def _premises(self) -> Premises:
         fit = ops.stop_gradient(self._summary.for_computing(self.estimate.dtype))
         if fit.covariance is not None:
-            return Premises("normal estimates with this covariance", (Misfit(fit=fit),))
+            return Premises(
+                "normal estimates with this covariance" + ", up to a factor" * fit.estimates_scale,
+                (Misfit(fit=fit),),
+            )
         if fit.clustering:
             return Premises(fit.clustering.assumes)
         spread = () if fit.dispersion is None else (fit.dispersion,)
@@ -83,7 +86,9 @@ class MeansFit(Result):
     def _table(self) -> Table:
         summary = self._summary
         facts: dict[str, Array] = {"log-likelihood": self.loglik}
-        if not summary.is_scale_known and np.any(summary.within_df):
+        if not summary.is_scale_known and summary.covariance is not None:
+            facts["df"] = summary.within_df
+        elif not summary.is_scale_known and np.any(summary.within_df):
             facts["sd within groups"] = summary.scale
         if summary.is_quasi:
             facts["dispersion"] = summary.scale**2

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from ordjax._backend import Array, in_working_type, xp
-from ordjax._estimators.clusters import ClusteredRows, check_size
+from ordjax._estimators.clusters import ClusteredRows, RobustCovariance, check_size
 from ordjax._estimators.linearisation import About, Cone, LinearCone, Linearisation, OrderCone, linearise
 from ordjax._estimators.means.correlated import constraint_normals, solve_definite
 from ordjax._estimators.means.fit import MeansFit
@@ -143,3 +143,16 @@ class _Correlated(_Independent):
 def _of_means(fit: MeansFit, about: About, term: None = None) -> Linearisation:
     summary = summary_of(fit)
     return (_Independent if summary.covariance is None else _Correlated)(summary, fit.estimate.dtype, about)
+
+
+def robust_means(fit: MeansFit, contrasts: np.ndarray) -> RobustCovariance:
+    """The sandwich covariance of `contrasts` `(r, k)` of the groups' own means, and not of their links."""
+    free = _Independent(summary_of(fit), fit.estimate.dtype, "free")
+    # A group at an end of its range has no residuals, so any variance serves to count its clusters.
+    variance, common = (
+        free.fit.family.variance(x._means()) for x in (free, dataclasses.replace(free, about="null"))
+    )
+    slopes = xp.sqrt(
+        xp.where(variance > 0, variance, xp.where(common > 0, common, 1)) * free._unit_information()
+    )
+    return free.robust_covariance(contrasts * slopes[..., None, :])

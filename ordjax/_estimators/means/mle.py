@@ -9,9 +9,15 @@ import numpy as np
 
 from ordjax._backend import Array, compiled, deliver, ops, public, xp
 from ordjax._core.labels import Labels
-from ordjax._core.types import ArrayInput, Fields, Flags, TableInput
+from ordjax._core.types import ArrayInput, Fields, Flags, Label, TableInput
 from ordjax._estimators.clusters import read_clusters
-from ordjax._estimators.means.correlated import fit_correlated, read_covariance, refuse_beside_covariance
+from ordjax._estimators.means.correlated import (
+    fit_correlated,
+    read_covariance,
+    read_df,
+    refuse_beside_covariance,
+    with_reference,
+)
 from ordjax._estimators.means.dispersion import Dispersion, Variances, pearson_variance
 from ordjax._estimators.means.fit import REMEDY, MeansFit
 from ordjax._estimators.means.moments import (
@@ -272,6 +278,8 @@ def mle(
     upper: ArrayInput | None = None,
     sd: ArrayInput | None = None,
     covariance: ArrayInput | None = None,
+    reference: Label | None = None,
+    df: ArrayInput | None = None,
     dispersion: str | None = None,
     cluster: ArrayInput | None = None,
     counts: ArrayInput | None = None,
@@ -302,6 +310,9 @@ def mle(
         covariance: For `"normal"` estimates, one for each group, their known covariance `(..., k, k)`. The
             fit minimises `(y - mean)' covariance⁻¹ (y - mean)` under a partial order of at most 256
             comparisons. A DataFrame is matched to `y` by its labels, and may have more.
+        reference: With `covariance`, the label of the group from which the estimates are differences, as a
+            model's coefficients are. It becomes a group whose value is 0, and the control of `control_test`.
+        df: With `covariance`, the degrees of freedom on which a factor common to its entries was estimated.
         dispersion: `"estimate"` takes it from replicates, for quasi-likelihood tests and intervals.
             `"robust"` lets the variances of independent rows differ in any way, also with `sd`.
         cluster: A concrete label for each row, such as its litter or subject. Rows with one label may depend
@@ -331,8 +342,13 @@ def mle(
     sizes: Fields = {"trials": trials, "exposure": exposure, "scale": scale, "shape": shape}
     if covariance is not None:
         others = {"weights": weights, "sd": sd, "dispersion": dispersion, "by": by}
-        others |= {"cluster": cluster, "counts": counts}
+        others = others | {"cluster": cluster, "counts": counts}
         refuse_beside_covariance(family, lower=lower, upper=upper, **others, **sizes)
+    elif reference is not None or df is not None:
+        raise ValueError(
+            "reference and df describe estimates with a covariance. Pass that too, or name the control of "
+            "observations in control_test."
+        )
     if groups is None:
         is_in_order = as_labelled(order) is None
         check_sequence(y, is_in_order=is_in_order, weights=weights, sd=sd, lower=lower, upper=upper, **sizes)
@@ -346,7 +362,12 @@ def mle(
         raise ValueError(
             f'dispersion="estimate" and {kind.size_argument} both set the spread. Drop one of them.'
         )
-    cell, labels, order, order_name = _read_groups(given, groups, order, y.shape[-1], missing, by)
+    if reference is None:
+        cell, labels, order, order_name = _read_groups(given, groups, order, y.shape[-1], missing, by)
+    else:
+        groups = with_reference(reference, given, groups, y.shape[-1])
+        cell, labels, order, order_name = group_rows(groups, order, y.shape[-1] + 1, as_given=True)
+    position = None if reference is None else int(cell[0])
     if cell is None and counts is not None:
         cell = np.arange(len(labels), dtype=np.int32)
     clustering, clusters = read_clusters(
@@ -381,7 +402,10 @@ def mle(
     else:
         checks.require(~xp.asarray(missing), "with covariance, y may have no gaps. Drop that estimate.", y=y)
         covariance = read_covariance(checks, covariance, given, y, cell, labels, order)
-        fields, loglik = fit_correlated(arrays[0], covariance, cell, checks.bad, order=order)
+        df = None if df is None else read_df(checks, df, y)
+        fields, loglik = fit_correlated(
+            arrays[0], covariance, df, cell, checks.bad, order=order, reference=position
+        )
     if clustering is not None:  # Nothing that follows takes the family's dispersion on trust.
         rows, fields["dispersion"] = fields["observations"], None
         clusters = None if clusters is None else xp.broadcast_to(clusters, rows.y.shape)
@@ -395,7 +419,8 @@ def mle(
         warn_unless_converged(fields["converged"], "mle", REMEDY)
     summary = MeansSummary(
         **fields,
-        is_scale_known=not kind.has_free_scale or size is not None or covariance is not None,
+        is_scale_known=not kind.has_free_scale or size is not None or (covariance is not None and df is None),
+        reference=position,
         is_quasi=plan.is_quasi,
         clustering=clustering,
         has_sd=sd is not None,

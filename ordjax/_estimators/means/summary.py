@@ -30,7 +30,9 @@ class MeansSummary(Record):
         observations: The rows behind the groups. For a batch from `by`, only its members have their own.
         dispersion: What replicates show of it, where the fit took on trust that it is 1, or alike in all
             groups.
-        covariance: Of the means `(..., k, k)`, if they are correlated. `weights` is one over its diagonal.
+        covariance: Of the means `(..., k, k)`, if they are correlated, up to `scale²`.
+        reference: The position of a group whose mean is 0 by definition. Its variance in `covariance` is
+            noise that all groups share, which is no part of a difference.
         log_constant: The log-likelihood at the estimate `(...)`; for a normal scale that is not known, only
             half the sum of the logarithms of the observations' weights.
         is_quasi: Whether `scale` is the root of a dispersion on `within_df`, which stands in for the
@@ -53,6 +55,7 @@ class MeansSummary(Record):
     dispersion: Dispersion | Variances | None = None
     covariance: Array | None = None
     log_constant: Array | None = None
+    reference: int | None = static(default=None)
     is_quasi: bool = static(default=False)
     has_sd: bool = static(default=False)
     clustering: Clustering | None = static(default=None)

@@ -12,7 +12,7 @@ from ordjax._estimators.regression.fit import (
 )
 from ordjax._estimators.regression.free_factors.bins import Binning
 from ordjax._estimators.regression.free_factors.fit import FreeTerm, free_fit
-from ordjax._estimators.regression.information import freed, span
+from ordjax._estimators.regression.information import freed, span, spectrum
 from ordjax._estimators.regression.linearisation import RegressionLinearisation, nested_shapes
 from ordjax._estimators.regression.outcomes.survival import SurvivalCurves
 from ordjax._estimators.regression.residuals import partial_residuals
@@ -51,4 +51,5 @@ __all__ = [
     "regression",
     "shifted",
     "span",
+    "spectrum",
 ]

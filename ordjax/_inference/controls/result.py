@@ -8,17 +8,24 @@ import numpy as np
 from ordjax._backend import Array
 from ordjax._core.labels import Labels, plain_label
 from ordjax._core.records import static
+from ordjax._inference.controls.contrasts import Contrasts
 from ordjax._inference.order_tests.result import SPARSE, UNADJUSTED, accuracy_of
 from ordjax._results.base import Result, batch_of, is_concrete
 from ordjax._results.tables import Table, to_frame
 
 
 class ControlSummary(NamedTuple):
-    """What a picture needs: all groups, the control's position among them, and the name of the means."""
+    """What a picture needs: all groups, the control's position among them, and the name of the means.
+
+    Intervals need the rest. `side` is the direction of the test, or 0 for both.
+    """
 
     labels: Labels
     control: int
     quantity: str
+    contrasts: Contrasts | None
+    side: int
+    is_asymptotic: bool
 
 
 class ControlTest(Result):
@@ -28,7 +35,7 @@ class ControlTest(Result):
 
     Attributes:
         statistic: The difference over its standard error, positive in the direction of the order.
-        pvalue: One-sided, and adjusted: the chance that any true null is rejected is at most the level.
+        pvalue: Adjusted: the chance that any true null is rejected is at most the level.
         log_pvalue: Its natural logarithm, which stays finite where `pvalue` rounds to 0.
         difference: The group's mean less the control's. For Williams' test, that of the isotonic fit of the
             treated groups.
@@ -41,6 +48,8 @@ class ControlTest(Result):
 
     _has_data: jax.Array
     _is_sparse: Array
+    _contrasts: Contrasts | None = None
+    _side: int = static(default=1)
     _labels: Labels = static()
     _control: int = static()
     _title: str = static()
@@ -76,7 +85,9 @@ class ControlTest(Result):
         return pd.Series(found.ravel(), index, object, self._labels.name)
 
     def _summarise(self) -> ControlSummary:
-        return ControlSummary(self._labels, self._control, self._quantity)
+        return ControlSummary(
+            self._labels, self._control, self._quantity, self._contrasts, self._side, self._is_asymptotic
+        )
 
     def _table(self) -> Table:
         facts = {}
@@ -93,6 +104,7 @@ class ControlTest(Result):
         if (np.isnan(self.pvalue) & np.asarray(self._has_data)).any():
             alerts.append("A p-value is NaN where the data were bad or too few, or the control has none.")
         accuracy = accuracy_of(self._is_asymptotic, self._assumes)
+        sides = "one-sided" if self._side else "two-sided"
         return Table(
             title=self._title,
             index={self._labels.key: self.labels},
@@ -100,7 +112,7 @@ class ControlTest(Result):
             logarithms={"p-value": self.log_pvalue},
             keep=np.asarray(self._has_data),
             facts=facts,
-            notes=[f"The p-values are one-sided, adjusted for the number of comparisons, and {accuracy}."]
+            notes=[f"The p-values are {sides}, adjusted for the number of comparisons, and {accuracy}."]
             + [UNADJUSTED] * (self.pvalue.ndim > 1),
             alerts=alerts,
         )

@@ -11,13 +11,15 @@ from ordjax._estimators.clusters import refuse_clusters
 from ordjax._estimators.means import MeansFit
 from ordjax._estimators.multivariate import MultivariateFit
 from ordjax._estimators.regression import RegressionFit
+from ordjax._inference.controls.result import ControlTest
 from ordjax._inference.intervals.band import ConfidenceBand
+from ordjax._inference.intervals.differences import difference_intervals
 from ordjax._inference.intervals.effects import regression_intervals
 from ordjax._inference.intervals.functions import HAS_BAND, confidence_band
 from ordjax._inference.intervals.means import means_intervals, multivariate_intervals
 from ordjax._inference.intervals.result import Interval, RegressionInterval
 from ordjax._inputs.checks import check_option
-from ordjax._results.base import Result
+from ordjax._results.base import Result, summary_of
 from ordjax._results.uneven import UnevenBatch, map_parts
 
 
@@ -25,13 +27,14 @@ from ordjax._results.uneven import UnevenBatch, map_parts
 def _intervals(fit: object, level: ArrayLike, simultaneous: bool | None) -> Result:
     raise ValueError(
         "fit must be the result of mle or multivariate_mle, or of regression, isotonic_curve, "
-        f"calibration or current_status; got {type(fit).__name__}."
+        f"calibration, current_status or control_test; got {type(fit).__name__}."
     )
 
 
 _intervals.register(MeansFit, means_intervals)
 _intervals.register(MultivariateFit, multivariate_intervals)
 _intervals.register(RegressionFit, regression_intervals)
+_intervals.register(ControlTest, difference_intervals)
 _intervals.register(HAS_BAND, confidence_band)
 
 
@@ -50,7 +53,7 @@ def _refuse_binary(fit: BinaryFit, *_: object) -> NoReturn:
 
 @overload
 def confidence_interval(
-    fit: MeansFit | MultivariateFit, level: ArrayLike = ..., simultaneous: bool | None = ...
+    fit: MeansFit | MultivariateFit | ControlTest, level: ArrayLike = ..., simultaneous: bool | None = ...
 ) -> Interval: ...
 @overload
 def confidence_interval(
@@ -80,13 +83,18 @@ def confidence_interval(fit: Any, level: ArrayLike = 0.95, simultaneous: bool | 
     A regression gets an interval for each coefficient and for each effect at each level, from t or Wald
     limits with its terms left free, pooled in the same way. They are approximate unless the data are normal.
 
+    With clusters or robust variances, each limit has a sandwich variance and its own degrees of freedom, and
+    is approximate. A result of `control_test` gets limits of the groups' own differences from the control,
+    from Dunnett's distribution. They are one-sided if the test is.
+
     Args:
         fit: From `mle`, with any family, order and bounds, or from `multivariate_mle`. A normal fit needs
             `scale` or replicates. A partial order other than a chain may have at most 2,048 groups.
-            Or from `regression`, `isotonic_curve` (for the mean), `calibration` or `current_status`.
+            Or from `regression`, `isotonic_curve` (for the mean), `calibration`, `current_status` or
+            `control_test`.
         level: The probability of covering, between 0 and 1.
         simultaneous: Whether `level` is for all groups or positions of a fit together. By default it is
-            for a function, and is not for means.
+            for a function and for differences from a control, and is not for means.
 
     Returns:
         A result that shows, plots, and unpacks as `(lower, upper)`, each shaped like `fit.estimate`, which
@@ -102,5 +110,6 @@ def confidence_interval(fit: Any, level: ArrayLike = 0.95, simultaneous: bool | 
          [0.22 0.28 0.31 0.35 0.75 0.77]]
     """
     check_option("simultaneous", simultaneous, (True, False, None))
-    refuse_clusters(getattr(getattr(fit, "_summary", None), "clustering", None), "This")
+    if isinstance(fit, RegressionFit):
+        refuse_clusters(summary_of(fit).clustering, "This")
     return _intervals(fit, level, simultaneous)

@@ -1,4 +1,4 @@
-"""The chi-bar-square test of an order on estimates with a known covariance."""
+"""The chi-bar-square test of an order on estimates with a covariance, or its F-bar form."""
 
 from ordjax._backend import Array, compiled
 from ordjax._estimators.linearisation import linearise
@@ -23,11 +23,14 @@ def assess_correlated(result: MeansFit, question: Question) -> OrderTest:
     summary, null = summary_of(result), question.null
     fit = summary.for_computing(result.estimate.dtype)
     weights = mixing_weights(linearise(result, "null").cone(), question.key, fit.scale)
+    kind = "F-bar" if fit.estimates_scale else "chi-bar-square"
     return assemble_test(
         correlated_deviance(fit.means, fit.estimate, fit.covariance, null=null),
-        null_distribution(weights, null, fit.means.shape[-1] - 1),
+        null_distribution(
+            weights, null, fit.means.shape[-1] - 1, kind, fit.within_df.astype(fit.scale.dtype)
+        ),
         ~fit.converged,
-        _subject="correlated estimates (known covariance)",
+        _subject="correlated estimates" + " (known covariance)" * fit.is_scale_known,
         _order=summary.order_name or str(fit.order),
         _null=null,
         _is_asymptotic=False,

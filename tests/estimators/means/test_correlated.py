@@ -136,7 +136,6 @@ def test_bad_input(options, message):
 def test_methods_for_independent_groups_refuse():
     fit = oj.mle([1, 2, 3], covariance=COVARIANCE)
     for call in (
-        oj.control_test,
         lambda fit: oj.order_test(fit, method="cochran_armitage"),
         lambda fit: oj.bayes.compare(fit, method="quadrature"),
     ):
