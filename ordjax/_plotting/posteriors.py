@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.typing import ColorType
 
-from ordjax._plotting.canvas import GREY, SIZE, Pen, along_groups, finish, new_axes, plain
+from ordjax._plotting.canvas import GREY, SIZE, Pen, along, along_groups, finish, new_axes, plain
 from ordjax._plotting.layouts import Request, draw, layout, on_one_axes
 from ordjax._plotting.means import Band, draw_band
 from ordjax._results.base import summary_of, table_of
@@ -18,8 +18,14 @@ from ordjax.bayes import BayesFactor, Comparison, Posterior
 @draw.register
 def _draw_comparison(comparison: Comparison, ax: Any, pen: Pen) -> None:
     """The picture of its fit, with the posterior's band."""
-    columns = table_of(comparison).columns
-    draw(summary_of(comparison).fit, ax, pen, Band(*(np.asarray(columns[name]) for name in Band._fields)))
+    fit, across = summary_of(comparison).fit, summary_of(comparison).across()
+    columns = table_of(comparison).columns if across is None else across[1]
+    band = Band(*(np.asarray(columns[name]) for name in Band._fields))
+    if across is None:
+        return draw(fit, ax, pen, band)
+    draw(fit, ax, pen)
+    name, x = across[0].name, across[0].values
+    return draw_band(ax, along(ax, name, x), band, pen)
 
 
 @layout.register

@@ -4,18 +4,23 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import jax
 import numpy as np
 
 from ordjax._backend import Array, route
+from ordjax._core.labels import Labels
 from ordjax._core.records import static
 from ordjax._core.types import ArrayInput
 from ordjax._results.base import Result, batch_of
 from ordjax._results.tables import Table
 from ordjax.bayes._arviz import axis_names, to_inference_data
+from ordjax.bayes._engines.nuts import mixing
+from ordjax.bayes._engines.quadrature.draws import LEVELS
 from ordjax.bayes._members import Memberwise
+from ordjax.bayes._models.base import Problem
+from ordjax.bayes._models.functions import FunctionProblem, evenly_by_rank, labels_at, values_at
 from ordjax.bayes._models.read import read_fit
 
 if TYPE_CHECKING:
@@ -23,14 +28,31 @@ if TYPE_CHECKING:
 
 COLUMNS = ("unrestricted", "mle", "mean", "sd", "lower", "upper", "ess", "r_hat")
 _DRAWS_AT_ONCE = 20
-_METHOD_NAMES = {"nuts": "NUTS", "quadrature": "quadrature", "projection": "projection"}
+# The band of a function has about a point for each pixel.
+_GRID = 500
+_METHOD_NAMES = {
+    "nuts": "NUTS",
+    "quadrature": "quadrature",
+    "projection": "projection",
+    "gibbs": "Gibbs sampling",
+}
+
+
+def columns_of(draws: np.ndarray) -> dict[str, np.ndarray]:
+    """The posterior's columns of a table, from draws with the axes (chain, draw) first."""
+    lower, upper = np.quantile(draws, LEVELS, axis=(0, 1))
+    return {"mean": draws.mean((0, 1)), "sd": draws.std((0, 1), ddof=1), "lower": lower, "upper": upper}
 
 
 class ComparisonSummary(NamedTuple):
-    """What a picture needs besides the table of one comparison: the fit, and its data with replicates."""
+    """What a picture needs besides the table of one comparison: the fit, and its data with replicates.
+
+    For a function, `across` gives positions across its data, and the columns there.
+    """
 
     fit: Result
     replicates: Callable[[int], tuple[np.ndarray, np.ndarray]]
+    across: Callable[[], tuple[Labels, dict[str, np.ndarray]] | None]
 
 
 class Comparison(Memberwise):
@@ -48,6 +70,8 @@ class Comparison(Memberwise):
     _stats: dict[str, np.ndarray]
     # With `predictive`, the same sites from the prior if it is proper. The seed is that of replicates.
     _prior_sites: dict[str, np.ndarray] | None = None
+    # Each function of a batch has its own cells, so the batch shows all of them at these positions.
+    _points: np.ndarray | None = None
     _seed: int = static(default=0)
     _dtype: np.dtype = static()
     _method: str = static()
@@ -57,14 +81,42 @@ class Comparison(Memberwise):
         return {**fields, "_dtype": fields["_sites"]["mean"].dtype}
 
     def _joined(self, stack: Any, **fields: Any) -> "Comparison":
-        columns = {name: stack(lambda one, name=name: one._columns[name]) for name in COLUMNS}
-        return dataclasses.replace(self, _columns=columns, _sites={}, _stats={}, **fields)
+        members, points = fields["_members"], None
+        if isinstance(read_fit(self._fit), FunctionProblem):
+            own = [one._function().points for one in members]
+            points = evenly_by_rank(np.concatenate(own), max(map(len, own)))
+        shown = {id(one): one._columns if points is None else one._columns_at(points) for one in members}
+        columns = {name: stack(lambda one, name=name: shown[id(one)][name]) for name in COLUMNS}
+        return dataclasses.replace(self, _columns=columns, _sites={}, _stats={}, _points=points, **fields)
+
+    def _function(self) -> FunctionProblem:
+        return cast(FunctionProblem, read_fit(self._fit))
+
+    def _columns_at(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        problem = self._function()
+        ess, r_hat = mixing(draws := problem.at_draws(self._sites["mean"], points))
+        columns = {"unrestricted": problem.unrestricted_at(points), **columns_of(draws)}
+        ess = ess.round() if self._method in ("nuts", "gibbs") else np.full_like(ess, draws[..., 0].size)
+        return columns | {"mle": values_at(problem.function, points), "ess": ess, "r_hat": r_hat}
+
+    def _across(self) -> tuple[Labels, dict[str, np.ndarray]] | None:
+        if not isinstance(problem := read_fit(self._fit), FunctionProblem):
+            return None
+        grid = np.union1d(np.linspace(*problem.span, _GRID), problem.points)
+        return labels_at(problem.function, grid), columns_of(problem.at_draws(self._sites["mean"], grid))
+
+    def _index(self, problem: Problem) -> tuple[Labels, ...]:
+        points = self._points
+        return problem.index if points is None else (labels_at(self._function().function, points),)
 
     def _gathered(self, part: Callable[["Comparison"], dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
         """The arrays in `part` of each member, with the axes of the batch after the chain and the draw."""
         parts = [part(member) for member in self._members]
         if not parts:
             return part(self)
+        for i, member in enumerate(self._members):
+            if self._points is not None and "mean" in parts[i]:
+                parts[i] = parts[i] | {"mean": member._function().at_draws(parts[i]["mean"], self._points)}
         # Each member has its own patterns of outcomes.
         names = [name for name in parts[0] if name != "pattern_probs"]
         stacked = {name: np.stack([own[name] for own in parts], axis=2) for name in names}
@@ -83,7 +135,7 @@ class Comparison(Memberwise):
 
     @property
     def draws(self) -> np.ndarray:
-        """Posterior draws of the means, one chain after another: `(draws, *fit.estimate.shape)`."""
+        """Posterior draws of the means, one chain after another: `(draws, *batch, *groups)`."""
         return self._rounded(np.concatenate(self._gathered(lambda one: one._sites)["mean"]))
 
     def predict(self, new: object, *, offset: ArrayInput | None = None) -> np.ndarray:
@@ -138,7 +190,7 @@ class Comparison(Memberwise):
     def idata(self) -> Any:
         """The draws for ArviZ, with each observation's log-likelihood and the labels of groups and batch."""
         problem, batch = read_fit(self._fit), batch_of(self)
-        index = problem.index
+        index = self._index(problem)
         every = axis_names([axis.name for axis in (*batch, *index)])
         members, names = every[: len(batch)], every[len(batch) :]
         coords = {name: axis.values for name, axis in zip(every, (*batch, *index), strict=True)}
@@ -183,7 +235,7 @@ class Comparison(Memberwise):
         return to_inference_data(self._rounded(groups), coords, dims, attrs)
 
     def _summarise(self) -> ComparisonSummary:
-        return ComparisonSummary(self._fit, self._with_replicates)
+        return ComparisonSummary(self._fit, self._with_replicates, self._across)
 
     def _table(self) -> Table:
         problem, members = read_fit(self._fit), self._members or (self,)
@@ -196,7 +248,7 @@ class Comparison(Memberwise):
             facts["posterior mean of the scale"] = [float(f"{scale:.4g}") for scale in scales]
         return Table(
             title=f"MLE and posterior by {_METHOD_NAMES[self._method]}: {problem.subject}",
-            index={axis.key: axis.values for axis in problem.index},
+            index={axis.key: axis.values for axis in self._index(problem)},
             columns={name: self._columns[name] for name in COLUMNS},
             facts=facts,
             notes=[f"lower and upper hold 95% between them. Prior: {self.prior}."],

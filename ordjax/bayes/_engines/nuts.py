@@ -203,14 +203,14 @@ def mixing(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def complaints(stats: dict[str, np.ndarray], ess: np.ndarray, r_hat: np.ndarray, others: str) -> list[str]:
     """What is wrong with a run of NUTS, each with its remedy and then the `others`."""
     found = []
-    if divergent := int(stats["diverging"].sum()):
+    if divergent := int(np.sum(stats.get("diverging", 0))):
         found.append(
             f"{divergent} of {stats['diverging'].size} transitions diverged, even with shorter steps, so the "
             f"draws may miss part of the posterior. Raise num_warmup, or check that the prior "
             f"suits the scale of the data; {others}"
         )
     if not (r_hat.max() <= _MAX_R_HAT and ess.min() >= _MIN_ESS):
-        is_cut_short = np.mean(stats["n_steps"] >= 2**_MAX_TREE_DEPTH - 1) > 0.25
+        is_cut_short = np.mean(stats.get("n_steps", 0) >= 2**_MAX_TREE_DEPTH - 1) > 0.25
         cause = " Many trajectories reached their greatest length." if is_cut_short else ""
         found.append(
             f"The chains mixed poorly: R-hat is up to {r_hat.max():.3f} (at most {_MAX_R_HAT} is wanted), "

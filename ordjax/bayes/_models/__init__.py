@@ -3,6 +3,6 @@
 To give an estimator a posterior, register its fit with `read.problem_of` in one file, and import that here.
 """
 
-from ordjax.bayes._models import binary, lifetimes, means, multivariate, regression
+from ordjax.bayes._models import binary, cells, lifetimes, masses, means, multivariate, regression
 
-__all__ = ["binary", "lifetimes", "means", "multivariate", "regression"]
+__all__ = ["binary", "cells", "lifetimes", "masses", "means", "multivariate", "regression"]

@@ -94,6 +94,15 @@ class Problem:
         """The fields above, for another kind of problem on the same data."""
         return {field.name: getattr(self, field.name) for field in fields(Problem)} | changes
 
+    def check_method(self, method: str, prior: object) -> None:
+        """Raise if `compare` cannot use this method and prior, unless the method itself will."""
+        if method == "gibbs":
+            raise ValueError('method="gibbs" is for a result of interval_censored. Leave out method.')
+
+    def normalised(self, means: np.ndarray) -> np.ndarray:
+        """The draws of a sampler as those of the means, which they are unless a subclass rescales them."""
+        return means
+
     def check_sampling(self) -> None:
         """Raise if the likelihood is too costly for a NumPyro model."""
 

@@ -7,11 +7,13 @@ import numpy as np
 from ordjax._backend import deliver, route
 from ordjax._core.labels import Labels
 from ordjax._estimators.distributions import CurrentStatus, HazardAverageCDF, dhra_cdf, ihra_cdf
+from ordjax._estimators.functions import pairs_of
 from ordjax._estimators.means import MeansFit, mle
 from ordjax._families.links import LINKS
 from ordjax._results.base import Result, batch_of, labelled_like, summary_of
 from ordjax.bayes._models.base import Problem
-from ordjax.bayes._models.means import MeansLikelihood, unrestricted_draws, vague_prior_name
+from ordjax.bayes._models.functions import joined
+from ordjax.bayes._models.means import MeansLikelihood, MeansProblem, unrestricted_draws, vague_prior_name
 from ordjax.bayes._models.read import as_means_fit, members_of, on_shared_groups, problem_of, require_good
 from ordjax.bayes._priors.default.prior import StepPrior, step_prior
 from ordjax.orders._kinds import Chain
@@ -37,6 +39,23 @@ class LifetimeProblem(Problem):
         fit = (ihra_cdf if self.increasing else dhra_cdf)(self.ages, survivors, trials)
         means = np.where(np.asarray(fit.converged)[:, None], summary_of(fit).values, np.nan)
         return {"mean": means}, vague_prior_name(self.likelihood)
+
+    def predict(self, fit: Result, sites: dict[str, np.ndarray], new: object) -> np.ndarray:
+        """As in the fit, the cumulative hazard is linear between the ages, and then keeps its average."""
+        x = summary_of(fit).numbers(new)
+        hazards = -np.log1p(-np.minimum(np.pad(sites["mean"], [(0, 0), (1, 0)]), 1 - 1e-16))
+        at_new = joined(hazards, np.append(0, self.ages), x.ravel()).reshape(-1, *x.shape)
+        return -np.expm1(-at_new * np.maximum(x / self.ages[-1], 1))
+
+
+class InspectedProblem(MeansProblem):
+    """A fit by `current_status`. The means are the distribution function at the distinct times."""
+
+    def predict(self, fit: Result, sites: dict[str, np.ndarray], new: object) -> np.ndarray:
+        summary = summary_of(fit)
+        x, times = summary.numbers(new), np.unique(pairs_of(fit)[0].x.value[summary.weights > 0])
+        values = np.pad(sites["mean"], [(0, 0), (1, 0)])[:, np.searchsorted(times, x, "right")]
+        return np.where(np.isnan(x), np.nan, values)
 
 
 @as_means_fit.register(CurrentStatus)
@@ -75,7 +94,8 @@ def _require_same_times(fit: HazardAverageCDF) -> Result:
 
 @problem_of.register
 def _current_status_problem(fit: CurrentStatus) -> Problem:
-    return replace(problem_of(_at_distinct_times(fit)), subject="distribution function from current status")
+    subject = "distribution function from current status"
+    return InspectedProblem(**vars(problem_of(_at_distinct_times(fit))) | {"subject": subject})
 
 
 @problem_of.register

@@ -20,8 +20,9 @@ _Fit = TypeVar("_Fit", bound=Result)
 def problem_of(fit: Result) -> Problem:
     """The problem behind one of `members_of`, within a plain call."""
     raise ValueError(
-        "fit must be a result of mle, multivariate_mle, correlated_binary_mle, regression, "
-        f"current_status, ihra_cdf or dhra_cdf; got {type(fit).__name__}."
+        f"fit must be a result of mle or another estimator; got {type(fit).__name__}. Pass the fit itself, "
+        "or one of the two from ordered_cdfs. distributional_regression has no posterior, but the mean has "
+        "one: use isotonic_curve."
     )
 
 

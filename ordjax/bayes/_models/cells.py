@@ -1,0 +1,150 @@
+"""Curves, hazards and densities as the ordered means of cells, which quadrature integrates under `Steps`.
+
+There are about `2 √n` cells, each with as many distinct positions, so only counting them follows the rows.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ordjax._estimators.curves import Calibration, Curve
+from ordjax._estimators.distributions import CurrentStatus, Density, StepRate
+from ordjax._estimators.functions import Function, pairs_of
+from ordjax._estimators.means import MeansFit, Observations, mle
+from ordjax._results.base import Result, summary_of
+from ordjax._results.uneven import UnevenBatch, map_parts
+from ordjax.bayes._models.functions import MAX_ROWS, FunctionProblem, evenly_by_rank, function_fields
+from ordjax.bayes._models.means import MeansProblem, means_problem
+from ordjax.bayes._models.read import members_of, on_shared_groups, problem_of, require_good
+
+# The most cells with a known and with an unknown scale, which quadrature takes in about a second.
+_MAX_CELLS, _MAX_NORMAL_CELLS = 200, 60
+# By `method`, the most times at which current status keeps a mean each: NUTS takes minutes beyond the first.
+_MAX_TIMES = {None: 200, "quadrature": 2000}
+
+
+class CellsProblem(FunctionProblem, MeansProblem):
+    """A curve. The `points` are the centres of the cells, and a draw joins their means by lines."""
+
+
+class StatusProblem(CellsProblem):
+    """A distribution function, which like its estimate is 0 before the first inspection."""
+
+    def at(self, means: np.ndarray, x: np.ndarray) -> np.ndarray:
+        return super().at(means, x) * (x >= self.span[0])
+
+
+class HazardProblem(CellsProblem):
+    """A rate that is constant on each cell, up to and including its entry of `ends`."""
+
+    ends: np.ndarray
+
+    def at(self, means: np.ndarray, x: np.ndarray) -> np.ndarray:
+        return means[:, np.searchsorted(self.ends[:-1], x)] * (x >= 0)
+
+
+class DensityProblem(HazardProblem):
+    """The intensity of a Poisson process, which given the number of its points is a density."""
+
+    def at(self, means: np.ndarray, x: np.ndarray) -> np.ndarray:
+        return super().at(means, x) * (x <= self.ends[-1])
+
+    def normalised(self, means: np.ndarray) -> np.ndarray:
+        return means / (means @ np.diff(self.ends, prepend=0))[..., None]
+
+
+def _cell_ends(x: np.ndarray, units: float, most: int) -> np.ndarray:
+    """The greatest position in each cell."""
+    return evenly_by_rank(np.append(-np.inf, x), min(2 * units**0.5, most) + 1)[1:]
+
+
+def _cells_fields(cells: MeansFit) -> dict:
+    problem = means_problem(cells)
+    data = problem.likelihood
+    if len(data.observed()[0]) > MAX_ROWS:
+        totals = Observations(y=data.means, units=data.weights, group=None)
+        data = replace(data, observations=totals, has_all_rows=data.squares is None)
+    return vars(problem) | {"likelihood": data, "method": "quadrature"}
+
+
+def _curve_fields(curve: Curve | CurrentStatus, subject: str) -> dict:
+    """Whole numbers of events among whole numbers of cases are binomial, and anything else is normal."""
+    pairs = pairs_of(curve)[0]
+    require_good(pairs.x.value)
+    if not pairs.is_mean:
+        raise ValueError(
+            "a curve of a quantile has no likelihood, and so no posterior. Leave out quantile for the "
+            "posterior of the mean, or use distributional_regression for the spread about it."
+        )
+    x, y, weights = (part[pairs.weights > 0] for part in (pairs.x.value, pairs.y, pairs.weights))
+    if np.isinf(x).any():
+        raise ValueError("the posterior of a curve needs finite x. Drop the rows where it is infinite.")
+    are_shares = isinstance(curve, CurrentStatus) or np.isin(y, (0, 1)).all()
+    is_binomial = are_shares and (weights == weights.round()).all()
+    ends = (
+        _cell_ends(x, weights.sum(), _MAX_CELLS) if is_binomial else _cell_ends(x, len(x), _MAX_NORMAL_CELLS)
+    )
+    cell = np.searchsorted(ends, x)
+    options = {"groups": cell, "order": "increasing" if pairs.increasing else "decreasing"}
+    options |= {"lower": pairs.lower, "upper": pairs.upper}
+    if is_binomial:
+        cells = mle(np.rint(y * weights), family="binomial", trials=weights, **options)
+    else:
+        if are_shares:
+            options |= {end: limit for end, limit in (("lower", 0), ("upper", 1)) if options[end] is None}
+        cells = mle(y, weights=weights, **options)
+    centres = ends + np.bincount(cell, weights * (x - ends[cell])) / np.bincount(cell, weights)
+    return _cells_fields(cells) | function_fields(curve, centres, x, subject)
+
+
+@problem_of.register
+def _curve_problem(fit: Curve) -> CellsProblem:
+    return CellsProblem(**_curve_fields(fit, "a monotone curve, at the centres of its cells"))
+
+
+@problem_of.register
+def _calibration_problem(fit: Calibration) -> CellsProblem:
+    return CellsProblem(**_curve_fields(fit.curve, "a reliability curve, at the centres of its cells"))
+
+
+@problem_of.register
+def _rate_problem(fit: StepRate) -> HazardProblem:
+    summary, is_density = summary_of(fit), isinstance(fit, Density)
+    require_good(summary.knots)
+    times, failed = (np.asarray(part[summary.weights], float) for part in (summary.x, summary.y))
+    if not times[-1]:
+        raise ValueError("every time is 0, so there is no rate to estimate. Give some that are positive.")
+    ends = _cell_ends(times[times > 0], len(times), _MAX_CELLS)
+    cell, at_risk = np.searchsorted(ends, times), len(times) - (not is_density) * np.arange(len(times))
+    exposure = np.bincount(cell, np.diff(times, prepend=0) * at_risk)
+    order = "increasing" if summary.increasing else "decreasing"
+    cells = mle(np.bincount(cell, failed), family="poisson", exposure=exposure, order=order)
+    subject = f"{order} {'density' if is_density else 'hazard'}, at the middles of its cells"
+    fields = function_fields(fit, ends - np.diff(ends, prepend=0) / 2, np.array([0, times[-1]]), subject)
+    return (DensityProblem if is_density else HazardProblem)(**_cells_fields(cells) | fields, ends=ends)
+
+
+class PooledStatus(CurrentStatus):
+    """A fit of current status whose posterior pools the inspections into cells."""
+
+
+on_shared_groups.register(PooledStatus, lambda fit: fit)
+
+
+@problem_of.register
+def _pooled_problem(fit: PooledStatus) -> StatusProblem:
+    return StatusProblem(**_curve_fields(fit, "current status, at the centres of its cells"))
+
+
+def pooled_if_long(fit: Result, method: str | None) -> Result:
+    """The fit, marked for pooling if it is of current status at more times than `method` takes."""
+    members = members_of(fit) if isinstance(fit, CurrentStatus | UnevenBatch) else [fit]
+    if method not in _MAX_TIMES or not isinstance(members[0], CurrentStatus):
+        return fit
+    if len(np.unique(np.concatenate([summary_of(one).x for one in members]))) <= _MAX_TIMES[method]:
+        return fit
+
+    def pooled(part: Function) -> PooledStatus:
+        return PooledStatus(**vars(part))
+
+    return map_parts(pooled, fit) if isinstance(fit, UnevenBatch) else pooled(fit)  # type: ignore[arg-type]
