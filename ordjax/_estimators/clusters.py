@@ -13,11 +13,12 @@ import numpy as np
 from ordjax._backend import Array, ops, xp
 from ordjax._core.records import Record, static
 from ordjax._core.storage import storable
-from ordjax._core.types import ArrayInput, Flags
+from ordjax._core.types import ArrayInput
 from ordjax._inputs.columns import column_name
 from ordjax._inputs.groups import encode_groups
 from ordjax._kernels.arithmetic import divide, times
 from ordjax._kernels.segments import segment_sum, segment_take
+from ordjax._results.doubts import Doubt, Premises
 
 # The series for `(I - H)^(-1/2)` ends at a term this small. At a leverage of 0.9, the most terms leave 0.1%.
 _LAST_TERM, _MOST_TERMS = 1e-5, 60
@@ -25,48 +26,102 @@ _LAST_TERM, _MOST_TERMS = 1e-5, 60
 LEAST_SHOWN = 0.9
 # The most entries, of rows times parameters, in the basis of one problem.
 _MAX_ENTRIES = 50_000_000
+# The studies of size and coverage go down to this many clusters.
+_FEW = 8
+# A level that lies in one cluster matters if it has this share of the rows.
+_LARGE_LEVEL = 0.05
 
 
 @storable
 @dataclass(frozen=True)
 class Clustering:
-    """The `name` of the clusters, and the most in one problem. A `count` of 0 makes each row its own."""
+    """The `name` of the clusters, and their `count` in the problem with most; 0 makes each row its own.
+
+    Attributes:
+        fewest: Their number in the problem with fewest.
+        confounded: The name of a factor with a large level that lies in one cluster, if there is one.
+        is_crossed: Whether a cluster holds several levels of a factor.
+    """
 
     name: str = ""
     count: int = 0
+    fewest: int = _FEW
+    confounded: str = ""
+    is_crossed: bool = False
 
     def __str__(self) -> str:
         return f"clustered by {self.name}" if self.count else "with robust variances"
 
-    @property
-    def assumes(self) -> str:
-        return f"independent clusters ({self.name})" if self.count else "independent rows, of any variances"
+    def premises(self, *doubts: Doubt) -> Premises:
+        assumes = (
+            f"independent clusters ({self.name})" if self.count else "independent rows, of any variances"
+        )
+        return Premises(assumes, (FewClusters(clustering=self), *doubts))
+
+
+class FewClusters(Doubt):
+    """Whether a design has too few independent units to show how they vary."""
+
+    clustering: Clustering = static()
+
+    def is_plain(self) -> Array:
+        return xp.asarray(self.clustering.fewest < _FEW or bool(self.clustering.confounded))
+
+    def message(self, where: str) -> str:
+        own, unit = self.clustering, "cluster" if self.clustering.count else "row"
+        if own.confounded:
+            return (
+                f"A level of {own.confounded} has a single {unit}, so its effect cannot be told from that "
+                f"{unit}'s own. Tests have little power, and its comparisons no standard error. Merge it "
+                f"with a neighbouring level, or collect more {unit}s."
+            )
+        return (
+            f"Very few {unit}s: with {own.fewest}, no p-value can be below {0.5**own.fewest:.2g}, and "
+            f"p-values and intervals are rough. Collect more {unit}s; ignoring them is no remedy."
+        )
 
 
 def read_clusters(
     cluster: ArrayInput | None,
-    is_robust: bool,
-    size: int,
+    factors: dict[str, np.ndarray],
     subgroup: np.ndarray | None,
-    missing: Flags = False,
-) -> tuple[Clustering | None, np.ndarray | None]:
-    """What the user said of the dependence, and each row's cluster, numbered within its `subgroup`."""
-    if cluster is None:
-        return Clustering() if is_robust else None, None
+    is_seen: np.ndarray,
+    *,
+    has_copies: bool,
+) -> tuple[Clustering, np.ndarray | None]:
+    """The dependence of the rows, and each one's cluster, numbered within its `subgroup`.
+
+    `factors` has each row's level of what is ordered. Without a `cluster`, each row is its own, or several
+    if it `has_copies`.
+    """
+    if cluster is None and has_copies:
+        return Clustering(), None
+    size = len(is_seen)
     try:
-        codes = encode_groups(cluster, size, missing, takes_text=True)[0].astype(np.int64)
+        labels = (
+            np.arange(size) if cluster is None else encode_groups(cluster, size, ~is_seen, takes_text=True)[0]
+        )
     except ValueError as error:
         raise ValueError(str(error).replace("groups", "cluster", 1)) from None
-    subgroup = np.zeros(size, np.int64) if subgroup is None else subgroup.astype(np.int64)
-    stride = codes.max() + 1
-    pairs, codes = np.unique(subgroup * stride + codes, return_inverse=True)
-    codes = (codes - np.searchsorted(pairs, subgroup * stride)).astype(np.int32)
-    if not codes.any():
+    subgroup = (np.zeros(size) if subgroup is None else subgroup).astype(np.int64)[is_seen]
+    stride, codes = labels.max() + 1, np.zeros(size, np.int32)
+    pairs, which = np.unique(subgroup * stride + labels[is_seen], return_inverse=True)
+    codes[is_seen], counts = which - np.searchsorted(pairs, subgroup * stride), np.bincount(pairs // stride)
+    if cluster is not None and not codes.any():
         raise ValueError(
             f"cluster has one value{' in each subgroup' * bool(subgroup.any())}, so nothing shows how "
             "clusters vary. Name the units that were sampled or treated independently, such as litters."
         )
-    return Clustering(column_name(cluster, "cluster"), int(codes.max()) + 1), codes
+    confounded, is_crossed = "", False
+    for name, levels in factors.items():
+        level = np.unique(subgroup * (levels.max() + 1) + levels[is_seen], return_inverse=True)[1]
+        cells = np.unique(level * len(pairs) + which)
+        is_large = np.bincount(level)[level] >= _LARGE_LEVEL * np.bincount(subgroup)[subgroup]
+        confounded = name if (is_large & (np.bincount(cells // len(pairs))[level] == 1)).any() else confounded
+        is_crossed = is_crossed or len(cells) > len(pairs)
+    count = 0 if cluster is None else int(counts.max())
+    found = Clustering(column_name(cluster, "cluster"), count, int(counts.min()), confounded, is_crossed)
+    return found, None if cluster is None else codes
 
 
 def refuse_clusters(clustering: Clustering | None, purpose: str) -> None:

@@ -110,6 +110,14 @@ class Linearisation:
         """
         raise NotImplementedError
 
+    def diagonal(self) -> Array:
+        """A diagonal `(..., m)` that is at least the information, as a matrix."""
+        raise NotImplementedError
+
+    def project(self, target: Array, weights: Array) -> Array:
+        """The weighted projection of any batch of values of `θ` on the constraints."""
+        raise NotImplementedError
+
     def clustered_rows(self) -> ClusteredRows:
         """The rows in their clusters. Each is its own, unless the fit was given `cluster`."""
         raise NotImplementedError

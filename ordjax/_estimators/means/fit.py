@@ -79,7 +79,7 @@ class MeansFit(Result):
                 (Misfit(fit=fit),),
             )
         if fit.clustering:
-            return Premises(fit.clustering.assumes)
+            return fit.clustering.premises()
         spread = () if fit.dispersion is None else (fit.dispersion,)
         return Premises(rows_assumed(fit.family, is_quasi=fit.is_quasi), (Misfit(fit=fit), *spread))
 

@@ -15,6 +15,7 @@ from ordjax._estimators.means.single_rows import rows_of
 from ordjax._estimators.means.summary import MeansSummary
 from ordjax._kernels.arithmetic import apply, divide, times
 from ordjax._kernels.segments import segment_take
+from ordjax._projections.dispatch import project_onto
 from ordjax._results.base import summary_of
 
 
@@ -61,8 +62,14 @@ class _Independent(Linearisation):
     def null_space(self) -> np.ndarray:
         return np.ones((self.fit.means.shape[-1], 1))
 
+    def diagonal(self) -> Array:
+        return self.fit.weights * self._unit_information()
+
+    def project(self, target: Array, weights: Array) -> Array:
+        return project_onto(self.fit.order, target, weights)
+
     def information(self) -> Array:
-        diagonal = self.fit.weights * self._unit_information()
+        diagonal = self.diagonal()
         return diagonal[..., None] * xp.eye(diagonal.shape[-1], dtype=diagonal.dtype)
 
     def scores(self, groups: Array, count: int, step: Array | None = None) -> Array:

@@ -370,9 +370,16 @@ def mle(
     position = None if reference is None else int(cell[0])
     if cell is None and counts is not None:
         cell = np.arange(len(labels), dtype=np.int32)
-    clustering, clusters = read_clusters(
-        cluster, dispersion == "robust", y.shape[-1], by and by.codes, _always(missing)
-    )
+    clustering = clusters = None
+    if cluster is not None or dispersion == "robust":
+        levels, is_seen = np.arange(len(labels)) if cell is None else cell, np.ones(y.shape[-1], bool)
+        clustering, clusters = read_clusters(
+            cluster,
+            {labels.name: levels},
+            by and by.codes,
+            is_seen & ~_always(missing),
+            has_copies=sd is not None or counts is not None,
+        )
     plan = _Plan(
         kind,
         order,

@@ -47,6 +47,6 @@ def _doubts(fit: RegressionSummary) -> Iterator[Doubt]:
 def premises_of(fit: RegressionSummary) -> Premises:
     """Those of a fit that is ready for computing."""
     if fit.clustering:
-        return Premises(fit.clustering.assumes)
+        return fit.clustering.premises()
     assumes = rows_assumed(fit.family, is_quasi=fit.is_quasi)
     return Premises(assumes, tuple(_doubts(ops.stop_gradient(fit))))

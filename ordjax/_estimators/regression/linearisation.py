@@ -185,6 +185,19 @@ class RegressionLinearisation(Linearisation):
         )
         return xp.moveaxis(totals, 0, -1)
 
+    def diagonal(self) -> Array:
+        rows, weights = self.fit.rows, self._expansion[1].weights
+        parts = [rows.collect(i + 1, weights) for i, shape in enumerate(self.shapes) if shape.count]
+        return len(parts) * xp.concatenate(parts, axis=-1)
+
+    def project(self, target: Array, weights: Array) -> Array:
+        shapes = [shape for shape in self.shapes if shape.count]
+        ends = np.cumsum([shape.size for shape in shapes])[:-1]
+        parts = zip(
+            shapes, *(xp.split(x, ends, -1) for x in xp.broadcast_arrays(target, weights)), strict=True
+        )
+        return xp.concatenate([shape.nearest(*own) for shape, *own in parts], axis=-1)
+
     def _nested_factor(self) -> int | None:
         """The largest free factor, if each of its levels lies in one cluster, so that it needs no basis."""
         design = self.fit.design

@@ -201,15 +201,21 @@ def read_data(
     with route():  # The design is concrete, whatever the response is.
         design = build_design(formula, parsed, found, table, is_used, shared, by)
     used = np.flatnonzero(is_used)
-    cluster = None if cluster is None else as_column(cluster).take(used)
-    clustering, cluster = read_clusters(cluster, study.is_robust, len(used), design.rows.subgroup)
-    design = replace(
-        design,
-        has_intercept=family.likelihood().has_intercept,
-        clustering=clustering,
-        cluster=cluster,
-        counts=None if counts is None else counts[used],
-    )
+    counts = None if counts is None else counts[used]
+    design = replace(design, has_intercept=family.likelihood().has_intercept, counts=counts)
+    if cluster is not None or study.is_robust:
+        clustering, cluster = read_clusters(
+            None if cluster is None else as_column(cluster).take(used),
+            {
+                x.name: design.rows.codes[i]
+                for i, x in enumerate(design.shaped_terms)
+                if design.rows.shares[i] is None
+            },
+            design.rows.subgroup,
+            np.ones(len(used), bool),
+            has_copies=counts is not None,
+        )
+        design = replace(design, clustering=clustering, cluster=cluster)
     return Data(
         design,
         y,

@@ -77,6 +77,12 @@ class Shape:
         """The weighted projection and its face, given a guess at that."""
         return target, face
 
+    def nearest(self, target: Array, weights: Array) -> Array:
+        """The weighted projection alone."""
+        if self.order is not None and self.count:
+            return project_onto(self.order, target, weights)
+        return self.project(target, weights, xp.broadcast_to(self.tightest(), target.shape))[0]
+
     def retreat(self, target: Array, weights: Array, face: Array) -> tuple[Array, Array]:
         """For a target in the span of a face, the projection on that face, and the face that is left."""
         return self.project(target, weights, face)

@@ -15,6 +15,7 @@ from ordjax._inference.order_tests.deviances import split_deviance
 from ordjax._inference.order_tests.permutation import allow_for_sparse_data
 from ordjax._inference.order_tests.question import Question
 from ordjax._inference.order_tests.result import OrderTest, assemble_test, described
+from ordjax._inference.order_tests.wild import assess_by_signs
 from ordjax._inference.requirements import is_sparse, refuse_bounds, require_replicates
 from ordjax._inputs.checks import Checks, nan_if
 from ordjax._results.base import summary_of
@@ -69,6 +70,15 @@ def assess_means(result: MeansFit, question: Question) -> OrderTest:
             "equal means are not the least favourable case. Fit with oj.orders.umbrella(peak), for a peak "
             "chosen before seeing the data."
         )
+    if fit.clustering:
+        if fit.order.side:
+            raise ValueError(
+                f'A fit that is {fit.clustering} needs a partial order for its test, such as "increasing"; '
+                f"{fit.order} is not one."
+            )
+        words = {"_subject": f"{fit.family} means", "_order": summary.order_name or str(fit.order)}
+        model = linearise(result, "null" if null == "equal" else "ordered")
+        return assess_by_signs(model, question, ~fit.converged, **words)
     checks = Checks()
     kind = "chi-bar-square" if fit.is_scale_known else "F-bar" if method == "f_bar" else "E-bar-square"
     kind = "F-bar" if fit.is_quasi else kind

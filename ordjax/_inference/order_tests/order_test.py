@@ -64,6 +64,7 @@ def _by_other_method(fit: object, question: Question) -> OrderTest:
         )
     refuse_bounds(summary_of(fit).is_bounded)
     refuse_covariance(summary_of(fit), f'method="{method}"')
+    refuse_clusters(summary_of(fit).clustering, f'method="{method}"')
     question.check_groups(fit, summary_of(fit).order)
     return _OTHER_METHODS[method](fit, key)
 
@@ -84,7 +85,8 @@ def order_test(
     `df = l - 1` for `null="equal"` and `k - l` for `null="ordered"` (Bartholomew 1961). With an unknown
     variance it is E-bar-square, the share of the null's sum of squares that the alternative explains, and
     the mixture is of beta variables. The p-value is exact for normal data, and otherwise asymptotic. For
-    `null="ordered"` on sparse counts it comes from simulated tables.
+    `null="ordered"` on sparse counts it comes from simulated tables. For a fit with `cluster` or
+    `dispersion="robust"`, the statistic is a robust score, and its p-value comes from a wild bootstrap.
 
     Args:
         fit: From `mle`, `multivariate_mle` or `correlated_binary_mle`, without bounds, or from
@@ -114,7 +116,6 @@ def order_test(
     check_option("method", method, ("likelihood_ratio", "f_bar", *_OTHER_METHODS))
     if isinstance(fit, UnevenBatch):
         return map_parts(lambda part: order_test(part, term, null=null, method=method, key=key), fit)  # type: ignore[return-value]
-    refuse_clusters(getattr(getattr(fit, "_summary", None), "clustering", None), "This")
     question = Question(term, null, method, None if key is None else as_key(key))
     result = (_by_other_method if method in _OTHER_METHODS else _by_likelihood_ratio)(fit, question)
     # A deviance from the data gains a bias with every small group, which that between two fits does not.

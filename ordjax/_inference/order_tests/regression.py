@@ -19,6 +19,7 @@ from ordjax._inference.chibar.weights import mixing_weights
 from ordjax._inference.nulls.mixtures import null_distribution
 from ordjax._inference.order_tests.question import Question
 from ordjax._inference.order_tests.result import OrderTest, assemble_test
+from ordjax._inference.order_tests.wild import assess_by_signs
 from ordjax._inference.requirements import has_few_events, require_some
 from ordjax._kernels.arithmetic import divide
 from ordjax._results.base import summary_of
@@ -103,6 +104,12 @@ def assess_regression(result: RegressionFit, question: Question) -> OrderTest:
     summary, (term, null, method, key) = summary_of(result), question
     fit = summary.for_computing().unpenalised()
     tested, binding, shapes, free = nested_shapes(fit, term)
+    if fit.clustering:
+        smaller = fit.refit(binding if null == "equal" else shapes)
+        words = _hypotheses(fit, tested) | {"_subject": f"a {fit.family} regression of {fit.response}"}
+        return assess_by_signs(
+            RegressionLinearisation(smaller, shapes), question, ~smaller.converged, **words
+        )
     kind, count, least = _kind(fit, method), fit.count(), span(fit, binding)
     is_possible = require_some(count > least, _CONFOUNDED)
     needs_free = null == "ordered" or kind == "F-bar"

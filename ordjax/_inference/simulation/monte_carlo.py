@@ -23,7 +23,7 @@ from ordjax._kernels.shortcuts import twins
 # After the first draws, a p-value above the second number is 14 standard errors from 5%.
 _FIRST_DRAWS, _LARGE_PVALUE = 1000, 0.25
 # A picture knows the statistic's null distribution at these tail probabilities.
-_TAILS = np.geomspace(1, 1e-4, 64)
+TAILS = np.geomspace(1, 1e-4, 64)
 # P-values, their draws, and the quantiles.
 _Found: TypeAlias = tuple[Array, ...]
 
@@ -38,7 +38,7 @@ class Simulated(Record):
     def log_tail(self, values: Array) -> tuple[Array, None]:
         """About the log of `P(statistic >= values)` for values `(..., n)`; minus infinity without draws."""
         passed = (self.quantiles[..., None, :] < values[..., None]).sum(axis=-1)
-        tails = xp.log(xp.asarray(_TAILS, values.dtype))[xp.minimum(passed, len(_TAILS) - 1)]
+        tails = xp.log(xp.asarray(TAILS, values.dtype))[xp.minimum(passed, len(TAILS) - 1)]
         return xp.where(self.draws[..., None] > 0, tails, -np.inf), None
 
 
@@ -72,7 +72,7 @@ def _of_design(experiment: Experiment, source: Source, design: Array, observed: 
         # A draw whose fit failed sorts last, and so counts against rejection.
         ranked, count = xp.sort(values), len(values)
         pvalues = (count + 1 - xp.searchsorted(ranked, least).astype(least.dtype)) / (count + 1)
-        return pvalues, ranked[np.minimum((1 - _TAILS) * count, count - 1).astype(np.int32)]
+        return pvalues, ranked[np.minimum((1 - TAILS) * count, count - 1).astype(np.int32)]
 
     values = between(0, first)
     early = final = summarise(values)
@@ -99,7 +99,7 @@ def _on_host(
     results: tuple[np.ndarray, ...] = (
         np.ones(needed.size),
         np.zeros(needed.size, np.int32),
-        np.zeros((needed.size, len(_TAILS))),
+        np.zeros((needed.size, len(TAILS))),
     )
     for alike in problems.values():
         source = NumPySource(as_generator(key))
