@@ -182,6 +182,7 @@ class ClusteredRows(Record):
     copies: Array | None = None
     within: Array | None = None
     count: int = static()
+    least_shown: float = static(default=LEAST_SHOWN)
 
     def totals(self, values: Array) -> Array:
         """The sums `(..., r, clusters)` of `values` `(..., r, n)`."""
@@ -246,7 +247,7 @@ class ClusteredRows(Record):
         corrected = self.corrected(times(divide(loadings, length), self.basis))
         shown, spread = self.moments(corrected)
         # A contrast of zeros has no variance, and that is known.
-        shown = xp.where(length[..., 0] == 0, 1, xp.where(shown > LEAST_SHOWN, shown, np.nan))
+        shown = xp.where(length[..., 0] == 0, 1, xp.where(shown > self.least_shown, shown, np.nan))
         totals = self.totals(corrected * self.spreads()) * (length * ops.rsqrt(shown)[..., None])
         df = shown**2 / xp.maximum(spread, xp.finfo(spread.dtype).eps)
         return RobustCovariance(times(totals, xp.swapaxes(totals, -1, -2)), df + 0 * totals[..., 0])

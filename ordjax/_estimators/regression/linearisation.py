@@ -14,7 +14,7 @@ import numpy as np
 
 from ordjax._backend import Array, ops, xp
 from ordjax._core.records import static
-from ordjax._estimators.clusters import ClusteredRows, check_size, refuse_clusters, side_by_side
+from ordjax._estimators.clusters import LEAST_SHOWN, ClusteredRows, check_size, refuse_clusters, side_by_side
 from ordjax._estimators.linearisation import (
     About,
     Cone,
@@ -49,6 +49,8 @@ from ordjax._results.base import summary_of
 _MAX_PARAMETERS = 1500
 # Fitting noise on the rows costs at least this much, and this much for each row, in entries of a chain.
 _LEAST_COST, _ROW_COST = 20_000, 40
+# The residuals do not show the part of a penalised fit's variance that allows for its bias.
+_LEAST_SHOWN_IF_PENALISED = 0.3
 
 
 class NestedShapes(NamedTuple):
@@ -136,6 +138,35 @@ class RowsCone(ModelCone):
         return xp.where(fit.converged, slack, -1)
 
 
+def rows_in_clusters(
+    fit: RegressionSummary, rows: DesignRows, loadings: Array, scores: Array, hessian: Hessian
+) -> ClusteredRows:
+    """The fit's clusters, for a model of these `rows` whose inverse information has the root `loadings`."""
+    if hessian.coupling is not None:
+        refuse_clusters(fit.clustering, f"A {fit.family} regression")
+    check_size(scores.shape[-1], loadings.shape[-1])
+    design, roots = fit.design, xp.sqrt(hessian.weights)
+    basis, residuals, cluster, copies = jax.tree.map(
+        lambda x: side_by_side(xp.asarray(x), design.rows.subgroup, rows.subgroups),
+        (
+            ops.map(lambda move: roots * rows.linear(move), xp.moveaxis(loadings, -1, 0)),
+            divide(scores, roots) * rows.spread(fit.y_scale),
+            design.cluster,
+            fit.copies() if design.cluster is None and design.counts is not None else None,
+        ),
+    )
+    return ClusteredRows(
+        residuals=residuals,
+        basis=xp.moveaxis(basis, 0, -2),
+        loadings=loadings,
+        tested=loadings,
+        cluster=cluster,
+        copies=copies,
+        count=fit.clustering.count if fit.clustering else 0,
+        least_shown=_LEAST_SHOWN_IF_PENALISED if rows.is_penalised else LEAST_SHOWN,
+    )
+
+
 @dataclasses.dataclass(frozen=True)
 class RegressionLinearisation(Linearisation):
     """About `fit`, which is ready for computing, with the constraints of `shapes`."""
@@ -198,7 +229,7 @@ class RegressionLinearisation(Linearisation):
         )
         return xp.concatenate([shape.nearest(*own) for shape, *own in parts], axis=-1)
 
-    def _nested_factor(self) -> int | None:
+    def nested_factor(self) -> int | None:
         """The largest free factor, if each of its levels lies in one cluster, so that it needs no basis."""
         design = self.fit.design
         factor = largest_factor(design.rows, self.shapes)
@@ -211,36 +242,15 @@ class RegressionLinearisation(Linearisation):
         return factor if is_nested else None
 
     def clustered_rows(self) -> ClusteredRows:
-        fit, rows, design, (scores, hessian) = self.fit, self.fit.rows, self.fit.design, self._expansion
-        if hessian.coupling is not None:
-            refuse_clusters(fit.clustering, f"A {fit.family} regression")
-        factor = self._nested_factor()
-        check_size(scores.shape[-1], rows.size - (0 if factor is None else rows.sizes[factor]))
+        rows, (scores, hessian), factor = self.fit.rows, self._expansion, self.nested_factor()
         _, gram, diagonal, level_means, _ = profile_out(rows, factor, hessian.weights)
         root, start = spectrum(gram, diagonal).root, rows.columns.shape[1] + sum(rows.sizes[: factor or 0])
         loadings = xp.concatenate([root[..., :start, :], -times(level_means, root), root[..., start:, :]], -2)
-        roots = xp.sqrt(hessian.weights)
-        basis, residuals, cluster, copies = jax.tree.map(
-            lambda x: side_by_side(xp.asarray(x), design.rows.subgroup, rows.subgroups),
-            (
-                ops.map(lambda move: roots * rows.linear(move), xp.moveaxis(loadings, -1, 0)),
-                divide(scores, roots) * rows.spread(fit.y_scale),
-                design.cluster,
-                fit.copies() if design.cluster is None and design.counts is not None else None,
-            ),
-        )
         is_tested = np.repeat(
             [False, *(x.count > 0 for x in self.shapes)], [rows.columns.shape[1], *rows.sizes]
         )
-        return ClusteredRows(
-            residuals=residuals,
-            basis=xp.moveaxis(basis, 0, -2),
-            loadings=loadings,
-            tested=loadings[..., np.flatnonzero(is_tested), :],
-            cluster=cluster,
-            copies=copies,
-            count=fit.clustering.count if fit.clustering else 0,
-        )
+        whole = rows_in_clusters(self.fit, rows, loadings, scores, hessian)
+        return dataclasses.replace(whole, tested=loadings[..., np.flatnonzero(is_tested), :])
 
     def dispersion(self) -> tuple[Array, Array]:
         fit = self.fit

@@ -7,7 +7,6 @@ from jax.typing import ArrayLike
 
 from ordjax._backend import public
 from ordjax._estimators.binary import BinaryFit
-from ordjax._estimators.clusters import refuse_clusters
 from ordjax._estimators.means import MeansFit
 from ordjax._estimators.multivariate import MultivariateFit
 from ordjax._estimators.regression import RegressionFit
@@ -19,7 +18,7 @@ from ordjax._inference.intervals.functions import HAS_BAND, confidence_band
 from ordjax._inference.intervals.means import means_intervals, multivariate_intervals
 from ordjax._inference.intervals.result import Interval, RegressionInterval
 from ordjax._inputs.checks import check_option
-from ordjax._results.base import Result, summary_of
+from ordjax._results.base import Result
 from ordjax._results.uneven import UnevenBatch, map_parts
 
 
@@ -110,6 +109,4 @@ def confidence_interval(fit: Any, level: ArrayLike = 0.95, simultaneous: bool | 
          [0.22 0.28 0.31 0.35 0.75 0.77]]
     """
     check_option("simultaneous", simultaneous, (True, False, None))
-    if isinstance(fit, RegressionFit):
-        refuse_clusters(summary_of(fit).clustering, "This")
     return _intervals(fit, level, simultaneous)

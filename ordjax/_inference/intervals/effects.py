@@ -38,7 +38,7 @@ from ordjax._inference.requirements import require_some
 from ordjax._inputs.checks import Checks, nan_if
 from ordjax._kernels.arithmetic import divide
 from ordjax._results.base import summary_of
-from ordjax._solvers.log_f import log_quantile
+from ordjax._solvers.log_f import t_quantile
 from ordjax.orders._base import Order
 from ordjax.orders._distances import steps_between
 
@@ -74,9 +74,8 @@ def _pooled_limits(
         high, low = (pool[index] * term.information[..., None, :] for pool in (above, below))
         high_total, low_total = high.sum(axis=-1, keepdims=True), low.sum(axis=-1, keepdims=True)
         contrast = term.means.combined(divide(high, high_total) - divide(low, low_total))
-        error = contrast.standard_error()
-        own = error * _take(critical, others if index else np.minimum(others, 1))
-        is_known = is_used[index] & ((high_total > 0) & (low_total > 0))[..., 0] & (error < np.inf)
+        own = contrast.margin(_take(critical, others if index else np.minimum(others, 1)))
+        is_known = is_used[index] & ((high_total > 0) & (low_total > 0))[..., 0]
         own = xp.where(is_known, own, np.inf)
         limit, margin = xp.minimum(limit, contrast.value + own), xp.minimum(margin, own)
     return limit, margin
@@ -86,9 +85,8 @@ def _single_limits(term: FreeTerm, critical: Array, origin: int) -> tuple[Array,
     """For each bin's contrast with the `origin`, the upper limit and margin of error with no order."""
     at_origin = np.eye(1, term.information.shape[-1], origin, critical.dtype)
     contrast = term.means.plus(term.means.combined(at_origin), -np.ones(1, critical.dtype))
-    error = contrast.standard_error()
-    is_known = (term.information > 0) & (term.information[..., origin, None] > 0) & (error < np.inf)
-    margin = xp.where(is_known, error * critical[..., :1], np.inf)
+    is_known = (term.information > 0) & (term.information[..., origin, None] > 0)
+    margin = xp.where(is_known, contrast.margin(critical[..., :1]), np.inf)
     return contrast.value + margin, margin
 
 
@@ -100,7 +98,7 @@ def _spline_limit(
     contrast = term.means.combined(weights - spline.origin_weights().astype(critical.dtype))
     at = spline.labels.values
     start = at[0] if spline.reference is None else spline.reference.values[0]
-    margin = contrast.standard_error() * critical[..., :1]
+    margin = contrast.margin(critical[..., :1])
     limit = xp.maximum(sign * contrast.value + margin, sign * estimate + margin / 2)
     is_below = at == start if order is None else at <= start if sign * order.direction > 0 else at >= start
     return sign * xp.where(at == start, 0, xp.where(is_below, xp.minimum(limit, 0), limit)) + 0
@@ -154,19 +152,22 @@ def _limit_from(
 def _critical_values(fit: RegressionSummary, df: Array, miss: Array, bins: int) -> Array:
     """The t or z quantiles for the `error_shares` of `miss` among the pools of so many bins."""
     misses = error_shares(miss, bins.bit_length() + 2)
-    if fit.dispersion is not None:
+    if fit.dispersion is not None or fit.clustering:
         return -ops.ndtri(misses)
     is_shared = fit.is_regular and not fit.rows.is_penalised
     df = df.ravel()[:1].reshape((1,) * df.ndim) if is_shared else df
-    misses, half_df = xp.broadcast_arrays(misses, xp.maximum(df, 1)[..., None] / 2)
-    return xp.exp(log_quantile(2 * misses, xp.full_like(half_df, 0.5), half_df) / 2)
+    return t_quantile(misses, xp.maximum(df, 1)[..., None])
 
 
 def _notes(fit: RegressionSummary, binnings: list[Binning], simultaneous: bool) -> tuple[str, ...]:
     terms = list(zip(fit.design.terms, fit.shapes, binnings, strict=True))
-    is_rough = fit.rows.is_penalised or any(
-        own.has_wide_strata.any() or (own.has_wide_bins.any() and shape.order is None)
-        for _, shape, own in terms
+    is_rough = (
+        fit.rows.is_penalised
+        or fit.clustering
+        or any(
+            own.has_wide_strata.any() or (own.has_wide_bins.any() and shape.order is None)
+            for _, shape, own in terms
+        )
     )
     merged = [
         f"{term.name} into {'at most ' * bool(np.ptp(own.bin_count))}{own.bin_count.max()} bins"
@@ -198,8 +199,8 @@ def regression_intervals(
         _critical_values(fit, free.df, miss / claims if simultaneous else miss, most) * free.scale[..., None]
     )
 
-    (coefficients, effects), unit, error = fit.estimates(), fit.y_scale[..., None], free.standard_errors
-    margin = xp.where(error < np.inf, error * critical[..., :1] * unit, np.inf)
+    (coefficients, effects), unit = fit.estimates(), fit.y_scale[..., None]
+    margin = free.errors.margin(critical[..., :1]) * unit
     sides: tuple[list[Array], list[Array]] = (
         [xp.fmin(free.coefficients - margin, coefficients)],
         [xp.fmax(free.coefficients + margin, coefficients)],

@@ -21,6 +21,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ordjax._backend import Array, in_working_type, ops, xp
+from ordjax._estimators.clusters import ClusteredRows
 from ordjax._estimators.regression.free_factors.bins import (
     Binning,
     at_rows,
@@ -29,6 +30,7 @@ from ordjax._estimators.regression.free_factors.bins import (
     slope_columns,
 )
 from ordjax._estimators.regression.information import row_information, spectrum
+from ordjax._estimators.regression.linearisation import RegressionLinearisation, rows_in_clusters
 from ordjax._estimators.regression.profile import profile_out
 from ordjax._estimators.regression.rows import DesignRows, shifted
 from ordjax._estimators.regression.shapes import FreeShape
@@ -37,9 +39,17 @@ from ordjax._estimators.regression.summary import RegressionSummary
 from ordjax._families import Hessian
 from ordjax._kernels.arithmetic import apply, divide, times
 from ordjax._kernels.segments import segment_sum
+from ordjax._solvers.log_f import t_quantile
 
 # A dense matrix takes cubic time. The matrices may have this many entries, or so many for each row.
 _MAX_DENSE, _MAX_ENTRIES, _ENTRIES_PER_ROW = 1500, 50_000_000, 20
+
+
+class Sandwich(NamedTuple):
+    """The `rows` whose basis is the shared noises, and the `least` scale `(...)`, which is 1 for counts."""
+
+    rows: ClusteredRows
+    least: Array
 
 
 class Normals(NamedTuple):
@@ -50,16 +60,21 @@ class Normals(NamedTuple):
         loadings: `(..., m, 2 d)`, on `d` shared standard normal noises, and then on `d` directions that the
             data do not identify.
         own_variance: `(..., m)`, of the noise that an estimate has to itself.
+        sandwich: For a fit with clusters or robust variances, what gives the true errors.
     """
 
     value: Array
     loadings: Array
     own_variance: Array
+    sandwich: Sandwich | None = None
 
     def combined(self, matrix: Array) -> "Normals":
         """The linear combinations in the rows of `matrix`. They may share what is called their own noise."""
         return Normals(
-            apply(matrix, self.value), times(matrix, self.loadings), apply(matrix**2, self.own_variance)
+            apply(matrix, self.value),
+            times(matrix, self.loadings),
+            apply(matrix**2, self.own_variance),
+            self.sandwich,
         )
 
     def first(self, count: int = 1) -> "Normals":
@@ -71,13 +86,25 @@ class Normals(NamedTuple):
             self.value + factor * other.value,
             self.loadings + factor[:, None] * other.loadings,
             self.own_variance + factor**2 * other.own_variance,
+            self.sandwich,
         )
 
-    def standard_error(self) -> Array:
-        """It is infinite for an estimate that the data do not identify."""
-        shared, lost = ((x**2).sum(axis=-1) for x in xp.split(self.loadings, 2, axis=-1))
-        variance = shared + self.own_variance
-        return xp.where(lost > xp.finfo(lost.dtype).eps ** 0.5 * variance, np.inf, xp.sqrt(variance))
+    def margin(self, critical: Array) -> Array:
+        """The margin of error at a `critical` value, which for a sandwich is that of the normal distribution.
+
+        It is infinite for an estimate that the data do not identify.
+        """
+        loadings, lost = xp.split(self.loadings, 2, axis=-1)
+        variance = (loadings**2).sum(axis=-1) + self.own_variance
+        is_known = ~((lost**2).sum(axis=-1) > xp.finfo(lost.dtype).eps ** 0.5 * variance)
+        margin = xp.sqrt(variance) * critical
+        if self.sandwich is not None:
+            covariance, df = self.sandwich.rows.covariance(loadings)
+            is_known = is_known & (df > 0) & (self.own_variance == 0) & (critical < np.inf)
+            quantile = t_quantile(ops.ndtr(-xp.where(is_known, critical, 1)), xp.where(is_known, df, 1))
+            robust = quantile * xp.sqrt(xp.diagonal(covariance, axis1=-2, axis2=-1))
+            margin = xp.maximum(robust, self.sandwich.least[..., None] * margin)
+        return xp.where(is_known & (margin < np.inf), margin, np.inf)
 
 
 class FreeTerm(NamedTuple):
@@ -98,14 +125,14 @@ class FreeFit(NamedTuple):
 
     Attributes:
         coefficients: Those of the formula's columns, in the data's units, with each term at its origin.
-        standard_errors: Theirs, as multiples of `scale` on the scale of `RegressionSummary.y`.
+        errors: Their distribution, in multiples of `scale` on the scale of `RegressionSummary.y`.
         columns: The parameters of the orthonormal columns, which add to the terms' `means`.
         column_rank: How many of the columns each problem's rows identify.
         scale: The square root of the dispersion, which has `df` degrees of freedom if it is estimated.
     """
 
     coefficients: Array
-    standard_errors: Array
+    errors: Normals
     terms: list[FreeTerm]
     column_rank: Array
     scale: Array
@@ -232,6 +259,7 @@ def _fit(
     df, scale = fit.count() - rank.astype(dtype), xp.zeros_like(fit.y_scale)
     # A jump inside a stratum is an error that a known dispersion leaves out, and the residuals show.
     is_estimated = np.any([own.has_wide_strata for own in binnings], axis=0) | (fit.dispersion is None)
+    is_estimated, residuals = is_estimated | bool(fit.clustering), scores
     if (
         is_estimated.any() and fit.likelihood.has_intercept
     ):  # From Pearson's residuals after the step, without the half events.
@@ -241,24 +269,34 @@ def _fit(
             else fit.likelihood.scoring(fit.rows, fit.y, fit.units, eta + shift)
         )
         change = strata.linear(xp.concatenate([step.value for step in steps], axis=-1)) - shift
-        squares = strata.total(
-            ((scores - own(change)) / xp.sqrt(xp.where(own.weights == 0, np.inf, own.weights))) ** 2
-        )
+        residuals = scores - own(change)
+        squares = strata.total((residuals / xp.sqrt(xp.where(own.weights == 0, np.inf, own.weights))) ** 2)
         scale = xp.where(is_estimated, xp.sqrt(squares / xp.maximum(df, 1)), 0)
     scale = scale if fit.dispersion is None else xp.maximum(scale, fit.dispersion**0.5 / fit.y_scale)
+    sandwich, scale = None, xp.ones_like(scale) if fit.clustering else scale
+    if fit.clustering:
+        parts = [xp.split(step.loadings, 2, axis=-1)[0] for step in steps]
+        rows = rows_in_clusters(
+            fit, strata, xp.concatenate(parts, axis=-2), residuals / strata.spread(fit.y_scale), hessian
+        )
+        sandwich = Sandwich(rows, scale * fit.family.is_discrete)
     # The units that keep an estimate from rising for ever, and those that keep it from falling.
     holds = [] if signs is None else [fit.units * (signs < 1), fit.units * (signs > -1)]
     for held in holds:  # Where nothing varies, all that the limits would show is the half events.
         scale = xp.where(bins.total(held) == 0, np.inf, scale)
 
     columns, terms = steps[0].first(width), []
-    columns = own_columns = columns._replace(value=start[0] + columns.value)
+    columns = own_columns = columns._replace(value=start[0] + columns.value, sandwich=sandwich)
     for index, binning in enumerate(binnings):
         step, total = _bin_means(
             steps[index + 1], _level_information(strata, index, hessian.weights), binning
         )
         is_open = [bins.collect(index + 1, own) == 0 for own in holds if bins.penalties[index] is None]
-        terms.append(FreeTerm(step._replace(value=start[index + 1] + step.value), total, is_open))
+        step = step._replace(
+            value=start[index + 1] + step.value, sandwich=None if index == profiled else sandwich
+        )
+        # Each level of a factor that is profiled out of a sandwich lies in one cluster, and has no limits.
+        terms.append(FreeTerm(step, total * (sandwich is None or index != profiled), is_open))
         columns = columns.plus(
             terms[-1].means.combined(binning.origin[..., None, :].astype(dtype)),
             (np.arange(width) == 0).astype(dtype),
@@ -266,20 +304,20 @@ def _fit(
     factor = in_working_type(fit.design.whitening, fit.dtype)
     columns = columns.combined(factor)
     coefficients = columns.value * fit.y_scale[..., None] + fit.centre[..., None] * factor[:, 0]
-    return FreeFit(
-        coefficients, columns.standard_error(), terms, column_rank, scale, df, solution.converged, own_columns
-    )
+    return FreeFit(coefficients, columns, terms, column_rank, scale, df, solution.converged, own_columns)
 
 
 def free_fit(fit: RegressionSummary) -> tuple[FreeFit, list[Binning]]:
     """The fit of the strata, and how each term's levels were merged for it."""
     can_profile = fit.likelihood.scoring(fit.rows, fit.y, fit.units, xp.zeros_like(fit.y))[1].coupling is None
-    binnings = bin_terms(fit, is_count=fit.family.is_discrete, can_profile=can_profile)
+    binnings = bin_terms(fit, is_count=fit.family.is_discrete, can_profile=can_profile and not fit.clustering)
     slopes = (slope_columns(fit, index, own) for index, own in enumerate(binnings))
     bins = _merged_rows(fit, [own.bins for own in binnings])
     strata = _merged_rows(fit, [own.strata for own in binnings], *slopes)
     factors = (index for index in range(len(binnings)) if can_profile and is_factor(strata, index))
     profiled = max(factors, key=strata.sizes.__getitem__, default=None)
+    if fit.clustering:
+        profiled = RegressionLinearisation(fit, tuple(x.shape for x in fit.design.terms)).nested_factor()
 
     dense = strata.size - (0 if profiled is None else strata.sizes[profiled])
     entries, limit = (
