@@ -17,10 +17,12 @@ from ordjax._estimators.regression import (
     effect_scale,
     partial_residuals,
 )
+from ordjax._families.ordinal import Ordinal
 from ordjax._inference.intervals.result import RegressionInterval
 from ordjax._plotting.canvas import LETTERS_PER_INCH, Pen, along_groups, plain
 from ordjax._plotting.layouts import Request, draw, layout, on_panels, panels_for
 from ordjax._plotting.means import Band, draw_band, draw_limits
+from ordjax._plotting.outcomes import draw_grades
 from ordjax._results.base import summary_of
 
 # With more levels, markers and bars run together.
@@ -74,6 +76,10 @@ def _draw_fit(result: RegressionFit, panels: np.ndarray, pen: Pen, band: Band | 
     with route():
         fit = summary_of(result).for_computing()
         parts = list(itertools.islice(partial_residuals(fit), len(panels)))
+    if isinstance(fit.family, Ordinal) and band is None and pen.is_alone:
+        for index, ax in enumerate(panels):
+            draw_grades(fit, index, ax, is_joined=_is_joined(fit.design.terms[index]))
+        return
     ends = np.cumsum([len(fit.design.coefficient_names), *fit.design.rows.sizes])
     for ax, term, part, span in zip(panels, fit.design.terms, parts, itertools.pairwise(ends), strict=False):
         own = None if band is None else Band(*(column[slice(*span)] for column in band))

@@ -10,7 +10,17 @@ import numpy as np
 _Arrays = dict[str, np.ndarray]
 # Names that ArviZ or the model's sites have taken, and that a coordinate therefore cannot have.
 _RESERVED = {"chain", "draw", "sample", "observation", "pair", "."}
-_RESERVED |= {"mean", "scale", "dependence", "pattern_probs", "outcomes", "y", "log_prior"}
+_RESERVED |= {
+    "mean",
+    "scale",
+    "dependence",
+    "size",
+    "thresholds",
+    "pattern_probs",
+    "outcomes",
+    "y",
+    "log_prior",
+}
 # Those that break `arviz.summary`, by major version.
 _IN_SUMMARY = {"0": {"metric", "hdi"}, "1": {"summary", "variable", "ci_bound", "label"}}
 

@@ -14,9 +14,10 @@ from ordjax._estimators.regression.free_factors.bins import Binning
 from ordjax._estimators.regression.free_factors.fit import FreeTerm, free_fit
 from ordjax._estimators.regression.information import freed, span, spectrum
 from ordjax._estimators.regression.linearisation import RegressionLinearisation, nested_shapes
+from ordjax._estimators.regression.outcomes.categories import grades_by_level
 from ordjax._estimators.regression.outcomes.survival import SurvivalCurves
 from ordjax._estimators.regression.residuals import partial_residuals
-from ordjax._estimators.regression.rows import combine, shifted
+from ordjax._estimators.regression.rows import DesignRows, combine, shifted
 from ordjax._estimators.regression.shapes import OrderedShape, Shape
 from ordjax._estimators.regression.solvers.newton import maximise
 from ordjax._estimators.regression.summary import RegressionSummary
@@ -25,6 +26,7 @@ from ordjax._estimators.regression.terms import ShapedTerm, SmoothTerm, Term, in
 __all__ = [
     "MOST_COEFFICIENTS",
     "Binning",
+    "DesignRows",
     "Effect",
     "FreeTerm",
     "OrderedShape",
@@ -42,6 +44,7 @@ __all__ = [
     "extra_rows",
     "free_fit",
     "freed",
+    "grades_by_level",
     "index_of",
     "maximise",
     "nested_shapes",

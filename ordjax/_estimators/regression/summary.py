@@ -68,6 +68,7 @@ class RegressionSummary(Record):
         own_units: Each row's units `(..., n)`, or None if the design holds them.
         offset: The user's `(..., n)`, or None. It has been taken from normal `y`; see `link_offset`.
         table_offset: The same in all rows of `design.table`, with NaN at its gaps.
+        own: Values for `own_parameters` other than the best, such as a posterior's draws, or None.
         parameters: Those of `design.rows`; `recession`, `slack` and `converged` are as in `newton.Solution`.
         shapes: What each term obeys.
         penalties: Each problem's own, in place of those of `design.rows`, if there are smooth terms.
@@ -78,6 +79,7 @@ class RegressionSummary(Record):
     own_units: Array | None
     offset: Array | None = None
     table_offset: Array | None = None
+    own: Array | None = None
     centre: Array
     y_scale: Array
     parameters: Array
@@ -268,12 +270,20 @@ class RegressionSummary(Record):
         return self.likelihood.scoring(self.rows, self.y, self.units, self.predictors())
 
     def baseline(self, parameters: Array) -> Array:
-        """The intercept `(...)`, which a likelihood without one takes into its own parameters."""
-        return times(self.anchored(parameters)[0], in_working_type(self.design.whitening[0], self.dtype))
+        """The level `(...)` that thresholds take in, or to which hazards are relative, with no term's effect.
+
+        For thresholds that is the intercept. For hazards it is at the average of each column.
+        """
+        free = self.anchored(parameters)[0]
+        if isinstance(self.likelihood, Cumulative):
+            return times(free, in_working_type(self.design.whitening[0], self.dtype))
+        return free[..., 0]
 
     def own_parameters(self) -> Array:
         """Those `(..., m)` of a `Profiled` likelihood. Thresholds are measured from the `baseline`."""
         assert isinstance(self.likelihood, Profiled)
+        if self.own is not None:
+            return self.own
         own = self.likelihood.estimate(self.rows, self.y, self.units, self.predictors())
         return own if self.likelihood.has_intercept else own - self.baseline(self.parameters)[..., None]
 

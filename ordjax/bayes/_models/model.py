@@ -28,7 +28,7 @@ from ordjax.bayes._priors.steps import HAS_ATOMS, Steps
 from ordjax.bayes._priors.user import UserPrior, restored
 
 # The sites that mean something to users. The others are the sampler's coordinates.
-REPORTED_SITES = ("mean", "scale", "dependence")
+REPORTED_SITES = ("mean", "scale", "dependence", "size", "thresholds")
 # A sampler compiles each member of a batch anew.
 _MAX_MEMBERS = 100
 # One distribution over the means, a regression's priors by name, or None for the default.
@@ -162,9 +162,10 @@ def model(fit: Result, prior: Prior = None) -> Callable[[], None]:
 
     Returns:
         A model without arguments, with the means at the site `"mean"`. An unknown standard deviation is at
-        `"scale"`, and the log odds ratios of correlated outcomes are at `"dependence"`. Each row is observed
-        at `"y"`. Printing the model names the prior. In a batch, `"mean"` has the
-        batch's axes first, and other sites start with their member's label, as in `"form = 2: scale"`.
+        `"scale"`, and the log odds ratios of correlated outcomes are at `"dependence"`. A regression may have
+        a `"size"` or `"thresholds"`. Each row is observed at `"y"`. Printing the model names the prior. In a
+        batch, `"mean"` has the batch's axes first, and other sites start with their member's label, as in
+        `"form = 2: scale"`.
 
     Examples:
         >>> from numpyro.infer import Predictive

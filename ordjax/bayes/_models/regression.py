@@ -13,6 +13,7 @@ from ordjax._core.labels import Labels, label_texts
 from ordjax._core.records import static
 from ordjax._core.types import ArrayInput, TableInput
 from ordjax._estimators.regression import (
+    DesignRows,
     RegressionFit,
     RegressionSummary,
     maximise,
@@ -20,6 +21,9 @@ from ordjax._estimators.regression import (
     shifted,
 )
 from ordjax._families import Likelihood, as_family
+from ordjax._families.negative_binomial import NegativeBinomial
+from ordjax._families.ordinal import Ordinal
+from ordjax._families.profiled import Profiled
 from ordjax._kernels.arithmetic import times
 from ordjax._results.base import Result, summary_of
 from ordjax.bayes._models.base import Observed, Problem, as_recorded, new_rows
@@ -31,6 +35,7 @@ from ordjax.bayes._priors.default.additive import AdditivePrior, additive_prior
 _MAX_PARAMETERS = 2000
 # An exact fit leaves no scatter, so its dispersion is at least this part of the data's own.
 _LEAST_DISPERSION = 1e-6
+_ONE_PROBLEM = DesignRows.of(np.ones((1, 1)), [], [])
 
 
 class RegressionLikelihood(Observed):
@@ -93,11 +98,53 @@ class RegressionLikelihood(Observed):
         return True
 
 
+class ProfiledRows(RegressionLikelihood):
+    """Rows of identical `units`, whose likelihood may have a size or thresholds."""
+
+    likelihood: Profiled
+
+    def _log_densities(self, draw: dict[str, Array]) -> Array:
+        own = xp.asarray(draw["size"])[..., None] if "size" in draw else draw.get("thresholds", self.peak[:0])
+        return self.likelihood.log_densities(
+            _ONE_PROBLEM, self.y, self.units, self._linear(draw["mean"]), own
+        )
+
+    def observe(self, mean: Array) -> None:
+        draw, family = {"mean": mean}, self.likelihood.family
+        if isinstance(family, Ordinal):
+            shares = numpyro.sample("raw_shares", dist.Dirichlet(xp.ones(len(family.categories))))
+            average = (self.units * self._linear(mean)).sum() / self.units.sum()
+            thresholds = self.likelihood.link(xp.cumsum(shares)[:-1]) + average
+            draw["thresholds"] = numpyro.deterministic("thresholds", thresholds)
+        elif isinstance(family, NegativeBinomial):
+            draw["size"] = numpyro.deterministic(
+                "size", numpyro.sample("raw_spread", dist.Exponential()) ** -2
+            )
+        numpyro.factor("log_likelihood", (self.units * self._log_densities(draw)).sum())
+
+    def pointwise(self, draw: dict[str, Array]) -> Array:
+        return self._log_densities(draw) * xp.where(self.units % 1 == 0, 1, self.units)
+
+    def _positions(self) -> np.ndarray:
+        """The row of each observation. One with a fraction of units counts as one observation."""
+        return np.repeat(np.arange(len(self.y)), np.where(self.units % 1 == 0, self.units, 1).astype(int))
+
+    def observed(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._positions(), self.y[self._positions()]
+
+    def replicate(self, rng: np.random.Generator, draws: dict[str, np.ndarray]) -> np.ndarray:
+        own = draws["size"][:, None] if "size" in draws else draws.get("thresholds", self.peak[:0])
+        return self.likelihood.draw(rng, _ONE_PROBLEM, self._linear(draws["mean"])[:, self._positions()], own)
+
+
 def _rough_fit(fit: RegressionSummary) -> RegressionSummary:
     """The fit, or for counts one that is finite: of data moved towards their mean by about one event."""
     if not fit.family.is_discrete:
         return fit
     total = fit.units.sum()
+    if not fit.likelihood.has_intercept:  # An unbounded effect is cut to odds of about the rows to one.
+        reach = np.ptp(fit.rows.linear(fit.parameters)) / np.log(total + 2) * np.any(fit.recession)
+        return dataclasses.replace(fit, parameters=fit.parameters / max(reach, 1))
     mean = (fit.units @ fit.y + 0.5) / (total + (fit.family.support[1] == 1))
     y = fit.y + (mean - fit.y) / (1 + total * fit.family.expected_events(mean, 1))  # type: ignore[arg-type]
     solution = maximise(fit.rows, y, fit.units, fit.shapes, fit.likelihood, fit.link_offset)
@@ -127,7 +174,7 @@ class RegressionProblem(Problem):
             return additive_prior(_rough_fit(self.fit), self.likelihood.dispersion, priors)
 
     def variables(self) -> list[tuple[str, int | slice, Labels | None]]:
-        names, terms = self.fit.design.free.names, self.fit.design.terms
+        names, terms = self.fit.design.coefficient_names, self.fit.design.terms
         ends = np.cumsum([len(names), *(len(term.labels) for term in terms)])
         effects = [(term.name, slice(*ends[i : i + 2]), term.labels) for i, term in enumerate(terms)]
         return [*((name, i, None) for i, name in enumerate(names)), *effects]
@@ -143,7 +190,12 @@ class RegressionProblem(Problem):
         parameters[:, design.as_reported(design.rows.split(np.arange(design.rows.size)))] = sites["mean"]
         parameters[:, :width] = np.linalg.solve(design.whitening, parameters[:, :width].T).T
         drawn = dataclasses.replace(
-            summary, parameters=parameters, recession=None, centre=0 * ones, y_scale=ones
+            summary,
+            own=sites.get("thresholds"),
+            parameters=parameters,
+            recession=None,
+            centre=0 * ones,
+            y_scale=ones,
         )
         fits = dataclasses.replace(cast(RegressionFit, fit), _summary=drawn)
         return np.asarray(fits.predict(cast(TableInput, new), offset=self.new_offset))
@@ -169,19 +221,20 @@ def _problem(result: RegressionFit) -> RegressionProblem:
         shares.append(np.ones((1, len(y))) if own is None else np.vstack([1 - own.sum(axis=-1), own.T]))
         places.append(start + np.minimum(codes + np.arange(len(shares[-1]))[:, None], size - 1))
         start = start + size
-    peak = 0 * y if family.has_free_scale else family.log_kernel(y, y)
+    peak = 0 * y if family.has_free_scale or fit.likelihood.is_profiled else family.log_kernel(y, y)
+    first = int(not design.has_intercept)
     estimates = fit.estimates(), fit.unrestricted().estimates()
-    mle, unrestricted = (np.concatenate([one.coefficients, *one.effects]) for one in estimates)
+    mle, unrestricted = (design.as_reported([one.coefficients, *one.effects]) for one in estimates)
     levels = [(term.name, label_texts(term.labels.values)) for term in design.terms]
     return RegressionProblem(
         subject=fit.subject,
         dtype=fit.dtype,
-        index=(parameter_labels(design.free.names, levels),),
+        index=(parameter_labels(design.coefficient_names, levels),),
         unrestricted=unrestricted,
         mle=mle,
-        likelihood=RegressionLikelihood(
-            columns=rows.columns @ np.linalg.inv(design.whitening),
-            places=np.vstack(places).astype(np.int32),
+        likelihood=(ProfiledRows if fit.likelihood.is_profiled else RegressionLikelihood)(
+            columns=(rows.columns @ np.linalg.inv(design.whitening))[:, first:],
+            places=np.vstack(places).astype(np.int32) - first,
             shares=None if all(own is None for own in rows.shares) else np.vstack(shares),
             offset=fit.offset,
             y=y,

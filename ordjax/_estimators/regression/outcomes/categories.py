@@ -1,4 +1,4 @@
-"""A graded response: the positions of its categories, and its thresholds."""
+"""A graded response: the positions of its categories, its thresholds, and its probabilities along a term."""
 
 from collections.abc import Sequence
 
@@ -10,11 +10,14 @@ from ordjax._core.types import Label
 from ordjax._estimators.regression.formulas.levels import find
 from ordjax._estimators.regression.solvers.separation import unbounded
 from ordjax._estimators.regression.summary import RegressionSummary
+from ordjax._families.ordinal import Cumulative
 from ordjax._inputs.arrays import as_floats, float_type, is_traced, namespace
 from ordjax._inputs.columns import Column, Readable, column_name
 
 # The thresholds have a dense matrix, and each category a column of every prediction.
 _MAX_CATEGORIES = 200
+# A picture averages over this many quantiles of the other terms.
+_QUANTILES = 50
 
 
 def _categories_in(y: Readable, is_used: np.ndarray, name: str) -> np.ndarray:
@@ -58,3 +61,20 @@ def thresholds_of(fit: RegressionSummary) -> Array:
         rows.largest(x * (fit.units > 0)) for x in (is_below * (reach + moves), ~is_below * (reach - moves))
     )
     return unbounded(own, xp.where(xp.isinf(own), 0, xp.moveaxis(highest - lowest, 0, -1) / 2))
+
+
+def grades_by_level(fit: RegressionSummary, index: int) -> tuple[Labels, Array, Array]:
+    """The categories of one concrete fit, and their probabilities and counts `(levels, categories)`.
+
+    A probability is the average over all rows, had they been at that level of the term at `index`.
+    """
+    likelihood, rows, term = fit.likelihood, fit.rows, fit.design.terms[index]
+    assert isinstance(likelihood, Cumulative)
+    categories, effect = likelihood.family.categories, fit.anchored(fit.parameters)[index + 1]
+    rest = fit.predictors() - fit.baseline(fit.parameters) - rows.expand(index + 1, effect)
+    order, middles = np.argsort(rest), (np.arange(_QUANTILES) + 0.5) / _QUANTILES
+    rest = rest[order[np.searchsorted(np.cumsum(fit.units[order]), middles * fit.units.sum())]]
+    eta = (term.at_labels(effect)[:, None] + rest).ravel()
+    fitted = likelihood.probabilities(rows, eta, fit.own_parameters()).reshape(len(effect), _QUANTILES, -1)
+    counts = rows.collect(index + 1, fit.units * (fit.y == np.arange(len(categories))[:, None])).T
+    return categories, fitted.mean(axis=1), counts * (rows.shares[index] is None)

@@ -25,6 +25,11 @@ from ordjax.orders._kinds import Chain
 _COEFFICIENT_SCALE, _LEAST_REACH = 2.5, 2.0
 # A column with less than this share of its variance in the whole table varies only by rounding.
 _CONSTANT = 1e-12
+# What the likelihoods with parameters of their own give those.
+_OWN_PRIORS = {
+    "ordinal": "; an average row's probabilities Dirichlet(1)",
+    "negative binomial": "; 1 / √size Exponential(1)",
+}
 
 
 class AdditivePrior(Record):
@@ -60,6 +65,7 @@ class AdditivePrior(Record):
     given: tuple[NamedPrior, ...] = ()
     given_at: Array | None = None
     from_given: Array | None = None
+    has_intercept: bool = static(default=True)
     names: tuple[str, ...] = static()
     description: str = static()
 
@@ -89,7 +95,7 @@ class AdditivePrior(Record):
             )
         if self.penalty is not None:
             numpyro.factor("penalty", -times(vector, times(self.penalty, vector)) / 2)
-        return numpyro.deterministic("mean", vector)
+        return numpyro.deterministic("mean", vector[int(not self.has_intercept) :])
 
     def __str__(self) -> str:
         return self.description
@@ -122,12 +128,13 @@ def additive_prior(
     """The default prior around a finite estimate, but for the user's `priors`, within a plain call."""
     rows, terms, is_normal = fit.rows, fit.design.terms, fit.family.has_free_scale
     width, seen = rows.columns.shape[1], (fit.units > 0) / np.count_nonzero(fit.units)
-    weights = fit.units * fit.likelihood.information(fit.means()) / dispersion
+    hessian, has_intercept = fit.scoring()[1], fit.design.has_intercept
+    weights = hessian.weights / dispersion
     estimate = np.concatenate(fit.anchored(fit.parameters)) * fit.y_scale
     unit = max(np.sqrt(seen @ fit.y**2) * fit.y_scale, np.sqrt(dispersion) / 100) if is_normal else 1.0
     shaped = [index for index, shape in enumerate(fit.shapes) if shape.count]
     names = fit.design.free.names
-    priors = by_name(priors, names, [terms[index].name for index in shaped])
+    priors = by_name(priors, fit.design.coefficient_names, [terms[index].name for index in shaped])
     steps, hinges, values, errors = [], [], rows.split(estimate), rows.split(rows.transpose(weights) ** -0.5)
     for index in shaped:
         prior, own = _steps_of(fit.shapes[index], values[index + 1], errors[index + 1])
@@ -152,7 +159,9 @@ def additive_prior(
     spread = _COEFFICIENT_SCALE * unit * np.where(np.arange(free.shape[1]) < width, 1, 4)
 
     penalty = rows.penalty_matrix() / dispersion
-    information, to_vector = rows.gram(weights) + penalty, np.eye(rows.size)
+    information, to_vector = rows.gram(hessian) / dispersion + penalty, np.eye(rows.size)
+    if not has_intercept:  # The level is then sampled, but the data say nothing of it.
+        information = information - np.outer(information[0], information[0]) / information[0, 0]
     to_vector[:width, :width] = fit.design.whitening
     offset, from_free = to_vector[:, 0] * fit.centre, to_vector @ free
 
@@ -173,7 +182,7 @@ def additive_prior(
     parts = "".join(f"; {'span of ' * (name in spans)}{name} {text}" for name, text in stated.items())
     scale = "" if is_normal else f" on the {fit.likelihood.link} scale"
     level, sd = f"{centre[0] + fit.centre:.3g}", f"{spread[0]:.3g}"
-    normals = f"level Normal({level}, {sd}), orthonormal covariates Normal(0, {sd})"
+    normals = f"level Normal({level}, {sd}), " * has_intercept + f"orthonormal covariates Normal(0, {sd})"
     penalties = ", times the terms' penalties" * rows.is_penalised
     return AdditivePrior(
         steps=tuple(steps),
@@ -193,6 +202,8 @@ def additive_prior(
         from_level=to_vector[:, 0],
         positions=positions.astype(np.int32),
         penalty=penalty if rows.is_penalised else None,
+        has_intercept=has_intercept,
         names=tuple(terms[index].name for index in shaped),
-        description=f"default{scale}: {normals}{parts}{', uneven steps' * bool(steps)}{penalties}",
+        description=f"default{scale}: {normals}{parts}{', uneven steps' * bool(steps)}{penalties}"
+        + _OWN_PRIORS.get(fit.family.name, ""),
     )
