@@ -1,6 +1,7 @@
 """What the priors need from a base distribution, also where NumPyro lacks it."""
 
 import inspect
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -38,7 +39,7 @@ def support_ends(base: dist.Distribution) -> tuple[End, End]:
     if base.event_shape:
         raise ValueError(
             f"base must be a distribution of one number, but has event shape {base.event_shape}. "
-            "Give the distribution that all entries share, without to_event."
+            "Give the distribution that all entries share, or to Ordered one for each, with to_event(1)."
         )
     support = entry_support(base)
     kinds = (type(constraints.real), constraints.greater_than, constraints.less_than, constraints.interval)
@@ -49,6 +50,21 @@ def support_ends(base: dist.Distribution) -> tuple[End, End]:
         )
     lower, upper = getattr(support, "lower_bound", None), getattr(support, "upper_bound", None)
     return as_end(lower, "lower"), as_end(upper, "upper")
+
+
+def shared_ends(entries: dist.Distribution) -> tuple[End, End]:
+    """`support_ends` of bases that lie along their last axis, which must agree."""
+
+    def shared(end: End) -> End:
+        if end is None or np.ndim(end) == 0:
+            return end
+        ends = cast(Array, end)
+        if ends.shape[-1] > 1 and (is_traced(end) or np.ptp(np.asarray(end), axis=-1).any()):
+            raise ValueError("the entries' bases must share their support. Give them the same ends.")
+        return ends[..., 0]
+
+    lower, upper = support_ends(entries)
+    return shared(lower), shared(upper)
 
 
 def _unexpanded(base: dist.Distribution) -> dist.Distribution:
@@ -65,7 +81,7 @@ def show(value: Array | float) -> str:
 
 def describe(base: dist.Distribution) -> str:
     """The family and parameters of `base`, such as `Normal(loc=0, scale=1)`."""
-    base = _unexpanded(base)
+    base = _unexpanded(base.base_dist if isinstance(base, dist.Independent) else base)
     names = [name for name in inspect.signature(type(base)).parameters if name in base.arg_constraints]
     shown = [f"{name}={show(getattr(base, name))}" for name in names if hasattr(base, name)]
     wraps = not names or "base_dist" in inspect.signature(type(base)).parameters

@@ -102,6 +102,8 @@ class Steps(VectorPrior):
 
     pytree_data_fields = ("base", "rate")
     pytree_aux_fields = ("size", "_order", "_named")
+    # The number of levels is discrete, so the gradient of a draw misses how it depends on the rate.
+    has_rsample = False
 
     def __init__(
         self,

@@ -14,6 +14,8 @@ from ordjax._inputs.arrays import as_floats, float_type, is_traced
 from ordjax._kernels.arithmetic import with_value
 
 End: TypeAlias = Array | float | None
+# A tie's coordinate is that of a gap this share of the room, from which an optimiser can open it.
+_TIE = 1e-3
 
 
 def as_end(value: Any, name: str) -> End:
@@ -51,10 +53,16 @@ def log_gap(gap: Array) -> jax.Array:
 
 
 def split_between(
-    x: jax.Array, floor: Array, ceiling: Array, has_floor: Array, has_ceiling: Array
+    x: jax.Array, floor: Array, ceiling: Array, has_floor: Array, has_ceiling: Array, whole: Array
 ) -> jax.Array:
-    """The logit of `x` between two neighbours, its log distance from a single one, or else `x` itself."""
-    below, above = log_gap(x - floor), log_gap(ceiling - x)
+    """The logit of `x` between two neighbours, its log distance from a single one, or else `x` itself.
+
+    A tie counts as just inside. Beside a single neighbour, the room is the range of the `whole` vector.
+    """
+    room = jnp.where(has_floor & has_ceiling, ceiling - floor, 0)
+    for fallback in (jnp.ptp(whole, axis=-1, keepdims=True), jnp.abs(x), 1):
+        room = jnp.where(room > 0, room, fallback)
+    below, above = (log_gap(jnp.where(gap > 0, gap, _TIE * room)) for gap in (x - floor, ceiling - x))
     return jnp.where(
         has_floor, jnp.where(has_ceiling, below - above, below), jnp.where(has_ceiling, above, x)
     )

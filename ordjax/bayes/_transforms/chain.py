@@ -109,12 +109,12 @@ def constrain(free: jax.Array, lower: End, upper: End) -> tuple[jax.Array, jax.A
 
 @jax.jit
 def unconstrain(x: jax.Array, lower: End, upper: End) -> jax.Array:
-    """The coordinates of an increasing vector. They are finite at ties too."""
+    """The coordinates of an increasing vector. At a tie they are those of a point just inside."""
     x = broadcast_rows(x, lower, upper)
     size, ends = x.shape[-1], per_row(x.dtype, lower, upper)
     left, right, _ = bisection(size)
     has_left, has_right, unit = _kinds(size, lower, upper)
     first, last = (jnp.broadcast_to(0 if end is None else end, x[..., :1].shape) for end in ends)
     padded = jnp.concatenate([first, x, last], -1)
-    split = split_between(x, padded[..., left], padded[..., right], has_left, has_right)
+    split = split_between(x, padded[..., left], padded[..., right], has_left, has_right, x)
     return split / unit.astype(x.dtype)

@@ -130,6 +130,6 @@ def unconstrain(x: jax.Array, lower: End, upper: End, order: PartialOrder) -> ja
     for step in rounds(order, x.shape[-1]):
         floor, ceiling, has_floor, has_ceiling = _room(padded, step, lower, upper)
         value = x[..., step.entries]
-        split = bounds.split_between(value, floor, ceiling, has_floor, has_ceiling)
+        split = bounds.split_between(value, floor, ceiling, has_floor, has_ceiling, x)
         free = free.at[..., step.entries].set(split)
     return free

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from ordjax._backend import Array
 from ordjax.bayes._transforms import chain
-from ordjax.bayes._transforms.bounds import End, broadcast_rows, from_line, per_row, to_line
+from ordjax.bayes._transforms.bounds import End, broadcast_rows, from_line, per_row, split_between, to_line
 
 
 def _weights(weights: Array | None, like: jax.Array) -> jax.Array:
@@ -72,4 +72,5 @@ def unconstrain(means: jax.Array, lower: End, upper: End, weights: Array | None,
         return chain.unconstrain(running_means(means, weights), lower, upper)
     means = broadcast_rows(means, lower, upper, None if weights is None else weights[..., 0])
     first = to_line(means[..., :1], *per_row(means.dtype, lower, upper))
-    return _prepend(first, to_line(means[..., 1:], 0, running_means(means, weights)[..., :-1]))
+    ceiling, yes = running_means(means, weights)[..., :-1], jnp.array(True)
+    return _prepend(first, split_between(means[..., 1:], 0 * ceiling, ceiling, yes, yes, means))

@@ -75,6 +75,8 @@ def check_prior(
                 f"prior must be an ordjax.bayes.Ordered or Steps for {purpose}; got {type(prior).__name__}. "
                 'For any other prior, use compare with method="nuts".'
             )
+        if prior.base.event_shape:
+            raise ValueError(f'{purpose} takes one base for all means. Use compare with method="nuts".')
         check_ordered(prior, order, likelihood.means.shape[-1], likelihood.family.support)
         if prior.batch_shape:
             raise ValueError(
