@@ -14,7 +14,7 @@ from ordjax.bayes._engines.quadrature.sweeps import Integral, Integrand
 
 @compiled
 def marginal_quantiles(axis: Axis, nodes: Array, log_marginals: Array, masses: Array, levels: Array) -> Array:
-    totals = xp.cumsum(masses, axis=-1)
+    totals, slopes = xp.cumsum(masses, axis=-1), rises(log_marginals)
     nodes = xp.broadcast_to(nodes[..., None, :], log_marginals.shape)
 
     def at(level: Array) -> Array:
@@ -22,7 +22,7 @@ def marginal_quantiles(axis: Axis, nodes: Array, log_marginals: Array, masses: A
         cell = xp.clip((totals < target).sum(axis=-1, keepdims=True, dtype=np.int32), 1, nodes.shape[-1] - 1)
         below, mass, rise, left, right = (
             xp.take_along_axis(values, cell - 1, axis=-1)
-            for values in (totals, masses[..., 1:], rises(log_marginals), nodes, nodes[..., 1:])
+            for values in (totals, masses[..., 1:], slopes, nodes, nodes[..., 1:])
         )
         fraction = tilted_quantile(rise, xp.clip((target - below) / xp.maximum(mass, 1e-35), 0, 1))
         return Axis(*(part[..., None] for part in axis)).mean((left + fraction * (right - left))[..., 0])
@@ -32,7 +32,7 @@ def marginal_quantiles(axis: Axis, nodes: Array, log_marginals: Array, masses: A
 
 @compiled
 def marginal_cdfs(axis: Axis, nodes: Array, log_marginals: Array, masses: Array, points: Array) -> Array:
-    totals = xp.cumsum(masses, axis=-1)
+    totals, slopes = xp.cumsum(masses, axis=-1), rises(log_marginals)
 
     def at(point: Array) -> Array:
         is_inside = (point > axis.low) & (point < axis.high)
@@ -42,8 +42,7 @@ def marginal_cdfs(axis: Axis, nodes: Array, log_marginals: Array, masses: Array,
         left, right = (xp.take_along_axis(nodes, cell + side, axis=-1) for side in (0, 1))
         cell = xp.broadcast_to(cell[..., None], (*masses.shape[:-1], 1))
         below, mass, rise = (
-            xp.take_along_axis(values, cell, axis=-1)[..., 0]
-            for values in (totals, masses[..., 1:], rises(log_marginals))
+            xp.take_along_axis(values, cell, axis=-1)[..., 0] for values in (totals, masses[..., 1:], slopes)
         )
         share = tilted_cdf(rise, (position - left) / (right - left))
         inside = xp.minimum((below + mass * share) / totals[..., -1], 1)
