@@ -30,10 +30,11 @@ from ordjax._results.base import Result
 from ordjax._results.uneven import UnevenBatch
 
 if TYPE_CHECKING:
-    from ordjax.bayes import BayesFactor, Comparison, Posterior
+    from ordjax.bayes import BayesFactor, BenchmarkDose, Comparison, Posterior
 
 __all__ = [
     "BayesFactor",
+    "BenchmarkDose",
     "BinaryFit",
     "Calibration",
     "Comparison",

@@ -250,6 +250,13 @@ CASES = {
     ),
     "posterior, cdf": (lambda c: oj.bayes.posterior(counts(c)).cdf(0.5), "fixed", ORDER),
     "bayes_factor": (lambda c: oj.bayes.bayes_factor(means(c)).log_value, "fixed", UNITS, OFFSET, ORDER),
+    "benchmark_dose": (
+        lambda c: oj.bayes.benchmark_dose(means(c), 0.5, risk="sd").lower,
+        "fixed",
+        UNITS,
+        OFFSET,
+        ORDER,
+    ),
     "compare, quadrature": (lambda c: compared(c, "quadrature"), "scales", UNITS, OFFSET, ORDER),
     "compare, projection": (lambda c: compared(c, "projection"), "scales", UNITS, OFFSET, ORDER),
 }
@@ -363,6 +370,7 @@ def test_another_length_of_data_compiles_nothing(name, compilations):
 ONE_WAY = (
     "order_test, permutation", "order_test, binary", "correlated_binary_mle", "interval_censored",
     "confidence_interval, cur", "distributional_regression, ", "posterior", "bayes_factor", "compare",
+    "benchmark_dose",
 )  # fmt: skip
 
 

@@ -12,7 +12,7 @@ from ordjax._plotting.canvas import GREY, SIZE, Pen, along, along_groups, finish
 from ordjax._plotting.layouts import Request, draw, layout, on_one_axes
 from ordjax._plotting.means import Band, draw_band
 from ordjax._results.base import summary_of, table_of
-from ordjax.bayes import BayesFactor, Comparison, Posterior
+from ordjax.bayes import BayesFactor, BenchmarkDose, Comparison, Posterior
 
 
 @draw.register
@@ -119,6 +119,32 @@ def _draw_steps(below: Axes, x: np.ndarray, posterior: Posterior, pen: Pen, colo
     else:
         _draw_dots(below, x[1:], steps, pen, colour)
     below.set_ylabel("probability" if pen.is_alone else "probability\nof a step")
+
+
+@draw.register
+def _draw_benchmark_dose(dose: BenchmarkDose, ax: Axes, pen: Pen) -> None:
+    """The posterior curve, and along the benchmark the dose's limits. An infinite one runs to the edge."""
+    labels, quantity, means, band, target = summary_of(dose)
+    x = along_groups(ax, labels)
+    pen.points(ax, x, means)
+    draw_band(ax, x, Band(*band), pen)
+    colour, label = (
+        ("black", "benchmark dose and limits") if pen.is_alone else (ax.lines[-1].get_color(), None)
+    )
+    limits = np.clip(
+        np.float64([dose.lower, dose.estimate, dose.upper]), min(x[0], 0), x[-1] + np.ptp(x) / 20
+    )
+    if pen.is_alone:
+        ax.axhline(target, color=GREY, linestyle="--", linewidth=1, label="benchmark")
+    ax.plot(
+        limits,
+        [target] * 3,
+        "o-",
+        color=colour,
+        markevery=[1] * bool(np.isfinite(dose.estimate)),
+        label=label,
+    )
+    ax.set_ylabel(plain(quantity))
 
 
 @draw.register

@@ -3,6 +3,8 @@
 from ordjax._core.storage import storable
 from ordjax.bayes._bayes_factor import BayesFactor as BayesFactor
 from ordjax.bayes._bayes_factor import bayes_factor
+from ordjax.bayes._benchmark_dose import BenchmarkDose as BenchmarkDose
+from ordjax.bayes._benchmark_dose import benchmark_dose
 from ordjax.bayes._compare import compare
 from ordjax.bayes._comparison import Comparison as Comparison
 from ordjax.bayes._models.model import model
@@ -29,6 +31,7 @@ __all__ = [
     "StarshapedConstraint",
     "Steps",
     "bayes_factor",
+    "benchmark_dose",
     "compare",
     "model",
     "posterior",
