@@ -21,6 +21,7 @@ from ordjax._backend.calls import (
 )
 from ordjax._backend.host import Array, Tree, cpus, defaults_to_cpu, float64_on_cpu, is_host_data, to_jax
 from ordjax._backend.names import ops, xp
+from ordjax._backend.progress import in_slices, with_progress
 
 __all__ = [
     "Array",
@@ -32,6 +33,7 @@ __all__ = [
     "defaults_to_cpu",
     "deliver",
     "float64_on_cpu",
+    "in_slices",
     "in_working_type",
     "is_host_data",
     "lenient",
@@ -41,6 +43,7 @@ __all__ = [
     "public",
     "route",
     "to_jax",
+    "with_progress",
     "with_twin",
     "working_type",
     "xp",

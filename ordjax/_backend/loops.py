@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from ordjax._backend.calls import on_xla, spend
 from ordjax._backend.host import Array, Tree
+from ordjax._backend.progress import with_progress
 
 _Result = TypeVar("_Result")
 _Count: TypeAlias = Array | np.integer | int
@@ -59,9 +60,14 @@ def scan(
     if not length:  # Only JAX can tell the shapes of no results.
         return on_xla(jax.lax.scan, step, state, xs, length)
     spend(length, (state, [leaf[0] for leaf in leaves]))
-    results = [None] * length
-    for index in range(length)[:: -1 if reverse else 1]:
-        state, results[index] = step(state, jax.tree.unflatten(structure, [leaf[index] for leaf in leaves]))
+
+    def visit(index: int) -> Tree:
+        nonlocal state
+        state, result = step(state, jax.tree.unflatten(structure, [leaf[index] for leaf in leaves]))
+        return result
+
+    direction = -1 if reverse else 1
+    results = with_progress(visit, range(length)[::direction])[::direction]
     return state, jax.tree.map(lambda *parts: np.stack(parts), *results)
 
 

@@ -170,11 +170,11 @@ def without_gradient(tree: Tree, is_empty: Flags, *, axes: int = 1) -> Tree:
     return jax.tree.map(lambda x: xp.where(is_empty, ops.stop_gradient(x), x) if is_traced(x) else x, tree)
 
 
-def warn_unless_converged(converged: Flags, function: str, remedy: str) -> None:
-    """Outside a transform, warn the caller of the public `function` if any row did not converge."""
-    if is_traced(converged):
+def warn_unless_converged(converged: Flags, function: str, remedy: str, is_empty: Flags = False) -> None:
+    """Outside a transform, warn the caller of the public `function` if a row with data did not converge."""
+    if is_traced(converged, is_empty):
         return
-    failed = ~np.asarray(converged)
+    failed = ~(np.asarray(converged) | np.asarray(is_empty))
     if failed.any():
         where = f" in {failed.sum()} of {failed.size} problems" if failed.ndim else ""
         warn(f"{function} did not converge{where}. {remedy}", RuntimeWarning)

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias, TypeVar
 import jax
 import numpy as np
 
-from ordjax._backend import Array, compiled, custom_vmap, on_host, ops, route, xp
+from ordjax._backend import Array, compiled, custom_vmap, on_host, ops, route, with_progress, xp
 from ordjax._inputs.arrays import is_traced
 from ordjax._inputs.keys import as_key
 
@@ -35,7 +35,8 @@ def in_chunks(function: Callable[..., _Tree], arrays: list[Array], *, axes: int,
     elif on_host():
         flat = np.ascontiguousarray(np.hstack([row.reshape(count, -1) for row in rows]))
         _, first, which = np.unique(flat.view(f"V{flat[0].nbytes}")[:, 0], True, True)
-        parts = [function(*(row[first[at : at + most]] for row in rows)) for at in range(0, len(first), most)]
+        starts = range(0, len(first), most)
+        parts = with_progress(lambda at: function(*(row[first[at : at + most]] for row in rows)), starts)
         results = jax.tree.map(lambda *part: np.concatenate(part)[which], *parts)
     elif count <= most:
         results = function(*rows)

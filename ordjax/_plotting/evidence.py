@@ -4,8 +4,11 @@ import textwrap
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.colors import BoundaryNorm, ListedColormap
 
+from ordjax._core.labels import Labels
 from ordjax._inference.controls.result import ControlTest
 from ordjax._inference.goric import Goric
 from ordjax._inference.intervals.differences import ControlInterval
@@ -18,6 +21,8 @@ from ordjax._results.base import summary_of
 # With more tests their labels overlap, and with more groups their p-values.
 _MAX_LISTED, _MAX_ANNOTATED = 30, 8
 _KEY = "ordjax-key"
+# The usual levels, at which a map changes its shade.
+_P_EDGES = (0, 0.001, 0.01, 0.05, 1)
 
 
 @draw.register
@@ -36,9 +41,31 @@ def _draw_test(test: OrderTest, ax: Axes, pen: Pen) -> None:
     ax.set(xlabel=null.statistic_name, ylabel="probability of a value at least as large", yscale="log")
 
 
+def _draw_map(ax: Axes, pvalues: np.ndarray, rows: Labels, columns: Labels) -> None:
+    """Each p-value as a cell, at its coordinates if those are numbers in order. NaN stays blank."""
+    places = []
+    for labels, axis in ((columns, ax.xaxis), (rows, ax.yaxis)):
+        values = np.asarray(labels.values)
+        is_scale = (
+            values.dtype.kind in "iuf"
+            and abs(np.sign(np.diff(values.astype(float))).sum()) == len(values) - 1
+        )
+        places.append(values if is_scale else np.arange(len(values)))
+        if not is_scale:
+            step = -(-len(values) // _MAX_ANNOTATED)
+            axis.set_ticks(places[-1][::step], tick_names(values[::step]))
+        axis.set_label_text(plain(labels.name))
+    shades = ListedColormap([*colormaps["Blues_r"]([0.05, 0.3, 0.55]), "0.85"])
+    cells = ax.pcolormesh(*places, pvalues, shading="nearest", cmap=shades, norm=BoundaryNorm(_P_EDGES, 4))
+    ax.figure.colorbar(cells, ax=ax, label="p-value, unadjusted; blank where there is none", format="%g")
+
+
 @layout.register
 def _layout_tests(test: OrderTest, request: Request) -> Axes:
-    """A batch shows each p-value beside its label, or a histogram if they have none or are many."""
+    """A batch shows each p-value beside its label, or a histogram if they have none or are many.
+
+    A batch of two axes is a map.
+    """
     if not (axes := request.table.batch):
         return on_one_axes(request)
     ax, pvalues = request.one_axes(), np.ravel(test.pvalue)
@@ -48,6 +75,8 @@ def _layout_tests(test: OrderTest, request: Request) -> Axes:
         ax.axvline(-np.log10(0.05), color=GREY, linestyle="--", linewidth=1)
         ax.set(xlabel="-log₁₀ of the p-value; the dashed line is p = 0.05", ylabel=plain(axes[0].name))
         ax.invert_yaxis()
+    elif len(axes) == 2 and min(map(len, axes)) > 1:
+        _draw_map(ax, np.asarray(test.pvalue), *axes)
     else:
         ax.hist(pvalues[~np.isnan(pvalues)], 20, range=(0, 1), color=COLOURS[0], rwidth=0.94)
         ax.set(xlabel="p-value", ylabel="tests")

@@ -14,7 +14,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ordjax._plotting.canvas import COLOURS, SIZE, Pen, colours, finish, new_axes
-from ordjax._results.base import Result, member_of
+from ordjax._results.base import Result, empty_of, member_of
 from ordjax._results.tables import Table
 from ordjax._results.uneven import UnevenBatch
 
@@ -57,7 +57,8 @@ class Request:
         is_labelled = not all(axis.are_positions for axis in axes)
         is_faint = self.count > (_MAX_LABELLED if is_labelled else len(COLOURS))
         palette = [None] * _MAX_BATCH if is_faint else colours(ax, self.count)
-        for index, colour in zip(np.ndindex(*map(len, axes)), palette, strict=False):
+        has_data = np.broadcast_to(~np.asarray(empty_of(self.result)), tuple(map(len, axes)))
+        for index, colour in zip(map(tuple, np.argwhere(has_data)), palette, strict=False):
             name = f"{label or 'batch'} {', '.join(map(str, index))}"
             if is_labelled:
                 texts = [axis.text(i) for axis, i in zip(axes, index, strict=True)]

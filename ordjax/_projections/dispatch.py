@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ordjax._backend import Array, on_host, public, route
+from ordjax._backend import Array, in_slices, on_host, public, route
 from ordjax._families import NORMAL, Family
 from ordjax._inputs.arrays import broadcast_shape, is_traced
 from ordjax._inputs.checks import Checks, check_option
@@ -23,6 +23,9 @@ from ordjax.orders._base import Order, PartialOrder
 from ordjax.orders._composite import Reversed
 from ordjax.orders._kinds import Chain, StarshapedOrder, as_order
 from ordjax.orders._labelled import as_labelled, locate
+
+# The entries that the slower of these projections take about a second to fit.
+_SLICE_ENTRIES = 2**20
 
 
 def check_bounds(checks: Checks, order: Order, size: int, lower: Array | None, upper: Array | None) -> None:
@@ -75,10 +78,12 @@ def project_onto(
         negated = jax.tree.map(operator.neg, (y, upper, lower))
         return 0 - project_onto(order.order, negated[0], weights, *negated[1:])
     if isinstance(order, PartialOrder):
-        return project_partial(order, y, weights, lower, upper)
-    if isinstance(order, StarshapedOrder):
+        fit = functools.partial(project_partial, order)
+    elif isinstance(order, StarshapedOrder):
         return project_starshaped(y, weights, side=order.side)
-    return project_unimodal(y, weights, lower, upper, family)
+    else:
+        fit = functools.partial(project_unimodal, family=family)
+    return in_slices(fit, (y, weights, lower, upper), (1,) * 4, _SLICE_ENTRIES)
 
 
 @public

@@ -31,6 +31,8 @@ class Result(Record):
     # The premises of the fit that this follows from.
     _assumes: str = static(default="")
     _evidence: tuple[Doubt, ...] = ()
+    # 1 for each problem with no data, and 0 for the others. As floats, it lets `grad` take a result.
+    _empty: Array | None = None
 
     @classmethod
     def _upgrade(cls, version: int, fields: Fields) -> Fields:
@@ -157,6 +159,17 @@ def labelled(result: _Kind, batch: tuple[Labels, ...], left_out: int = 0) -> _Ki
     return dataclasses.replace(result, **inner, _batch=batch, _left_out=left_out)  # type: ignore[type-var]
 
 
+def empty_of(result: Result) -> Flags:
+    """Which problems of the batch have no data."""
+    return np.False_ if result._empty is None else result._empty > 0
+
+
+def with_empty(result: _Kind, is_empty: Flags) -> _Kind:
+    """`result`, which then knows the problems that have no data."""
+    flags = is_empty + np.zeros(result._batch_shape(), np.float32)
+    return dataclasses.replace(result, _empty=np.asarray(flags) if np.isscalar(flags) else flags)  # type: ignore[type-var]
+
+
 def _doubts_of(result: Result, assumes_order: bool) -> Premises:
     assumes, doubts = result._premises()
     return Premises(assumes, tuple(own for own in doubts if assumes_order or not own.is_of_order))
@@ -169,6 +182,8 @@ def labelled_like(result: _Kind, fit: Result, *, assumes_order: bool = True) -> 
     """
     assumes, doubts = _doubts_of(fit, assumes_order)
     result = dataclasses.replace(result, _assumes=result._assumes or assumes, _evidence=doubts)  # type: ignore[type-var]
+    if fit._empty is not None and fit._empty.shape == result._batch_shape():
+        result = dataclasses.replace(result, _empty=fit._empty)  # type: ignore[type-var]
     return labelled(result, fit._batch, fit._left_out)
 
 
@@ -192,6 +207,8 @@ def table_of(result: Result) -> Table:
         if count
         else []
     )
+    if (is_empty := np.asarray(empty_of(result))).any():
+        notes.append(f"No data, and so NaN: {is_empty.sum():,} of {is_empty.size:,} problems.")
     alerts = list(dict.fromkeys([*table.alerts, *alerts_of(result)]))
     return dataclasses.replace(table, batch=batch_of(result), notes=[*table.notes, *notes], alerts=alerts)
 
@@ -212,3 +229,11 @@ def convergence_alerts(converged: Flags, remedy: str) -> list[str]:
         return []
     where = f" in {failed.sum()} of {failed.size} problems" if failed.ndim else ""
     return [f"NOT CONVERGED{where}. {remedy}"]
+
+
+def input_alerts(fit: Result, is_nan: np.ndarray, function: str) -> list[str]:
+    """The alert that a table shows if a transform met bad values in a call of `function`, or none."""
+    is_bad = is_nan & ~np.asarray(empty_of(fit))
+    where = f" in {is_bad.sum()} of {is_bad.size} problems" * bool(is_bad.ndim)
+    alert = f"BAD INPUT{where}, so the fit is NaN. Call {function} outside jit and vmap to see why."
+    return [alert] * bool(is_bad.any())

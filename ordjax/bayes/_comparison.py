@@ -13,7 +13,7 @@ from ordjax._backend import Array, route
 from ordjax._core.labels import Labels
 from ordjax._core.records import static
 from ordjax._core.types import ArrayInput
-from ordjax._results.base import Result, batch_of
+from ordjax._results.base import Result, batch_of, empty_of
 from ordjax._results.tables import Table
 from ordjax.bayes._arviz import axis_names, to_inference_data
 from ordjax.bayes._engines.nuts import mixing
@@ -93,6 +93,8 @@ class Comparison(Memberwise):
         return cast(FunctionProblem, read_fit(self._fit))
 
     def _columns_at(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        if empty_of(self):
+            return dict.fromkeys(COLUMNS, np.full(len(points), np.nan))
         problem = self._function()
         ess, r_hat = mixing(draws := problem.at_draws(self._sites["mean"], points))
         columns = {"unrestricted": problem.unrestricted_at(points), **columns_of(draws)}
@@ -176,11 +178,11 @@ class Comparison(Memberwise):
             with route():
                 return np.stack([likelihood.replicate(rng, draws) for draws in chains])
 
-        return np.concatenate([of_member(one) for one in self._members or [self]], axis=2)
+        return np.concatenate([of_member(one) for one in self._with_data()], axis=2)
 
     def _with_replicates(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         """The data, and their replicates at about `count` draws."""
-        members = self._members or [self]
+        members = self._with_data()
         stride = max(math.prod(members[0]._sites["mean"].shape[:2]) // count, 1)
         new = self._replicated(lambda one: {name: x[:, ::stride] for name, x in one._sites.items()}, 0)
         values = [read_fit(one._fit).likelihood.observed()[1] for one in members]
@@ -194,7 +196,7 @@ class Comparison(Memberwise):
         every = axis_names([axis.name for axis in (*batch, *index)])
         members, names = every[: len(batch)], every[len(batch) :]
         coords = {name: axis.values for name, axis in zip(every, (*batch, *index), strict=True)}
-        found = zip(*(member._pointwise() for member in self._members or [self]), strict=True)
+        found = zip(*(member._pointwise() for member in self._with_data()), strict=True)
         positions, values, pointwise = (
             np.concatenate(parts, axis) if batch else parts[0]
             for parts, axis in zip(found, (0, 0, -1), strict=True)

@@ -5,11 +5,13 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, Self, TypeVar
 
+import jax
 import numpy as np
 
+from ordjax._backend import Array, with_progress
 from ordjax._core.labels import Labels
 from ordjax._core.records import static
-from ordjax._results.base import Result, alerts_of, batch_of, labelled_like
+from ordjax._results.base import Result, alerts_of, batch_of, empty_of, labelled_like
 from ordjax.bayes._models.read import members_of
 
 
@@ -27,11 +29,17 @@ class Memberwise(Result):
         """The batch with these `fields`, of which this is the first. `stack` gathers a part of each."""
         raise NotImplementedError
 
+    def _with_data(self) -> list[Self]:
+        """The members that have data, or else itself."""
+        return [one for one in self._members if not empty_of(one)] or [self]
+
     def _batch_shape(self) -> tuple[int, ...]:
         return self._shape
 
     def _member(self, index: tuple[int, ...]) -> "Memberwise":
         positions = np.arange(len(self._members)).reshape(self._shape)[index]
+        if not positions.ndim and empty_of(self._members[positions]):
+            raise ValueError("That member of the batch has no data, and so no posterior. Select another.")
         if not positions.ndim:
             return self._members[positions]
         return _join([self._members[i] for i in positions.flat], batch_of(self)[len(index) :], self._doubts)
@@ -59,14 +67,31 @@ def _join(members: Sequence[_Kind], axes: tuple[Labels, ...], doubts: tuple[str,
     return members[0]._joined(stack, prior=prior, **fields)
 
 
+def _blank(model: _Kind) -> _Kind:
+    """A stand-in for a member with no data: `model`, with its fit and shapes but without its numbers."""
+
+    def erased(x: Array) -> Array:
+        return np.full_like(x, np.nan if np.asarray(x).dtype.kind == "f" else 0)
+
+    fields = {
+        name: x for name, x in vars(model).items() if isinstance(x, dict | jax.Array) or name == "_precise"
+    }
+    return replace(model, **jax.tree.map(erased, fields), _alerts=(), _doubts=(), _empty=np.ones(()))
+
+
 def for_each_member(
     function: Callable[..., _Kind], fit: Result, *others: Result, assumes_order: bool
 ) -> _Kind:
     """`function` of a fit, or of each member of a batch, along with the members of `others`."""
     each = zip(*map(members_of, (fit, *others)), strict=True)
-    members = [
-        replace(function(*fits), _doubts=alerts_of(fits[0], assumes_order=assumes_order)) for fits in each
-    ]
+
+    def of_member(fits: tuple[Result, ...]) -> _Kind | None:
+        if empty_of(fits[0]) and not np.all(empty_of(fit)):
+            return None
+        return replace(function(*fits), _doubts=alerts_of(fits[0], assumes_order=assumes_order))
+
+    found = with_progress(of_member, list(each))
+    members = [one or _blank(next(filter(None, found))) for one in found]
     axes = batch_of(fit)
     result = _join(members, axes, alerts_of(fit, assumes_order=assumes_order)) if axes else members[0]
     for alert in result._alerts:

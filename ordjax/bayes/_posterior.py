@@ -13,7 +13,7 @@ from ordjax._estimators.clusters import refuse_clusters
 from ordjax._estimators.means import CONTRADICTED, MeansFit, MeansSummary
 from ordjax._inputs.arrays import as_floats, is_traced
 from ordjax._inputs.checks import Checks, nan_if, warn_unless_converged
-from ordjax._results.base import Result, convergence_alerts, labelled_like, summary_of
+from ordjax._results.base import Result, convergence_alerts, empty_of, labelled_like, summary_of
 from ordjax._results.tables import Table
 from ordjax.bayes._engines.quadrature import integrands
 from ordjax.bayes._engines.quadrature.bases import Conjugate, matched_base
@@ -160,7 +160,7 @@ class Posterior(Result):
             columns=columns,
             facts=facts,
             notes=[f"{note} Prior: {self.prior}."],
-            alerts=convergence_alerts(self.converged, _REMEDIES[self._method])
+            alerts=convergence_alerts(np.asarray(self.converged) | empty_of(self), _REMEDIES[self._method])
             + [CONTRADICTED.format("")] * bool(np.any(self._is_contradicted)),
         )
 
@@ -253,7 +253,7 @@ def posterior(fit: Result, prior: Steps | Ordered | None = None) -> Posterior:
         fields["log_evidence"] = fields["log_evidence"] + log_constant
         converged = converged & ~xp.isnan(fields["log_evidence"])
         method = "simulation" if is_correlated else "quadrature"
-        warn_unless_converged(converged, "posterior", _REMEDIES[method])
+        warn_unless_converged(converged, "posterior", _REMEDIES[method], empty_of(fit))
         precise = tuple(fields.pop(name) for name in _ROUNDED)
         result = Posterior(
             mean=deliver(precise[0], dtype, "The posterior mean"),

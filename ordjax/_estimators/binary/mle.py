@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ordjax._backend import Array, compiled, in_working_type, on_host, ops, public, xp
+from ordjax._backend import Array, compiled, in_slices, in_working_type, on_host, ops, public, xp
 from ordjax._core.labels import Labels
 from ordjax._core.records import static
 from ordjax._core.types import ArrayInput, Fields, Flags, TableInput
@@ -32,17 +32,19 @@ from ordjax._estimators.options import (
     stopping_rule,
 )
 from ordjax._estimators.tabular import tabular
-from ordjax._inputs.checks import Checks, nan_if, warn_unless_converged
+from ordjax._inputs.checks import Checks, nan_if, warn_unless_converged, without_gradient
 from ordjax._inputs.columns import Column
 from ordjax._inputs.slips import check_alignment
 from ordjax._kernels.arithmetic import times
 from ordjax._kernels.segments import segment_take
 from ordjax._kernels.shortcuts import clip_within
-from ordjax._results.base import Result, convergence_alerts
+from ordjax._results.base import Result, convergence_alerts, empty_of, with_empty
 from ordjax._results.doubts import Premises
 from ordjax._results.tables import Table
 from ordjax.orders._base import PartialOrder
 
+# The entries of the patterns that take about a second to fit.
+_SLICE_ENTRIES = 2**16
 _REMEDY = "Do not use the estimate. Try a larger max_iter or, under jit, float64."
 # From this width on, a range shows in the second decimal of a probability.
 _WIDE = 0.01
@@ -146,7 +148,7 @@ class BinaryFit(Result):
         least, greatest = np.moveaxis(np.asarray(self._estimate_range), -2, 0)
         width = np.nan_to_num(greatest - least).max(initial=0)
         columns: Fields = {"unrestricted": self._unrestricted, "estimate": self._estimate}
-        alerts = convergence_alerts(self.converged, _REMEDY)
+        alerts = convergence_alerts(np.asarray(self.converged) | empty_of(self), _REMEDY)
         notes: list[str] = []
         if width > 0:
             columns = columns | {"least": least, "greatest": greatest}
@@ -219,11 +221,11 @@ def fit_binary(
     counts: Array,
     lower: Array | None = None,
     upper: Array | None = None,
+    bad: Flags = False,
     *,
     order: PartialOrder,
     tol: float | None = None,
     max_iter: int | None = None,
-    bad: Flags = False,
 ) -> Fields:
     """The fields of the fit but its data, from unchecked floats `(..., m, r)` and `(..., m)` that broadcast.
 
@@ -325,17 +327,21 @@ def correlated_binary_mle(
     patterns = patterns if listed is None else patterns[..., listed]
     lower, upper = read_bounds(checks, order, patterns, counts, lower, upper)
 
+    patterns = without_gradient(patterns, checks.empty, axes=2)
+    counts, lower, upper = checks.cut(counts, lower, upper)
     distinct = distinct_rows(patterns, counts) if on_host() else None
     rows, totals = distinct[:2] if distinct else (patterns, counts)
-    fields = fit_binary(rows, totals, lower, upper, order=order, tol=tol, max_iter=max_iter, bad=checks.bad)
+    fit = functools.partial(fit_binary, order=order, tol=tol, max_iter=max_iter)
+    fields = in_slices(fit, (rows, totals, lower, upper, checks.bad), (2, 1, 1, 1, 0), _SLICE_ENTRIES)
     if distinct:
         fields["pattern_probs"] = distinct.spread(fields["pattern_probs"])
     if not checks.traced:
-        warn_unless_converged(fields["converged"], "correlated_binary_mle", _REMEDY)
-    return BinaryFit(
+        warn_unless_converged(fields["converged"], "correlated_binary_mle", _REMEDY, checks.empty)
+    result = BinaryFit(
         **deliver_fields(fields, dtype, _PRECISE),
         **_kept_data(patterns, counts, fields["pattern_probs"], checks.bad),
         _order=order,
         _order_name=order_name,
         _labels=labels,
     )
+    return with_empty(result, checks.empty)

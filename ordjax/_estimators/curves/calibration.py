@@ -22,7 +22,7 @@ from ordjax._inputs.slips import check_alignment
 from ordjax._kernels.arithmetic import with_value
 from ordjax._kernels.segments import power_of_two
 from ordjax._projections.chain import project_chain
-from ordjax._results.base import Result
+from ordjax._results.base import Result, with_empty
 from ordjax._results.tables import Table
 
 # How far the rounding of a model in float32 may take a probability out of [0, 1].
@@ -159,9 +159,15 @@ def calibration(
     )
     message = "outcome must be 1 if the event happened and 0 if not. Recode it."
     checks.require((happened == 0) | (happened == 1) | missing, message, outcome=happened)
-    fields, scores = _fit(checks.bad, x, happened, weights, score=score)
+    fields, scores = _fit(checks.bad, *checks.cut(x, happened, weights), score=score)
     name = column_name(forecast, "forecast")
     curve = Curve._from_fit(
-        scale, **fields, _increasing=True, _name=name, _response="frequency", _title="Reliability curve"
+        scale,
+        **fields,
+        is_empty=checks.empty,
+        _increasing=True,
+        _name=name,
+        _response="frequency",
+        _title="Reliability curve",
     )
-    return Calibration(curve=curve, _rule=score, **deliver(scores, scale.dtype))
+    return with_empty(Calibration(curve=curve, _rule=score, **deliver(scores, scale.dtype)), checks.empty)

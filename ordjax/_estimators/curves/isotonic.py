@@ -223,13 +223,19 @@ def isotonic_curve(
         message = "quantile must lie strictly between 0 and 1. Use 0.5 for the median."
         checks.require((level > 0) & (level < 1), message, quantile=level)
 
-    fields = _fit(checks.bad, x, y, weights, (lower, upper, level), increasing=increasing, centered=centered)
+    fields = _fit(
+        checks.bad,
+        *checks.cut(x, y, weights, (lower, upper, level)),
+        increasing=increasing,
+        centered=centered,
+    )
     direction = "monotone" if increasing == "auto" else "increasing" if increasing else "decreasing"
     words = ["centered"] * bool(centered) + [direction]
     return Curve._from_fit(
         scale,
         dtype,
         **fields,
+        is_empty=checks.empty,
         _increasing=bool(increasing),
         _name=name,
         _response=response if response != name else "fit",

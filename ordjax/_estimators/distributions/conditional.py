@@ -20,7 +20,7 @@ from ordjax._estimators.functions.reading import check_positions, check_shapes, 
 from ordjax._estimators.functions.samples import compiled_sparingly, fit_rows, sort_sample
 from ordjax._estimators.tabular import tabular
 from ordjax._inputs.arrays import as_weights
-from ordjax._inputs.checks import Checks, check_option, nan_if
+from ordjax._inputs.checks import Checks, check_option, nan_if, without_gradient
 from ordjax._inputs.columns import column_name
 from ordjax._inputs.coordinates import Coordinates, as_coordinates
 from ordjax._inputs.slips import check_alignment
@@ -28,6 +28,7 @@ from ordjax._kernels.rowwise import align, over_rows
 from ordjax._kernels.search import count_before, take
 from ordjax._kernels.shortcuts import upper_bound
 from ordjax._kernels.sort import argsort
+from ordjax._results.base import empty_of
 from ordjax._results.tables import Table
 
 _TABLE_LEVELS = (0.1, 0.25, 0.5, 0.75, 0.9)
@@ -187,6 +188,7 @@ def _quantile_ranks(leaves: np.ndarray, ranks: np.ndarray, weights: np.ndarray, 
 def _apply(function: ConditionalDistribution, points: Any, *, method: str) -> Any:
     def of_row(row: ConditionalDistribution, points: Any) -> Any:
         def at(points: Any) -> Any:
+            points = without_gradient(points, empty_of(row), axes=0)
             x, second = (jax.tree.leaves(part)[0] for part in points)
             bad = xp.isnan(row._knots.value[0]) | xp.isnan(x) | xp.isnan(second)
             return jax.tree.map(lambda part: nan_if(part + zero, bad, axes=0), getattr(row, method)(*points))
@@ -279,11 +281,12 @@ def distributional_regression(
     checks = Checks()
     checks.weighted(y.value, weights)
     check_positions(checks, x, weights, "x")
-    fields, responses = _fit(checks.bad, x, y, weights, increasing=bool(increasing))
+    fields, responses = _fit(checks.bad, *checks.cut(x, y, weights), increasing=bool(increasing))
     return ConditionalDistribution._from_fit(
         x_scale,
         y_scale.dtype,
         **fields,
+        is_empty=checks.empty,
         _response=Function._from_fit(y_scale, _knots=responses, _name=response),
         _increasing=bool(increasing),
         _name=name,

@@ -86,7 +86,7 @@ def current_status(
     events, trials, _ = read_inspections(
         checks, times, gaps, scale.kind, "events", events, trials, " (1 by default)"
     )
-    fields = _fit(checks.bad, times, events, trials)
+    fields = _fit(checks.bad, *checks.cut(times, events, trials))
     return CurrentStatus._from_fit(
-        scale, **fields, _name=name, _title="Distribution function from current status"
+        scale, **fields, is_empty=checks.empty, _name=name, _title="Distribution function from current status"
     )

@@ -198,14 +198,17 @@ def _estimate(sample: ArrayInput, known: Reference, side: str) -> DominatedCDF:
     checks = Checks()
     missing = check_positions(checks, x, weights, "sample")
     bounds = _read_bounds(checks, known, _as_given(sample, "sample", dtype), missing, side)
-    knots, values, observed, rises = _fit(checks.bad, x, weights, bounds.astype(dtype), side=side)
+    knots, values, observed, rises = _fit(
+        checks.bad, *checks.cut(x, weights, bounds.astype(dtype)), side=side
+    )
     if not is_traced(rises):
         message = "reference falls between two of these values. Pass a distribution function, not a density."
-        checks.require(rises, message, axes=0, sample=x.value)
+        checks.require(rises | checks.empty, message, axes=0, sample=x.value)
     return DominatedCDF._from_fit(
         scale,
         _knots=knots,
         _values=values,
+        is_empty=checks.empty,
         _observed=observed,
         _reference=known.broadcast(batch),
         _side=side,

@@ -17,6 +17,7 @@ from ordjax._inputs.coordinates import Coordinates, Scale, as_coordinates
 from ordjax._inputs.slips import check_alignment
 from ordjax._kernels.arithmetic import with_value
 from ordjax._projections.starshaped.fit import fit_starshaped
+from ordjax._results.base import empty_of
 from ordjax._solvers.recurrences import previous, ratio
 
 
@@ -68,8 +69,9 @@ def _read(
     is_start = times.value == 0
     message = "every unit must be alive at time zero. Drop the inspection, or correct its time."
     checks.require(~is_start | missing | (alive == inspected), message, times=times.value, survivors=alive)
-    message = "no inspection is after time zero, so there is nothing to fit. Drop the row."
-    checks.require(~(is_start | missing).all(axis=-1), message, axes=0, times=times.value)
+    checks.require_data(
+        ~(is_start | missing).all(axis=-1), "no inspection is after time zero", times=times.value
+    )
     return times, alive, namespace(is_start, inspected).where(is_start, 0, inspected), scale
 
 
@@ -96,9 +98,11 @@ def _estimate(
     data = times, survivors, trials
     if method == "least_squares" and not is_traced(data):
         _require_survivors(*data)
-    fields = _fit(checks.bad, *data, increasing=increasing, method=method)
+    fields = _fit(checks.bad, *checks.cut(*data), increasing=increasing, method=method)
     fields["converged"] = deliver(fields["converged"], scale.dtype)
-    return HazardAverageCDF._from_fit(scale, **fields, _name=name, _increasing=increasing, _method=method)
+    return HazardAverageCDF._from_fit(
+        scale, **fields, is_empty=checks.empty, _name=name, _increasing=increasing, _method=method
+    )
 
 
 @tabular("times", "survivors", "trials")
@@ -138,7 +142,7 @@ def ihra_cdf(
         0.470 2.19
     """
     fit = _estimate(times, survivors, trials, method, increasing=True)
-    warn_unless_converged(fit.converged, "ihra_cdf", REMEDY)
+    warn_unless_converged(fit.converged, "ihra_cdf", REMEDY, empty_of(fit))
     return fit
 
 
@@ -164,5 +168,5 @@ def dhra_cdf(
         0.375 0.375 0.600
     """
     fit = _estimate(times, survivors, trials, method, increasing=False)
-    warn_unless_converged(fit.converged, "dhra_cdf", REMEDY)
+    warn_unless_converged(fit.converged, "dhra_cdf", REMEDY, empty_of(fit))
     return fit

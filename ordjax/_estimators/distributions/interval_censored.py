@@ -189,15 +189,16 @@ def interval_censored(
     is_interval = lower.precedes(upper) | (lower.precedes(upper, strictly=False) & is_finite(upper.value))
     message = "lower must be below upper, or equal to it for an exact time. Use a null for an open end."
     checks.require(is_interval | (weights == 0), message, lower=shown[0], upper=shown[1])
-    message = "every entry is missing or open at both ends, so there is nothing to fit. Drop the row."
-    checks.require((weights > 0).any(axis=-1), message, axes=0, lower=np.broadcast_to(0, shape))
+    cause = "every entry is missing or open at both ends"
+    checks.require_data((weights != 0).any(axis=-1), cause, lower=np.broadcast_to(0, shape))
 
-    fields = _fit(checks.bad, lower, upper, weights)
+    fields = _fit(checks.bad, *checks.cut(lower, upper, weights))
     status = deliver({name: fields.pop(name) for name in ("loglik", "converged")}, scale.dtype)
-    warn_unless_converged(status["converged"], "interval_censored", _REMEDY)
+    warn_unless_converged(status["converged"], "interval_censored", _REMEDY, checks.empty)
     return IntervalCensored._from_fit(
         scale,
         **fields,
+        is_empty=checks.empty,
         **status,
         _name="time",
         _end_names=names if names[0] != names[1] else ("lower", "upper"),

@@ -216,8 +216,12 @@ def grenander(
     weights = leave_out(None, x.value.dtype, mask)
     checks = Checks()
     check_positions(checks, x, weights, "sample", nonnegative=True)
-    fields = _fit(checks.bad, x, weights, np.ones((), x.value.dtype), is_density=True, increasing=False)
-    return Density._from_fit(scale, **fields, _increasing=False, _name=column_name(sample, "x"))
+    fields = _fit(
+        checks.bad, *checks.cut(x, weights, np.ones((), x.value.dtype)), is_density=True, increasing=False
+    )
+    return Density._from_fit(
+        scale, **fields, is_empty=checks.empty, _increasing=False, _name=column_name(sample, "x")
+    )
 
 
 @tabular("times", "events")
@@ -265,5 +269,7 @@ def monotone_hazard(
     missing = check_positions(checks, x, weights, "times", nonnegative=True)
     message = "events must be 1 for a failure and 0 for a censored time. Recode it."
     checks.require((failed == 0) | (failed == 1) | missing, message, events=failed)
-    fields = _fit(checks.bad, x, weights, failed, is_density=False, increasing=bool(increasing))
-    return Hazard._from_fit(scale, **fields, _increasing=bool(increasing), _name=column_name(times, "time"))
+    fields = _fit(checks.bad, *checks.cut(x, weights, failed), is_density=False, increasing=bool(increasing))
+    return Hazard._from_fit(
+        scale, **fields, is_empty=checks.empty, _increasing=bool(increasing), _name=column_name(times, "time")
+    )

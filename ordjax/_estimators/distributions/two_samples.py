@@ -112,7 +112,7 @@ def ordered_cdfs(
     for name, x, present in zip(("smaller", "larger"), samples, weights, strict=True):
         check_positions(checks, x, present, name, finite=False)
 
-    knots, first, second, observed = _fit(checks.bad, tuple(samples), tuple(weights))
+    knots, first, second, observed = _fit(checks.bad, *checks.cut(tuple(samples), tuple(weights)))
 
     def result(values: Array, given: ArrayInput, which: str) -> StepCDF:
         title = f"Distribution function of the {which} of two ordered samples"
@@ -122,6 +122,8 @@ def ordered_cdfs(
             "_observed": observed,
             "_sample": int(which == "larger"),
         }
-        return StepCDF._from_fit(scale, **fields, _name=column_name(given, "x"), _title=title)
+        return StepCDF._from_fit(
+            scale, **fields, is_empty=checks.empty, _name=column_name(given, "x"), _title=title
+        )
 
     return result(first, smaller, "smaller"), result(second, larger, "larger")

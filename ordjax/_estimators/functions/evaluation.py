@@ -95,7 +95,7 @@ def _with_sharding(rows: Any, axes: int, points: Any, shape: tuple[int, ...]) ->
         return xp.where(over[(..., *[None] * own_axes)], x, x)
 
     first = jax.tree.leaves(points)[0]
-    whole = leading(jax.tree.leaves(rows)[0], axes) & leading(first, len(first.shape[:-1]))
+    whole = leading(max(jax.tree.leaves(rows), key=np.ndim), axes) & leading(first, len(first.shape[:-1]))
     rows = jax.tree.map(
         lambda x: spread(x, xp.any(whole, tuple(range(len(shape) - axes))), x.ndim - axes), rows
     )

@@ -21,11 +21,11 @@ from ordjax._estimators.functions.evaluation import in_pieces, over_batch
 from ordjax._estimators.functions.pairs import FunctionSummary, KnotFields
 from ordjax._estimators.functions.quantile_ties import from_float32
 from ordjax._inputs.arrays import as_floats, is_traced
-from ordjax._inputs.checks import Checks, nan_if
+from ordjax._inputs.checks import Checks, nan_if, without_gradient
 from ordjax._inputs.coordinates import Coordinates, Scale, as_coordinates, exceeds_float32, round_to_float32
 from ordjax._inputs.objects import in_zone
 from ordjax._kernels.shortcuts import is_known
-from ordjax._results.base import Result
+from ordjax._results.base import Result, empty_of, with_empty
 from ordjax._results.tables import KNOT, Table
 
 # float32 leaves about three digits for knots whose range is this share of their size.
@@ -36,7 +36,7 @@ _NARROW_RANGE = 1e-4
 def _apply(function: "Function", points: Coordinates | Array, method: str) -> Any:
     def of_row(row: Function, points: Any) -> Any:
         bad = xp.isnan(row._knots.value[0]) | xp.isnan(jax.tree.leaves(points)[0])
-        answer = getattr(row, method)(points)
+        answer = getattr(row, method)(without_gradient(points, empty_of(row), axes=0))
         return (
             answer
             if is_known(lambda: not bad.any())
@@ -89,12 +89,15 @@ class Function(Result):
     _IN_ONE_PASS: ClassVar[tuple[str, ...]] = ()
 
     @classmethod
-    def _from_fit(cls, scale: Scale, dtype: np.dtype | None = None, /, **fields: Any) -> Self:
+    def _from_fit(
+        cls, scale: Scale, dtype: np.dtype | None = None, /, *, is_empty: Flags = np.False_, **fields: Any
+    ) -> Self:
         """The result of a fit to positions on `scale`. Its values have `dtype`, or else their type."""
         if scale.is_merged:
             fields = _over_positions(Coordinates.parted, fields)
         dtype = scale.dtype if dtype is None else dtype
-        return cls(**fields, _kind=scale.kind, _zone=scale.zone, _dtype=dtype, _position_type=scale.dtype)
+        function = cls(**fields, _kind=scale.kind, _zone=scale.zone, _dtype=dtype, _position_type=scale.dtype)
+        return with_empty(function, is_empty)
 
     @classmethod
     def _from_format_1(cls, fields: Fields) -> Fields:

@@ -52,7 +52,7 @@ def check_positions(
         shape = np.broadcast_shapes(x.value.shape, weights.shape)
         some = ~namespace(missing).broadcast_to(missing, shape).all(axis=-1)
         row: Fields = {name: np.broadcast_to(0, shape)}
-        checks.require(some, "every entry is masked or missing. Drop the row.", axes=0, **row)
+        checks.require_data(some, "every entry is masked or missing", **row)
     checks.require(
         (is_finite(x.value) if finite else x.value == x.value) | missing,
         f"{name} must be {'finite' if finite else 'a number'}. To leave an entry out, drop or mask it.",

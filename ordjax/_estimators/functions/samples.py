@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from ordjax._backend import Array, compiled, on_host, ops, xp
+from ordjax._backend import Array, compiled, in_slices, on_host, ops, xp
 from ordjax._core.types import Flags
 from ordjax._inputs.checks import nan_if
 from ordjax._inputs.coordinates import Coordinates
@@ -20,6 +20,8 @@ from ordjax._kernels.sort import argsort, sort_together
 
 _Function = TypeVar("_Function", bound=Callable[..., object])
 _Fit = TypeVar("_Fit")
+# The entries that a sort and a pass over each row take about a second to fit.
+_SLICE_ENTRIES = 2**21
 
 
 def compiled_sparingly(*static_argnames: str, for_batches: bool = True) -> Callable[[_Function], _Function]:
@@ -48,11 +50,20 @@ def fit_rows(function: Callable[..., Any], bad: Flags, *arguments: Any) -> Any:
     return over_rows(lambda *rows: function(*jax.tree.unflatten(structure, rows)), *aligned)
 
 
-def row_by_row(*static_argnames: str) -> Callable[[Callable[..., _Fit]], Callable[..., _Fit]]:
+def row_by_row(
+    *static_argnames: str, entries: int = _SLICE_ENTRIES
+) -> Callable[[Callable[..., _Fit]], Callable[..., _Fit]]:
     """Make the fit of one row into a compiled fit of a batch, whose first argument marks the bad rows."""
-    return lambda of_row: compiled_sparingly(*static_argnames)(
-        lambda bad, *data, **options: fit_rows(functools.partial(of_row, **options), bad, *data)
-    )
+
+    def decorate(of_row: Callable[..., _Fit]) -> Callable[..., _Fit]:
+        fit = compiled_sparingly(*static_argnames)(
+            lambda bad, *data, **options: fit_rows(functools.partial(of_row, **options), bad, *data)
+        )
+        return lambda *given, **options: in_slices(
+            functools.partial(fit, **options), given, (0, *[1] * len(given[1:])), entries
+        )
+
+    return decorate
 
 
 def run_starts(starts: Array) -> Array:

@@ -13,7 +13,7 @@ from ordjax._estimators.means.misfit import Misfit
 from ordjax._estimators.means.observations import SubgroupObservations
 from ordjax._estimators.means.summary import MeansSummary
 from ordjax._families import as_family
-from ordjax._results.base import Result, convergence_alerts
+from ordjax._results.base import Result, convergence_alerts, input_alerts
 from ordjax._results.doubts import Premises
 from ordjax._results.tables import Table
 
@@ -103,12 +103,8 @@ class MeansFit(Result):
         )
 
     def _alerts(self) -> list[str]:
-        # Only bad input makes the weights NaN. A solver that fails leaves them alone.
-        bad = np.isnan(self.weights).any(axis=-1)
-        alerts = convergence_alerts(np.asarray(self.converged) | bad, REMEDY)
-        if bad.any():
-            where = f" in {bad.sum()} of {bad.size} problems" if bad.ndim else ""
-            alerts.insert(
-                0, f"BAD INPUT{where}, so the fit is NaN. Call mle outside jit and vmap to see why."
-            )
-        return alerts
+        # A solver that fails leaves the weights alone.
+        is_nan = np.isnan(self.weights).any(axis=-1)
+        return input_alerts(self, is_nan, "mle") + convergence_alerts(
+            np.asarray(self.converged) | is_nan, REMEDY
+        )

@@ -8,7 +8,6 @@ import jax
 import numpy as np
 
 from ordjax._backend import Array, compiled, deliver, ops, public, xp
-from ordjax._core.labels import Labels
 from ordjax._core.types import ArrayInput, Fields, Flags, Label, TableInput
 from ordjax._estimators.clusters import read_clusters
 from ordjax._estimators.means.correlated import (
@@ -39,7 +38,7 @@ from ordjax._estimators.means.summary import MeansSummary
 from ordjax._estimators.tabular import tabular
 from ordjax._families import FAMILIES, Family, as_family
 from ordjax._inputs.arrays import as_bounds, broadcast_shape, check_sequence, float_type, is_traced
-from ordjax._inputs.checks import Checks, check_option, nan_if, warn_unless_converged
+from ordjax._inputs.checks import Checks, check_option, nan_if, warn_unless_converged, without_gradient
 from ordjax._inputs.columns import Column, column_name
 from ordjax._inputs.groups import labels_along
 from ordjax._inputs.slips import check_alignment
@@ -49,6 +48,7 @@ from ordjax._kernels.rowwise import align
 from ordjax._kernels.shortcuts import own_copy
 from ordjax._projections.dispatch import check_bounds, project_onto
 from ordjax._projections.starshaped.fit import fit_starshaped
+from ordjax._results.base import with_empty
 from ordjax.orders._base import Order
 from ordjax.orders._grouping import Grouping, group_rows
 from ordjax.orders._kinds import as_order
@@ -117,13 +117,17 @@ def _fit(
     rows = rows._replace(repeats=None if counts is None else align(rows.y, counts)[1])
     distinct = rows.tallied(cells) if family.is_discrete else rows
     moments = Moments(*map(plan.split, group_moments(distinct, cells, sd)))
-    bad = xp.asarray(bad)[..., None] if plan.subgroups else bad
+    scale, is_empty = plan.split(given_scale), np.False_
+    if plan.subgroups:
+        is_empty = (moments.weights == 0).all(axis=-1)
+        moments, bounds, scale = without_gradient((moments, bounds, scale), is_empty)
+        bad = xp.asarray(bad)[..., None] | is_empty
     bounds = jax.tree.map(lambda x: nan_if(x, bad), bounds)
     # Rounding must not take a mean out of its range.
     means = with_value(moments.means, xp.clip(moments.means, *family.support))
     estimate, converged = maximise(family, plan.order, nan_if(means, bad), moments.weights, *bounds)
 
-    is_estimated, scale = family.has_free_scale and size is None, plan.split(given_scale)
+    is_estimated = family.has_free_scale and size is None
     if family.has_free_scale:
         loglik = normal_log_likelihood(moments, estimate, None if is_estimated else scale)
         of_weights = xp.zeros_like(loglik)
@@ -132,6 +136,7 @@ def _fit(
         loglik = loglik + of_weights
     else:
         flat = estimate.reshape(*estimate.shape[:-2], cells) if plan.subgroups else estimate
+        flat = xp.where(xp.repeat(is_empty, plan.count, -1), 0.5, flat) if plan.subgroups else flat
         loglik = plan.split(log_densities(family, distinct, flat, given_scale)).sum(axis=-1)
 
     within_df = xp.maximum(moments.observations.astype(np.int32) - 1, 0).sum(axis=-1, dtype=np.int32)
@@ -171,7 +176,8 @@ def _fit(
         "upper": upper,
         "converged": converged & ~bad,
         "observations": observations,
-    }, nan_if(loglik, bad, axes=0)
+        "is_empty": is_empty,
+    }, nan_if(without_gradient(loglik, is_empty, axes=0), bad, axes=0)
 
 
 def _always(missing: Flags) -> Flags:
@@ -198,9 +204,9 @@ def _read_groups(
     return group_rows(groups, order, size, _always(missing), as_given=True)
 
 
-def _check_dispersion(checks: Checks, fields: Fields) -> None:
+def _check_dispersion(checks: Checks, fields: Fields, is_empty: Flags) -> None:
     checks.require(
-        fields["within_df"] > 0,
+        (fields["within_df"] > 0) | is_empty,
         'no group has two observations, so dispersion="estimate" has nothing to estimate it from. Pass the '
         "replicates as rows with their groups.",
         axes=0,
@@ -237,14 +243,6 @@ def _check_cells(plan: _Plan) -> None:
             f"by and groups make {plan.subgroups:,} subgroups of {plan.count:,} groups, and the limit is "
             f"{_MAX_CELLS:,} cells. For a covariate whose values differ between subgroups, use "
             "isotonic_curve."
-        )
-
-
-def _require_data(weights: Array, subgroups: Labels) -> None:
-    if not is_traced(weights) and not (has_data := np.asarray(weights).any(axis=-1)).all():
-        empty = subgroups.text(int(np.argwhere(~has_data)[0, -1]))
-        raise ValueError(
-            f"by: the subgroup {empty} has only weights of zero, so there is nothing to fit. Drop it."
         )
 
 
@@ -402,7 +400,7 @@ def mle(
         check_bounds(checks, order, len(labels), lower, upper)
     _check_support(checks, kind, lower, upper)
 
-    arrays = y, weights, size, sd, counts, cell, (lower, upper)
+    arrays = y, weights, size, *checks.cut(sd, counts), cell, checks.cut(lower, upper)
     arrays = jax.tree.map(lambda x: x if x is cell else own_copy(x), arrays)
     if covariance is None:
         fields, loglik = _fit(*arrays, checks.bad, plan=plan)
@@ -419,11 +417,11 @@ def mle(
         fields["observations"] = replace(rows, cluster=clusters)
     if by is not None:
         fields["observations"] = SubgroupObservations.of(fields["observations"], by.codes, batch)
-        _require_data(fields["weights"], by.labels)
+    is_empty = fields.pop("is_empty", False) | (checks.empty if by is None else checks.empty[..., None])
     if plan.is_quasi:
-        _check_dispersion(checks, fields)
+        _check_dispersion(checks, fields, is_empty)
     if not checks.traced:
-        warn_unless_converged(fields["converged"], "mle", REMEDY)
+        warn_unless_converged(fields["converged"], "mle", REMEDY, is_empty)
     summary = MeansSummary(
         **fields,
         is_scale_known=not kind.has_free_scale or size is not None or (covariance is not None and df is None),
@@ -438,9 +436,10 @@ def mle(
         response=column_name(given, "y"),
     )
     shown = {"unrestricted": summary.means, "loglik": loglik, "converged": summary.converged}
-    return MeansFit(
+    fit = MeansFit(
         estimate=deliver(summary.estimate, dtype, "The estimate"),
         weights=deliver(summary.weights, dtype, "A group's weight"),
         **deliver(shown, dtype),
         _summary=summary,
     )
+    return with_empty(fit, is_empty)

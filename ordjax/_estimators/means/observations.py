@@ -168,15 +168,12 @@ def read_observations(
                 **named,
             )
             missing = missing | (size == 0)
-            checks.require(
-                ~namespace(missing).atleast_1d(missing).all(axis=-1),
-                f"{name} or weights are zero in the whole row, so there is nothing to fit. Drop the row.",
-                axes=0,
-                **named,
-            )
+            has_data = ~namespace(missing).atleast_1d(missing).all(axis=-1)
+            checks.require_data(has_data, f"{name} or weights are zero in the whole row", **named)
     checks.weighted(y, weights, missing=missing)
 
     family.check(checks, y, size, missing)
+    y, weights, size = checks.cut(y, weights, size)
     return y, weights, size, missing
 
 

@@ -9,7 +9,7 @@ from ordjax._backend import Array
 from ordjax._core.labels import Labels
 from ordjax._core.records import static
 from ordjax._core.types import Fields
-from ordjax._results.base import Result, convergence_alerts
+from ordjax._results.base import Result, convergence_alerts, empty_of
 from ordjax._results.doubts import Premises
 from ordjax._results.tables import Table
 from ordjax.orders._base import Order
@@ -111,7 +111,7 @@ class MultivariateFit(Result):
             estimated=np.isfinite(np.diagonal(self._covariance, axis1=-2, axis2=-1)).swapaxes(-1, -2),
             facts=facts,
             notes=notes,
-            alerts=convergence_alerts(self.converged, REMEDY),
+            alerts=convergence_alerts(np.asarray(self.converged) | empty_of(self), REMEDY),
         )
 
 

@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from ordjax._backend import Array, compiled, custom_jvp, on_host, ops, public, xp
+from ordjax._backend import Array, compiled, custom_jvp, in_slices, on_host, ops, public, xp
 from ordjax._core.labels import Labels
-from ordjax._core.types import ArrayInput, TableInput
+from ordjax._core.types import ArrayInput, Flags, TableInput
 from ordjax._estimators.multivariate.batches import in_pieces
 from ordjax._estimators.multivariate.covariance import (
     Inverse,
@@ -34,15 +34,25 @@ from ordjax._estimators.options import (
 )
 from ordjax._estimators.tabular import tabular
 from ordjax._inputs.arrays import as_masked, float_type, is_traced, namespace
-from ordjax._inputs.checks import Checks, check_option, is_finite, nan_if, warn_unless_converged
+from ordjax._inputs.checks import (
+    Checks,
+    check_option,
+    is_finite,
+    nan_if,
+    warn_unless_converged,
+    without_gradient,
+)
 from ordjax._inputs.columns import Column
 from ordjax._inputs.slips import check_alignment, check_text_order
 from ordjax._kernels.rowwise import pad_rows
+from ordjax._results.base import with_empty
 from ordjax.orders._base import OrderInput, PartialOrder
 from ordjax.orders._grouping import Grouping
 from ordjax.orders._kinds import Chain
 from ordjax.orders._labelled import as_labelled
 
+# The means that take about a second to fit.
+_SLICE_ENTRIES = 2**17
 _METHODS = ("auto", "cyclic", "projected_gradient")
 _MAX_ITER = 10_000
 _TOL = {"float32": 1e-6, "float64": 1e-13}
@@ -166,7 +176,7 @@ def _check_shapes(y: Array, covariance: Array) -> None:
         )
 
 
-def _check_values(y: Array, covariance: Array) -> None:
+def _check_values(y: Array, covariance: Array, is_empty: Flags) -> None:
     """Name what is wrong with whichever of the two is concrete."""
     check_covariance(covariance)
     if is_traced(covariance):
@@ -174,7 +184,7 @@ def _check_values(y: Array, covariance: Array) -> None:
     missing = np.diagonal(with_groups(np.asarray(covariance)), axis1=-2, axis2=-1).swapaxes(-1, -2) == np.inf
     checks = Checks()
     checks.require(
-        ~missing.all(axis=-1),
+        ~missing.all(axis=-1) | (is_empty & ~is_empty.all())[..., None],
         "a variable is missing in every group, so there is nothing to fit. Drop its row.",
         y=np.broadcast_to(0, missing.shape),
     )
@@ -283,17 +293,21 @@ def multivariate_mle(
     order = as_partial_order(grouping.order, y.shape[-1], "multivariate_mle")
     signs = _read_signs(reverse, len(variables))
 
-    turned = turn_over(signs, with_groups(covariance), y)[::-1]
-    fields = _fit_padded(*turned, order=order, method=method, tol=tol, max_iter=max_iter)
+    is_empty = (with_groups(covariance).diagonal(0, -2, -1) == np.inf).all(axis=(-2, -1))
+    y, matrices = (
+        without_gradient(y, is_empty, axes=2),
+        without_gradient(with_groups(covariance), is_empty, axes=3),
+    )
+    fit = functools.partial(_fit_padded, order=order, method=method, tol=tol, max_iter=max_iter)
+    fields = in_slices(fit, turn_over(signs, matrices, y)[::-1], (2, 3), _SLICE_ENTRIES)
     fields["estimate"] = turn_over(signs, np.eye(len(signs)), fields["estimate"])[1]
     # The fit examines the values as it goes. Only a failure needs the search for its cause.
     if is_traced(fields) or not np.all(fields["converged"]):
-        _check_values(y, covariance)
-    if not is_traced(fields):
-        warn_unless_converged(fields["converged"], "multivariate_mle", REMEDY)
-    return MultivariateFit(
+        _check_values(y, covariance, is_empty)
+    warn_unless_converged(fields["converged"], "multivariate_mle", REMEDY, is_empty)
+    result = MultivariateFit(
         **deliver_fields(fields, dtype, PRECISE),
-        **_kept_data(y, with_groups(covariance), fields["estimate"]),
+        **_kept_data(y, matrices, fields["estimate"]),
         _df=df,
         _order=order,
         _order_name=grouping.name,
@@ -301,3 +315,4 @@ def multivariate_mle(
         _variables=variables,
         _labels=grouping.labels,
     )
+    return with_empty(result, is_empty)

@@ -76,7 +76,7 @@ def pool_rows(
     if by is None:
         pooled = Pooled(pooled.means[..., 0, :, :], pooled.covariance[..., 0, :, :, :], pooled.df[..., 0])
     checks.require(
-        pooled.df >= len(variables),
+        (pooled.df >= len(variables)) | (False if by else is_missing.all(axis=-1)),
         f"the covariance of {len(variables)} variables needs at least that many more rows than groups. Merge "
         "groups, drop variables, or pass the means with a known covariance.",
         axes=0,

@@ -16,9 +16,10 @@ from ordjax._estimators.regression.solvers.newton import maximise
 from ordjax._estimators.regression.summary import RegressionSummary
 from ordjax._estimators.tabular import batch_labels
 from ordjax._families import Family, Likelihood, as_likelihood
-from ordjax._inputs.checks import Checks, nan_if, warn_unless_converged
+from ordjax._inputs.checks import Checks, nan_if, warn_unless_converged, without_gradient
+from ordjax._inputs.dimensions import check_dates_last
 from ordjax._kernels.segments import power_of_two
-from ordjax._results.base import labelled
+from ordjax._results.base import labelled, with_empty
 
 
 def _read_dispersion(dispersion: str | float | None, family: Family) -> float | None:
@@ -139,7 +140,13 @@ def regression(
         )
         likelihood = dataclasses.replace(chosen, family=found)
         rows, means, units = in_working_type((design.rows, means, units), dtype)
-        offset, table_offset = in_working_type(offsets, dtype)
+        is_empty = checks.empty
+        offset, table_offset = checks.cut(*in_working_type(offsets, dtype))
+        if rows.subgroup is not None:
+            is_empty = rows.total((units != 0).astype(units.dtype)) == 0
+            means, units, offset = without_gradient(
+                (means, units, offset), is_empty[..., rows.subgroup], axes=0
+            )
         if offset is not None and likelihood.is_quadratic:
             means, link_offset = means - offset, None
         else:
@@ -173,9 +180,10 @@ def regression(
             response=response,
             dtype=dtype,
         )
-        warn_unless_converged(summary.converged, "regression", REMEDY)
+        warn_unless_converged(summary.converged, "regression", REMEDY, is_empty)
         fit = RegressionFit(converged=deliver(summary.converged, dtype), _summary=summary)
         subgroups = () if design.subgroups is None else (design.subgroups,)
-        return labelled(fit, batch_labels([y], 1) + subgroups, left_out)
+        return labelled(with_empty(fit, is_empty), batch_labels([y], 1) + subgroups, left_out)
 
+    check_dates_last([y])
     return fit_to(y=y, weights=weights, trials=trials, exposure=exposure, events=events, offset=offset)

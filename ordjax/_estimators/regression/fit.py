@@ -28,10 +28,10 @@ from ordjax._families.cox import Cox
 from ordjax._families.negative_binomial import NegativeBinomial
 from ordjax._families.ordinal import Ordinal
 from ordjax._inputs.arrays import as_floats, broadcast_shape
-from ordjax._inputs.checks import warn_unless_converged
+from ordjax._inputs.checks import warn_unless_converged, without_gradient
 from ordjax._inputs.columns import Readable, as_columns, in_memory
 from ordjax._inputs.groups import columns_of
-from ordjax._results.base import Result, convergence_alerts, labelled
+from ordjax._results.base import Result, convergence_alerts, empty_of, input_alerts, labelled
 from ordjax._results.doubts import Premises
 from ordjax._results.tables import Table
 
@@ -242,7 +242,12 @@ class RegressionFit(Result):
             broadcast_shape(data=np.empty(len(data)), offset=shift)
             if shift is not None and design.by and not present.issuperset(design.by):
                 shift = xp.atleast_1d(shift)[..., None, :]
-            means = predict(fit._summary.for_computing(), design.points(table, len(data)), shift, *more)
+            points, is_empty = design.points(table, len(data)), empty_of(fit)
+            if points.rows.subgroup is None:
+                shift = without_gradient(shift, is_empty)
+            elif np.ndim(is_empty):
+                shift = without_gradient(shift, is_empty[..., points.rows.subgroup], axes=0)
+            means = predict(fit._summary.for_computing(), points, shift, *more)
             return deliver(means, fit._summary.dtype, "A predicted mean")
 
         return of_fit(self, own, *more)
@@ -333,11 +338,7 @@ class RegressionFit(Result):
 
     def _alerts(self, is_bad: np.ndarray, coefficients: np.ndarray, effects: list[np.ndarray]) -> list[str]:
         design, alerts = self._summary.design, convergence_alerts(np.asarray(self.converged) | is_bad, REMEDY)
-        if is_bad.any():
-            where = f" in {is_bad.sum()} of {is_bad.size} problems" if is_bad.ndim else ""
-            alerts.insert(
-                0, f"BAD INPUT{where}, so the fit is NaN. Call regression outside jit and vmap to see why."
-            )
+        alerts = input_alerts(self, is_bad, "regression") + alerts
         shaped = [term.name for term, own in zip(design.terms, effects, strict=True) if np.isinf(own).any()]
         free = [name for i, name in enumerate(design.free.names) if np.isinf(coefficients[..., i]).any()]
         if names := shaped + [name for name in free if name != "Intercept"] or free:
