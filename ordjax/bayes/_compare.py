@@ -128,9 +128,9 @@ def compare(
         else:
             found, stats, from_prior = independently(problem, chosen, rest)
         sites, name, exact, alerts = found
-        if (means := problem.normalised(sites["mean"])) is not sites["mean"]:
+        if (means := problem.normalised(sites["mean"], rng)) is not sites["mean"]:
             sites, exact = sites | {"mean": means}, {}
-            from_prior |= {"mean": problem.normalised(from_prior["mean"])} if from_prior else {}
+            from_prior |= {"mean": problem.normalised(from_prior["mean"], rest)} if from_prior else {}
         ess, r_hat = mixing(means)
         if chosen in ("nuts", "gibbs"):
             alerts = complaints(stats, ess, r_hat, problem.remedy) + alerts

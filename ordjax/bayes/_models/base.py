@@ -99,7 +99,7 @@ class Problem:
         if method == "gibbs":
             raise ValueError('method="gibbs" is for a result of interval_censored. Leave out method.')
 
-    def normalised(self, means: np.ndarray) -> np.ndarray:
+    def normalised(self, means: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """The draws of a sampler as those of the means, which they are unless a subclass rescales them."""
         return means
 

@@ -17,8 +17,10 @@ from ordjax.bayes._models.functions import MAX_ROWS, FunctionProblem, evenly_by_
 from ordjax.bayes._models.means import MeansProblem, means_problem
 from ordjax.bayes._models.read import members_of, on_shared_groups, problem_of, require_good
 
-# The most cells with a known and with an unknown scale, which quadrature takes in about a second.
-_MAX_CELLS, _MAX_NORMAL_CELLS = 200, 60
+# Quadrature takes this many cells in about a second.
+_MAX_CELLS = 200
+# A scale on so many degrees of freedom counts as known: intervals are 1% shorter, and come ten times as fast.
+_AMPLE_DF = 100
 # By `method`, the most times at which current status keeps a mean each: NUTS takes minutes beyond the first.
 _MAX_TIMES = {None: 200, "quadrature": 2000}
 
@@ -44,18 +46,23 @@ class HazardProblem(CellsProblem):
 
 
 class DensityProblem(HazardProblem):
-    """The intensity of a Poisson process, which given the number of its points is a density."""
+    """The intensity of a Poisson process, which given the number of its points is a density.
+
+    The mass beyond the greatest of `n` values is Beta(1, n). It continues the last level as far as it lasts.
+    """
 
     def at(self, means: np.ndarray, x: np.ndarray) -> np.ndarray:
-        return super().at(means, x) * (x <= self.ends[-1])
+        beyond = np.maximum(1 - means @ np.diff(self.ends, prepend=0), 0)[:, None]
+        return super().at(means, x) * (means[:, -1:] * (x - self.ends[-1]) <= beyond)
 
-    def normalised(self, means: np.ndarray) -> np.ndarray:
-        return means / (means @ np.diff(self.ends, prepend=0))[..., None]
+    def normalised(self, means: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        within = rng.beta(self.likelihood.means @ self.likelihood.weights, 1, means.shape[:-1])
+        return means * (within / (means @ np.diff(self.ends, prepend=0)))[..., None]
 
 
-def _cell_ends(x: np.ndarray, units: float, most: int) -> np.ndarray:
+def _cell_ends(x: np.ndarray, units: float) -> np.ndarray:
     """The greatest position in each cell."""
-    return evenly_by_rank(np.append(-np.inf, x), min(2 * units**0.5, most) + 1)[1:]
+    return evenly_by_rank(np.append(-np.inf, x), min(2 * units**0.5, _MAX_CELLS) + 1)[1:]
 
 
 def _cells_fields(cells: MeansFit) -> dict:
@@ -81,9 +88,7 @@ def _curve_fields(curve: Curve | CurrentStatus, subject: str) -> dict:
         raise ValueError("the posterior of a curve needs finite x. Drop the rows where it is infinite.")
     are_shares = isinstance(curve, CurrentStatus) or np.isin(y, (0, 1)).all()
     is_binomial = are_shares and (weights == weights.round()).all()
-    ends = (
-        _cell_ends(x, weights.sum(), _MAX_CELLS) if is_binomial else _cell_ends(x, len(x), _MAX_NORMAL_CELLS)
-    )
+    ends = _cell_ends(x, weights.sum() if is_binomial else len(x))
     cell = np.searchsorted(ends, x)
     options = {"groups": cell, "order": "increasing" if pairs.increasing else "decreasing"}
     options |= {"lower": pairs.lower, "upper": pairs.upper}
@@ -93,6 +98,8 @@ def _curve_fields(curve: Curve | CurrentStatus, subject: str) -> dict:
         if are_shares:
             options |= {end: limit for end, limit in (("lower", 0), ("upper", 1)) if options[end] is None}
         cells = mle(y, weights=weights, **options)
+        if len(x) - len(ends) >= _AMPLE_DF and (scale := summary_of(cells).scale) > 0:
+            cells = mle(y, weights=weights, scale=scale, **options)
     centres = ends + np.bincount(cell, weights * (x - ends[cell])) / np.bincount(cell, weights)
     return _cells_fields(cells) | function_fields(curve, centres, x, subject)
 
@@ -114,7 +121,7 @@ def _rate_problem(fit: StepRate) -> HazardProblem:
     times, failed = (np.asarray(part[summary.weights], float) for part in (summary.x, summary.y))
     if not times[-1]:
         raise ValueError("every time is 0, so there is no rate to estimate. Give some that are positive.")
-    ends = _cell_ends(times[times > 0], len(times), _MAX_CELLS)
+    ends = _cell_ends(times[times > 0], len(times))
     cell, at_risk = np.searchsorted(ends, times), len(times) - (not is_density) * np.arange(len(times))
     exposure = np.bincount(cell, np.diff(times, prepend=0) * at_risk)
     order = "increasing" if summary.increasing else "decreasing"

@@ -99,7 +99,12 @@ class BoundedProblem(MassProblem):
     counts: np.ndarray
 
     def at(self, means: np.ndarray, x: np.ndarray) -> np.ndarray:
-        return self._bounded(super().at(means, x), x)
+        values, reference = self._bounded(super().at(means, x), x), summary_of(self.function).reference
+        if reference is None:
+            return values
+        # Between two points on the bound a draw follows it, where a line would cut the corner.
+        touches = joined(1.0 * (means == np.asarray(reference(self.points))), self.points, x) == 1
+        return np.where(touches, np.asarray(reference(x)), values)
 
     def unrestricted_at(self, x: np.ndarray) -> np.ndarray:
         return super().at(self.unrestricted[None], x)[0]
