@@ -1,4 +1,4 @@
-"""The coverage of the benchmark dose's lower limit, for docs/benchmark.md. Its argument is the data sets."""
+"""The coverage of the benchmark dose's lower limit, for docs/posterior.md. Its argument is the data sets."""
 
 import sys
 
