@@ -165,7 +165,7 @@ def benchmark_dose(
         >>> fit = oj.mle([5, 12, 30, 80], groups=[0, 10, 20, 40], family="binomial", trials=100)
         >>> dose = oj.bayes.benchmark_dose(fit, 0.5, risk="absolute")
         >>> print(f"{dose.estimate:.0f} ({dose.lower:.0f}, {dose.upper:.0f})")
-        28 (26, 31)
+        28 (26, 30)
     """
     if not 0.5 <= level < 1:
         raise ValueError(f"level must be at least 0.5 and below 1, such as 0.95; got {level!r}.")

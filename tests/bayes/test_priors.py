@@ -256,7 +256,7 @@ def test_a_repr_names_the_base_and_the_order():
     [
         (lambda: Ordered(stats.norm(), 3), "base must be a NumPyro"),
         (lambda: Ordered(dist.Poisson(1.0), 3), "base must be continuous"),
-        (lambda: Ordered(dist.Normal(np.zeros(3)).to_event(1), 3), "event shape"),
+        (lambda: Ordered(dist.Normal(np.zeros(3)).to_event(1), 4), "event shape"),
         (lambda: Ordered(dist.Normal(), 0), "size must be at least 1"),
         (lambda: Ordered(dist.Normal(), 3, orders.grid(2, 2)), "has size 4"),
         (lambda: Ordered(dist.Normal(), 3, "unimodal"), "umbrella"),

@@ -106,3 +106,15 @@ def test_a_regression_predicts_from_a_draw_as_from_its_estimate(family):
     with route():
         found = problem.with_new_offset(0.5).predict(fit, {"mean": np.stack([problem.mle] * 2)}, new)
     assert_allclose(found, [fit.predict(new, offset=0.5)] * 2, rtol=1e-5)
+
+
+@pytest.mark.parametrize("options", [{}, {"family": "binomial", "trials": 10}])
+def test_a_row_with_a_count_is_so_many_observations(options):
+    counts = [1, 3, 0, 2, 2, 1]
+    short = oj.mle("k", **DESIGN, counts=counts, **options)
+    long = oj.mle("k", groups="dose", data=TABLE.loc[TABLE.index.repeat(counts)], **options)
+    found, expected = (
+        oj.bayes.compare(fit, method="projection", num_samples=5).idata for fit in (short, long)
+    )
+    for group in ("observed_data", "log_likelihood"):
+        assert_allclose(found[group]["y"], expected[group]["y"], rtol=1e-5)

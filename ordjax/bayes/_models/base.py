@@ -134,6 +134,11 @@ class Problem:
         raise ValueError("offset is for the new rows of a regression. Leave it out.")
 
 
+def observed_rows(units: Array, counts: Array | None) -> np.ndarray:
+    """The position of each row that has data, as many times as it occurred."""
+    return np.repeat(np.arange(len(units)), (units > 0) * (1 if counts is None else counts.astype(int)))
+
+
 def as_recorded(family: Family, y: Array, units: Array) -> np.ndarray:
     """Means of `units` units as the user records them: counts are totals."""
     return np.round(y * units, _COUNT_DECIMALS) if family.counts_units else np.asarray(y)

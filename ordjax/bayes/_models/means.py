@@ -18,7 +18,15 @@ from ordjax._families.links import IDENTITY, LOG
 from ordjax._inference.misfit import CONTRADICTED, contradicts_order
 from ordjax._inputs.arrays import as_floats, namespace
 from ordjax._results.base import Result, summary_of
-from ordjax.bayes._models.base import Observed, Problem, as_recorded, bounds_within, new_rows, pseudo_count
+from ordjax.bayes._models.base import (
+    Observed,
+    Problem,
+    as_recorded,
+    bounds_within,
+    new_rows,
+    observed_rows,
+    pseudo_count,
+)
 from ordjax.bayes._models.correlated import correlated_problem
 from ordjax.bayes._models.read import doubts_about, problem_of, require_good
 from ordjax.bayes._priors.default.prior import StepPrior, step_prior
@@ -106,7 +114,9 @@ class MeansLikelihood(Observed):
 
     @property
     def rows(self) -> Observations:
-        return cast(Observations, self.observations)
+        """The observations, each with the units of one of its copies."""
+        data = cast(Observations, self.observations)
+        return data if data.counts is None else replace(data, units=data.units / data.counts.clip(1))
 
     def log_constant(self) -> Array:
         """What the log-likelihood has besides `log_ratios` and, if the scale is unknown, its precision."""
@@ -116,8 +126,9 @@ class MeansLikelihood(Observed):
         return self.constant + rest - self.count / 2 * xp.log(self.dispersion)
 
     def observed(self) -> tuple[np.ndarray, np.ndarray]:
-        positions = np.flatnonzero(self.rows.units)
-        return positions, as_recorded(self.family, self.rows.y, self.rows.units)[positions]
+        data = self.rows
+        positions = observed_rows(data.units, data.counts)
+        return positions, as_recorded(self.family, data.y, data.units)[positions]
 
     def rough_estimate(self) -> tuple[Any, Any]:
         """The reference moved off the ends of the family's range, and each group's standard error there."""
