@@ -12,7 +12,7 @@ from ordjax._estimators.regression.fit import (
 )
 from ordjax._estimators.regression.free_factors.bins import Binning
 from ordjax._estimators.regression.free_factors.fit import FreeTerm, free_fit
-from ordjax._estimators.regression.information import freed, span, spectrum
+from ordjax._estimators.regression.information import freed, row_information, span, spectrum
 from ordjax._estimators.regression.linearisation import RegressionLinearisation, nested_shapes
 from ordjax._estimators.regression.outcomes.categories import grades_by_level
 from ordjax._estimators.regression.outcomes.survival import SurvivalCurves
@@ -52,6 +52,7 @@ __all__ = [
     "parameter_labels",
     "partial_residuals",
     "regression",
+    "row_information",
     "shifted",
     "span",
     "spectrum",

@@ -18,6 +18,7 @@ from ordjax._estimators.regression import (
     SmoothTerm,
     effect_scale,
     nested_shapes,
+    row_information,
     spectrum,
 )
 from ordjax._families import NORMAL, Family
@@ -102,7 +103,14 @@ class Contrasts(Record):
                 self.covariance, self.weights[..., 1:], method, two_sided, is_rough=self.is_robust
             )
         df = ops.stop_gradient(self.df)
-        return Maximum(series=series, df=df, widest=widest, two_sided=two_sided, is_known=self.is_known)
+        return Maximum(
+            series=series,
+            df=df,
+            widest=widest,
+            two_sided=two_sided,
+            is_known=self.is_known,
+            is_robust=self.is_robust,
+        )
 
 
 class Groups(NamedTuple):
@@ -142,11 +150,19 @@ def _less_control(ranking: np.ndarray, dtype: np.dtype) -> np.ndarray:
     return identity[ranking[1:]] - identity[ranking[0]]
 
 
-def _made_robust(contrasts: Contrasts, robust: RobustCovariance) -> Contrasts:
-    """With a sandwich covariance, in the contrasts' own units, in place of the model's."""
+def _made_robust(contrasts: Contrasts, robust: RobustCovariance, means: RobustCovariance) -> Contrasts:
+    """With a sandwich covariance in the contrasts' units. That of the groups' `means` may be in any.
+
+    Its degrees of freedom suppose equal variances, which flatters a small group with a large one. So those of
+    Welch (1947), from the variances of the two means, replace them where they are fewer.
+    """
+    variances = xp.diagonal(means.covariance, axis1=-2, axis2=-1)
+    share = variances[..., :1] / (variances[..., :1] + variances[..., 1:])
+    welch = 1 / (share**2 / means.df[..., :1] + (1 - share) ** 2 / means.df[..., 1:])
     return dataclasses.replace(
         contrasts,
-        **robust._asdict(),
+        covariance=robust.covariance,
+        df=xp.fmin(robust.df, ops.stop_gradient(welch)),
         scale=xp.ones_like(contrasts.scale),
         is_seen=contrasts.is_seen & (robust.df > 0),
         family=contrasts.family if contrasts.family.is_discrete else NORMAL,
@@ -179,6 +195,7 @@ def _of_means(result: MeansFit, term: str | None, control: object) -> tuple[Cont
     if weights.ndim == 1:  # In a batch, one subgroup without a control should not stop the others.
         message = "the control has no data. Name another group as control."
         checks.require(weights[0] != 0, message, axes=0, fit=weights)
+    identity = np.eye(len(ranking), dtype=means.dtype)[ranking]
     matrix, df = _less_control(ranking, means.dtype), fit.scale_df()[..., None]
     if covariance is not None:
         covariance = times(matrix, times(covariance, matrix.T))
@@ -201,7 +218,7 @@ def _of_means(result: MeansFit, term: str | None, control: object) -> tuple[Cont
         is_known=not fit.estimates_scale,
     )
     if fit.clustering:
-        contrasts = _made_robust(contrasts, robust_means(result, matrix))
+        contrasts = _made_robust(contrasts, *(robust_means(result, x) for x in (matrix, identity)))
     return contrasts, Groups(
         summary.labels,
         summary.order,
@@ -269,12 +286,19 @@ def _of_regression(result: RegressionFit, term: str | None, control: object) -> 
         is_known=fit.dispersion is not None,
     )
     if fit.clustering:
-        robust = linear.robust_covariance(_less_control(ranking, root.dtype))
+        rows, weights = linear.clustered_rows(), row_information(finite)
+        robust = rows.covariance(times(_less_control(ranking, root.dtype), rows.tested))
+        # How the mean of each level's rows moves with the basis.
+        totals = ops.map(
+            lambda move: fit.rows.collect(index + 1, weights * fit.rows.linear(move)),
+            xp.moveaxis(rows.loadings, -1, 0),
+        )
+        levels = xp.moveaxis(divide(totals, fit.rows.collect(index + 1, weights)), 0, -1)[..., ranking, :]
         own = robust.covariance / fit.y_scale[..., None, None] / fit.y_scale[..., None, None]
         if fit.family.is_discrete:  # The residuals of few events understate a variance.
             shortfall = xp.maximum(variance - xp.diagonal(own, axis1=-2, axis2=-1), 0)
             own = own + xp.nan_to_num(shortfall)[..., None] * np.eye(own.shape[-1], dtype=own.dtype)
-        contrasts = _made_robust(contrasts, robust._replace(covariance=own))
+        contrasts = _made_robust(contrasts, robust._replace(covariance=own), rows.covariance(levels))
     events = fit.rows.collect(index + 1, fit.units * fit.family.expected_events(free.means(), 1))
     return contrasts, Groups(
         tested.labels,

@@ -175,6 +175,8 @@ class Maximum(Record):
         series: That of `log R`, for all groups `(..., 1, terms)` or for each.
         df: Of each group's variance `(..., k)`; infinite if it `is_known`.
         two_sided: Whether it is the maximum of absolute values.
+        is_robust: Whether each variance has its own estimate. The statistics then depend on each other less
+            than a multivariate t, so they are taken to be jointly normal, once each has been made normal.
     """
 
     series: Array
@@ -182,16 +184,20 @@ class Maximum(Record):
     widest: Array | float = 1.0
     two_sided: bool = static()
     is_known: bool = static()
+    is_robust: bool = static()
 
     def log_tail(self, statistic: Array) -> Array:
         """The log of the probability beyond each `statistic` `(..., k)`, which is not NaN."""
         statistic = statistic / self.widest
-        if self.is_known:
+        own = student_log_tail(statistic, self.df)
+        if self.is_robust:
+            statistic = -ops.ndtri(xp.exp(ops.stop_gradient(own)))
+        if self.is_known or self.is_robust:
             excess = _log_ratio(self.series, statistic[..., None], self.two_sided)[..., 0]
         else:
             mean, cost = functools.partial(_mean_log_ratio, self.two_sided), 16 * len(_SPREADS)
             excess = in_chunks(mean, [statistic, self.df, self.series], axes=1, cost=cost * self.df.shape[-1])
-        return xp.minimum(student_log_tail(statistic, self.df) + excess, 0)
+        return xp.minimum(own + excess, 0)
 
     def quantile(self, miss: Array) -> Array:
         """The values `(..., k)` beyond which lies the probability `miss`, for Dunnett's statistic."""

@@ -37,6 +37,16 @@ def limits(*arguments):
     return stats.t.interval(0.95, df, estimate, error)
 
 
+def welch_limits(columns, dose, cluster):
+    """Those of a difference from the control, on Welch's degrees of freedom if they are fewer."""
+    identity = np.eye(columns.shape[1])
+    estimate, error, df = bell_mccaffrey(columns, identity[dose] - identity[0], cluster)
+    _, errors, dfs = np.transpose(
+        [bell_mccaffrey(columns, columns[ROWS.dose == x].mean(0), cluster) for x in (0, dose)]
+    )
+    return stats.t.interval(0.95, min(df, sum(errors**2) ** 2 / sum(errors**4 / dfs)), estimate, error)
+
+
 @pytest.mark.parametrize("options", [{"cluster": "litter"}, {"dispersion": "robust"}])
 def test_limits_are_those_of_bell_and_mccaffrey(options):
     cluster = LITTER if "cluster" in options else np.arange(len(ROWS))
@@ -49,11 +59,12 @@ def test_limits_are_those_of_bell_and_mccaffrey(options):
         oj.confidence_interval(adjusted).coef["age"], limits(columns, np.eye(4)[3], cluster), rtol=1e-4
     )
     for fit, own in ((means, GROUPS), (adjusted, columns)):
-        test, identity = oj.control_test(fit, two_sided=True), np.eye(own.shape[1])
-        expected = [limits(own, identity[dose] - identity[0], cluster) for dose in (1, 2)]
+        test = oj.control_test(fit, two_sided=True)
+        expected = [welch_limits(own, dose, cluster) for dose in (1, 2)]
         assert_allclose(np.transpose(oj.confidence_interval(test, simultaneous=False)), expected, rtol=1e-4)
         assert "exact" not in repr(test)
-    assert_allclose(oj.confidence_interval(adjusted).effect("dose")[1][2], expected[1][1], rtol=1e-4)
+    top = limits(columns, np.array([-1, 0, 1, 0]), cluster)[1]
+    assert_allclose(oj.confidence_interval(adjusted).effect("dose")[1][2], top, rtol=1e-4)
 
 
 def test_a_group_with_one_cluster_has_no_limit_of_its_own():
