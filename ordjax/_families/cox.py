@@ -14,8 +14,8 @@ import numpy as np
 
 from ordjax._backend import Array, ops, xp
 from ordjax._families.family import Family
-from ordjax._families.likelihood import Hessian, Problems
-from ordjax._families.profiled import Relative, with_level_held
+from ordjax._families.likelihood import Problems
+from ordjax._families.profiled import Expansion, Relative
 from ordjax._families.terms import log_rising, rising_sums
 from ordjax._inputs.arrays import as_floats, broadcast_shape
 from ordjax._inputs.checks import Checks
@@ -74,6 +74,10 @@ class RiskSets:
         leaving = segment_sum(values * ~self.is_event, self.slot, self.size)
         return self.running(dying + leaving, reverse=True) + leaving, dying
 
+    def means(self, values: Array) -> tuple[Array, ...]:
+        """The means over those two sets, weighted by risk."""
+        return tuple(map(divide, self.totals(self.risk * values), (self.outliving, self.dying)))
+
     def shared(self, outliving: Array, dying: Array) -> Array:
         """Each row's share, by its risk, of an amount for each of those two sets at each time."""
         outliving, dying = divide(outliving, self.outliving), divide(dying, self.dying)
@@ -97,19 +101,30 @@ class PartialLikelihood(Relative):
         level = xp.log(sets.start * sets.each) + divide(log_rising(sets.start, sets.deaths), sets.deaths)
         return xp.where(sets.is_event & (units > 0), eta - segment_take(level, sets.slot), 0)
 
-    def expand(self, rows: Problems, y: Array, units: Array, eta: Array) -> tuple[Array, Hessian]:
+    def outward_signs(self, y: Array) -> Array:
+        return -(y < 0).astype(y.dtype)
+
+    def expansion(self, rows: Problems, y: Array, units: Array, eta: Array) -> Expansion:
         sets = RiskSets(rows, y, units, eta)
         (first, second), share = rising_sums(sets.start, sets.deaths), 1 - 1 / sets.start
         # Of the deaths at each time, the number expected among those who outlived it, and its variance.
         spared = share * first
         variance, expected = spared - share**2 * second, sets.shared(spared, sets.deaths - spared)
 
-        def coupling(change: Array) -> Array:
-            outliving, dying = map(divide, sets.totals(sets.risk * change), (sets.outliving, sets.dying))
-            between = variance * (outliving - dying)
-            return sets.shared(spared * outliving - between, (sets.deaths - spared) * dying + between)
+        scores, rest = units * sets.is_event - expected, sets.deaths - spared
 
-        return units * sets.is_event - expected, with_level_held(rows, xp.maximum(expected, 0), coupling)
+        def coupling(change: Array) -> Array:
+            outliving, dying = sets.means(change)
+            between = variance * (outliving - dying)
+            return sets.shared(spared * outliving - between, rest * dying + between)
+
+        def efficient(change: Array) -> Array:
+            outliving, dying = sets.means(change)
+            mean = divide(spared * outliving + rest * dying, sets.deaths)
+            own = units * sets.is_event * segment_take(mean, sets.slot)
+            return scores * change - own + sets.shared(spared * mean, rest * mean)
+
+        return Expansion(scores, (xp.maximum(expected, 0), coupling), efficient)
 
 
 class Cox(Family):

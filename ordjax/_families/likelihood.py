@@ -142,10 +142,10 @@ class Likelihood(Record):
         low, high = self.family.support
         return (y >= high).astype(y.dtype) - (y <= low) if self.family.is_discrete else None
 
-    def with_half_events(self, y: Array, units: Array, shares: Array) -> tuple[Array, Array]:
-        """The means and units after each row gains `shares` of half an event, and of half a failure."""
+    def with_half_events(self, y: Array, units: Array, shares: Array) -> tuple["Likelihood", Array, Array]:
+        """It, the means and the units after each row gains `shares` of half an event and half a failure."""
         more = units + shares * (self.family.support[1] < np.inf)
-        return xp.where(more > 0, divide(units * y + shares / 2, more), 0.5), more
+        return self, xp.where(more > 0, divide(units * y + shares / 2, more), 0.5), more
 
     def losses(self, rows: Problems, y: Array, units: Array, eta: Array) -> Array:
         """Each row's part of minus twice the log-likelihood, up to a constant: by default its deviance."""

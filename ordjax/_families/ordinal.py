@@ -4,6 +4,7 @@ A row's `y` is the position of its category. The likelihood is concave in the th
 (Pratt 1981). A category that a problem lacks has no width, so two thresholds tie, or one is infinite.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -12,9 +13,9 @@ from ordjax._backend import Array, ops, xp
 from ordjax._core.labels import Labels
 from ordjax._core.records import static
 from ordjax._families.family import Family
-from ordjax._families.likelihood import Hessian, Problems
+from ordjax._families.likelihood import Problems
 from ordjax._families.links import LOGIT
-from ordjax._families.profiled import Relative, fixed_point, with_level_held
+from ordjax._families.profiled import Expansion, Relative, fixed_point
 from ordjax._inputs.checks import Checks
 from ordjax._kernels.arithmetic import apply, divide
 
@@ -65,7 +66,7 @@ class Cumulative(Relative):
         weights = lower * (a.bend + lower - upper), upper * (upper - lower - b.bend)
         return _Slice(near + xp.log(kept), lower, upper, *weights)
 
-    def _profile(self, rows: Problems, y: Array, units: Array, eta: Array) -> tuple[Array, Array, Hessian]:
+    def _profile(self, rows: Problems, y: Array, units: Array, eta: Array) -> tuple[Array, Expansion]:
         """The best thresholds, and the scores and the Hessian there."""
         size, eps = len(self.family.categories), xp.finfo(eta.dtype).eps
         eta, cuts = xp.where(units > 0, eta, 0), np.arange(size - 1)
@@ -103,21 +104,31 @@ class Cumulative(Relative):
         thresholds = fixed_point(step, self.link(xp.minimum(shares, 1 - eps)) + middles)
         own, inverse = expansion(thresholds)
 
-        def coupling(change: Array) -> Array:
+        def followed(lower: Array, upper: Array, change: Array) -> Array:
+            """How each row's two thresholds follow a `change` of `eta`, with these weights."""
             moves = apply(inverse, at_cuts(own.lower_weight * change, own.upper_weight * change))
-            lower, upper = (rows.at_levels(_padded(moves, 0, 0), codes + side) for side in (0, 1))
-            return units * (own.lower_weight * lower + own.upper_weight * upper)
+            below, above = (rows.at_levels(_padded(moves, 0, 0), codes + side) for side in (0, 1))
+            return units * (lower * below + upper * above)
 
+        scores, coupling = (
+            units * (own.lower - own.upper),
+            functools.partial(followed, own.lower_weight, own.upper_weight),
+        )
         weights = units * xp.maximum(own.lower_weight + own.upper_weight, 0)
         ends = _padded(xp.where(is_used, thresholds, np.inf), -np.inf, np.inf)
         thresholds = xp.take_along_axis(ends, ranks[..., :-1], -1)
-        return thresholds, units * (own.lower - own.upper), with_level_held(rows, weights, coupling)
+        return thresholds, Expansion(
+            scores, (weights, coupling), lambda x: scores * x + followed(-own.lower, own.upper, x)
+        )
 
     def estimate(self, rows: Problems, y: Array, units: Array, eta: Array) -> Array:
         return self._profile(rows, y, units, eta)[0]
 
-    def expand(self, rows: Problems, y: Array, units: Array, eta: Array) -> tuple[Array, Hessian]:
-        return self._profile(rows, y, units, eta)[1:]
+    def expansion(self, rows: Problems, y: Array, units: Array, eta: Array) -> Expansion:
+        return self._profile(rows, y, units, eta)[1]
+
+    def outward_signs(self, y: Array) -> Array:
+        return (y == len(self.family.categories) - 1).astype(y.dtype) - (y == 0)
 
     def log_densities(self, rows: Problems, y: Array, units: Array, eta: Array, own: Array) -> Array:
         return self._slice(rows, _positions(y), eta, own).log_probability

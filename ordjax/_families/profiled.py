@@ -4,7 +4,9 @@ A row is then no mean: its `units` count identical observations. The rows' score
 and the Hessian's coupling is what the own parameters take from it (Murphy and van der Vaart 2000).
 """
 
+import dataclasses
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,7 +20,7 @@ _NEAR_POWER = 0.3
 
 
 class Profiled(Likelihood):
-    """A subclass gives `expand`, `log_densities`, `own_count`, and any parameters by `estimate`."""
+    """A subclass gives its scores, `log_densities`, `own_count`, and any parameters by `estimate`."""
 
     is_profiled = True
 
@@ -44,31 +46,51 @@ class Profiled(Likelihood):
         return -rows.total(self.losses(rows, y, units, eta)) / 2
 
 
+class Expansion(NamedTuple):
+    """The rows' `scores` and their `hessian`, which is zero on constants.
+
+    `efficient` gives each row's score for a change of `eta`, with the own parameters moving to follow it.
+    """
+
+    scores: Array
+    hessian: tuple[Array, Callable[[Array], Array]]
+    efficient: Callable[[Array], Array]
+
+
 class Relative(Profiled):
-    """One that depends only on differences of `eta`, so that the intercept is arbitrary and never shown."""
+    """One that depends only on differences of `eta`, so that the intercept is arbitrary and never shown.
+
+    Attributes:
+        shares: Each row's of half an event and half a failure at the probability `sigmoid(eta)`, or None.
+    """
+
+    shares: Array | None = None
 
     has_intercept = False
+
+    def expansion(self, rows: Problems, y: Array, units: Array, eta: Array) -> Expansion:
+        raise NotImplementedError
+
+    def expand(self, rows: Problems, y: Array, units: Array, eta: Array) -> tuple[Array, Hessian]:
+        """The Hessian gains `w w' / Σ w`, which holds the intercept and changes nothing else."""
+        scores, (weights, coupling), _ = self.expansion(rows, y, units, eta)
+        held = divide(weights, rows.spread(rows.total(weights)))
+        if self.shares is not None:  # They hold it instead.
+            chance, held = ops.sigmoid(eta), held * rows.spread(rows.total(self.shares) == 0)
+            scores, weights = (
+                scores + self.shares * (0.5 - chance),
+                weights + self.shares * chance * (1 - chance),
+            )
+        return scores, Hessian(weights, lambda x: coupling(x - rows.spread(rows.total(held * x))))
+
+    def with_half_events(self, y: Array, units: Array, shares: Array) -> tuple[Likelihood, Array, Array]:
+        return dataclasses.replace(self, shares=shares), y, units
 
     def information(self, mean: Array) -> Array:
         return xp.ones((), mean.dtype)
 
-    def scoring(self, rows: Problems, y: Array, units: Array, eta: Array) -> tuple[Array, Hessian]:
-        return self.expand(rows, y, units, eta)
-
     def null_mean(self, rows: Problems, y: Array, units: Array) -> Array:
         return self.link.inverse(0 * rows.total(units * y))
-
-    def outward_signs(self, y: Array) -> None:
-        """A row's likelihood depends on the others', so no row has a direction of its own."""
-
-
-def with_level_held(rows: Problems, weights: Array, coupling: Callable[[Array], Array]) -> Hessian:
-    """A Hessian that is zero on constants, plus `w w' / Σ w`, which keeps the intercept where it is.
-
-    That changes neither a step nor the information of any other parameter.
-    """
-    shares = divide(weights, rows.spread(rows.total(weights)))
-    return Hessian(weights, lambda change: coupling(change - rows.spread(rows.total(shares * change))))
 
 
 def fixed_point(step: Callable[[Array], Array], start: Array) -> Array:

@@ -141,7 +141,7 @@ def _of_regression(result: RegressionFit, key: Key, unrestricted: bool) -> _Mode
         draws=weights.draws,
         free_loglik=free.loglik(),
         free_penalty=most + extra + fit.likelihood.own_count,
-        has_residuals=(fit.count() > most) | (not extra),
+        has_residuals=((fit.count() > most) | (not extra)) & fit.can_hold(most),
         converged=fit.converged & free.converged,
         units=units + xp.zeros_like(mean),
         mean=mean,

@@ -14,7 +14,7 @@ import numpy as np
 
 from ordjax._backend import Array, ops, xp
 from ordjax._core.records import static
-from ordjax._estimators.clusters import LEAST_SHOWN, ClusteredRows, check_size, refuse_clusters, side_by_side
+from ordjax._estimators.clusters import LEAST_SHOWN, ClusteredRows, check_size, side_by_side
 from ordjax._estimators.linearisation import (
     About,
     Cone,
@@ -34,6 +34,7 @@ from ordjax._estimators.regression.information import (
     span,
     spectrum,
 )
+from ordjax._estimators.regression.outcomes.sandwich import split_rows
 from ordjax._estimators.regression.profile import profile_out
 from ordjax._estimators.regression.rows import DesignRows
 from ordjax._estimators.regression.shapes import BindingShape, OrderedShape, Shape
@@ -139,30 +140,33 @@ class RowsCone(ModelCone):
 
 
 def rows_in_clusters(
-    fit: RegressionSummary, rows: DesignRows, loadings: Array, scores: Array, hessian: Hessian
+    fit: RegressionSummary, rows: DesignRows, loadings: Array, eta: Array, scores: Array, hessian: Hessian
 ) -> ClusteredRows:
     """The fit's clusters, for a model of these `rows` whose inverse information has the root `loadings`."""
-    if hessian.coupling is not None:
-        refuse_clusters(fit.clustering, f"A {fit.family} regression")
     check_size(scores.shape[-1], loadings.shape[-1])
-    design, roots = fit.design, xp.sqrt(hessian.weights)
-    basis, residuals, cluster, copies = jax.tree.map(
-        lambda x: side_by_side(xp.asarray(x), design.rows.subgroup, rows.subgroups),
-        (
-            ops.map(lambda move: roots * rows.linear(move), xp.moveaxis(loadings, -1, 0)),
-            divide(scores, roots) * rows.spread(fit.y_scale),
-            design.cluster,
-            fit.copies() if design.cluster is None and design.counts is not None else None,
-        ),
-    )
+    design, roots, count = fit.design, xp.sqrt(hessian.weights), fit.clustering.count if fit.clustering else 0
+    if hessian.coupling is not None:
+        basis, residuals, cluster = split_rows(fit, rows, loadings, eta, hessian)
+        copies, count = None, count or cluster.shape[-1] // 2
+    else:
+        basis, residuals, cluster, copies = jax.tree.map(
+            lambda x: side_by_side(xp.asarray(x), design.rows.subgroup, rows.subgroups),
+            (
+                ops.map(lambda move: roots * rows.linear(move), xp.moveaxis(loadings, -1, 0)),
+                divide(scores, roots) * rows.spread(fit.y_scale),
+                design.cluster,
+                fit.copies() if design.cluster is None and design.counts is not None else None,
+            ),
+        )
+        basis = xp.moveaxis(basis, 0, -2)
     return ClusteredRows(
         residuals=residuals,
-        basis=xp.moveaxis(basis, 0, -2),
+        basis=basis,
         loadings=loadings,
         tested=loadings,
         cluster=cluster,
         copies=copies,
-        count=fit.clustering.count if fit.clustering else 0,
+        count=count,
         least_shown=_LEAST_SHOWN_IF_PENALISED if rows.is_penalised else LEAST_SHOWN,
     )
 
@@ -233,7 +237,7 @@ class RegressionLinearisation(Linearisation):
         """The largest free factor, if each of its levels lies in one cluster, so that it needs no basis."""
         design = self.fit.design
         factor = largest_factor(design.rows, self.shapes)
-        if factor is None or design.cluster is None:
+        if factor is None or design.cluster is None or not design.has_intercept:
             return None
         cells = np.asarray(design.rows.codes[factor], np.int64)
         if design.rows.subgroup is not None:
@@ -243,13 +247,13 @@ class RegressionLinearisation(Linearisation):
 
     def clustered_rows(self) -> ClusteredRows:
         rows, (scores, hessian), factor = self.fit.rows, self._expansion, self.nested_factor()
-        _, gram, diagonal, level_means, _ = profile_out(rows, factor, hessian.weights)
+        _, gram, diagonal, level_means, _ = profile_out(rows, factor, hessian)
         root, start = spectrum(gram, diagonal).root, rows.columns.shape[1] + sum(rows.sizes[: factor or 0])
         loadings = xp.concatenate([root[..., :start, :], -times(level_means, root), root[..., start:, :]], -2)
         is_tested = np.repeat(
             [False, *(x.count > 0 for x in self.shapes)], [rows.columns.shape[1], *rows.sizes]
         )
-        whole = rows_in_clusters(self.fit, rows, loadings, scores, hessian)
+        whole = rows_in_clusters(self.fit, rows, loadings, self.fit.predictors(), scores, hessian)
         return dataclasses.replace(whole, tested=loadings[..., np.flatnonzero(is_tested), :])
 
     def dispersion(self) -> tuple[Array, Array]:

@@ -1,6 +1,7 @@
 """What a regression fit tells the layers above it."""
 
 import dataclasses
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,6 +28,8 @@ from ordjax._kernels.segments import segment_take
 _ROUNDINGS = 100
 # An eigenvector is good to about half the digits, so a share in it above this power of `eps` is no rounding.
 _LOST_POWER = 0.4
+# With fewer survival times or grades than this to a parameter, most effects are unbounded.
+_ROWS_A_PARAMETER = 3
 
 
 class Estimates(NamedTuple):
@@ -203,7 +206,16 @@ class RegressionSummary(Record):
     def origins(self) -> list[Array]:
         """For each term, the first level `(..., 1)` with a row whose mean is not an end of its range."""
         rows, information = self.rows, self.scoring()[1].weights
-        levels = (rows.collect(block + 1, information) for block in range(len(self.shapes)))
+        levels = [rows.collect(block + 1, information) for block in range(len(self.shapes))]
+        if not self.likelihood.has_intercept:  # Rows are near an end then, and never quite at it.
+            signs, is_bounded = (
+                self.likelihood.outward_signs(self.y),
+                ~xp.any(self.recession != 0, axis=-1)[..., None],
+            )
+            for block, end in itertools.product(range(len(levels)), (-1, 1)):
+                levels[block] = levels[block] * (
+                    is_bounded | (rows.collect(block + 1, self.units * (signs != end)) > 0)
+                )
         return [ops.argmax(own > 0, own.ndim - 1, np.int32)[..., None] for own in levels]
 
     def anchored(self, parameters: Array, origins: list[Array] | None = None) -> list[Array]:
@@ -334,6 +346,10 @@ class RegressionSummary(Record):
     def count(self) -> Array:
         """The rows with data."""
         return self.rows.total(self.copies()) + xp.zeros_like(self.y_scale)
+
+    def can_hold(self, parameters: Array) -> Array:
+        """Whether a model with so many `parameters` has a likelihood worth comparing."""
+        return (self.rows.total(self.units) >= _ROWS_A_PARAMETER * parameters) | self.likelihood.has_intercept
 
     def dimension(self) -> Array:
         """That of the face on which the fit lies: its effective number of parameters."""

@@ -238,8 +238,10 @@ def _made_finite(free: RegressionSummary, term: int) -> RegressionSummary:
         return free
     rows, units = free.rows, free.units + xp.zeros_like(free.y)
     shares = units * rows.expand(term + 1, divide(~is_finite[..., None], rows.collect(term + 1, units)))
-    y, units = free.likelihood.with_half_events(free.y, units, shares)
-    return dataclasses.replace(free, y=y, own_units=units, shapes=()).refit(free.shapes)
+    likelihood, y, units = free.likelihood.with_half_events(free.y, units, shares)
+    return dataclasses.replace(free, likelihood=likelihood, y=y, own_units=units, shapes=()).refit(
+        free.shapes
+    )
 
 
 @contrasts_of.register

@@ -33,6 +33,10 @@ _SATURATED = (
     "fit has as many parameters as rows once its shaped terms are free, so nothing is left from which this "
     "test could estimate the dispersion. Pass a known dispersion, or round the terms' values to fewer levels."
 )
+_TOO_FEW = (
+    "fit has too few rows for the levels that this test leaves free. Round the terms' values to fewer "
+    "levels, or make the terms smooth."
+)
 _CONFOUNDED = (
     "fit cannot tell the tested terms from the others, once those are free, so there is nothing to test. "
     "Round the other terms' values to fewer levels, or test all terms together."
@@ -117,6 +121,7 @@ def assess_regression(result: RegressionFit, question: Question) -> OrderTest:
     if needs_free and fit.dispersion is None:
         is_possible = is_possible & require_some(count > most, _SATURATED)
 
+    is_possible = is_possible & require_some(fit.can_hold(most), _TOO_FEW)
     shaped = fit.refit(shapes)
     unrestricted = fit.refit(free) if needs_free else shaped
     smaller, larger = (fit.refit(binding), shaped) if null == "equal" else (shaped, unrestricted)

@@ -36,7 +36,7 @@ from ordjax._estimators.regression.rows import DesignRows, shifted
 from ordjax._estimators.regression.shapes import FreeShape
 from ordjax._estimators.regression.solvers.newton import maximise
 from ordjax._estimators.regression.summary import RegressionSummary
-from ordjax._families import Hessian
+from ordjax._families import Hessian, Likelihood
 from ordjax._kernels.arithmetic import apply, divide, times
 from ordjax._kernels.segments import segment_sum
 from ordjax._solvers.log_f import t_quantile
@@ -157,8 +157,10 @@ def _level_information(rows: DesignRows, term: int, weights: Array) -> Array:
     return total if penalty is None else total + xp.diagonal(penalty, axis1=-2, axis2=-1)
 
 
-def _with_half_events(fit: RegressionSummary, rows: DesignRows, column_rank: Array) -> tuple[Array, Array]:
-    """The means and units with half an event more for each parameter, shared out by approximate leverage.
+def _with_half_events(
+    fit: RegressionSummary, rows: DesignRows, column_rank: Array
+) -> tuple[Likelihood, Array, Array]:
+    """The model with half an event more for each parameter, shared out by approximate leverage.
 
     Like the correction of Firth (1993), it keeps estimates finite and removes most of their bias.
     """
@@ -204,7 +206,7 @@ def _scoring_step(
 
 
 def _starting_shift(
-    fit: RegressionSummary, is_wide: Array, y: Array, units: Array, eta: Array, *, is_count: bool
+    fit: RegressionSummary, is_wide: Array, likelihood: Likelihood, y: Array, units: Array, eta: Array
 ) -> Array:
     """From `eta`, the linear predictor of the bins, to that under the shapes, where that is the better start.
 
@@ -213,7 +215,7 @@ def _starting_shift(
     """
     if fit.likelihood.is_quadratic or not is_wide.any():
         return xp.zeros_like(eta)
-    rows, likelihood = fit.rows, fit.likelihood
+    rows, is_count = fit.rows, fit.family.is_discrete
     solution = maximise(rows, y, units, fit.shapes, likelihood, fit.link_offset) if is_count else fit
     shaped = xp.where(units > 0, shifted(rows.linear(solution.parameters), fit.link_offset), 0)
     if is_count:
@@ -245,30 +247,35 @@ def _fit(
     width, dtype, signs = bins.columns.shape[1], fit.y.dtype, fit.likelihood.outward_signs(fit.y)
     is_seen = (fit.units > 0).astype(dtype)
     column_rank = xp.asarray(width if fit.is_regular else spectrum(bins.with_columns(0, is_seen)).rank, dtype)
-    y, units = (fit.y, fit.units) if signs is None else _with_half_events(fit, bins, column_rank)
-    solution = maximise(bins, y, units, tuple(map(FreeShape, bins.sizes)), fit.likelihood, fit.link_offset)
+    likelihood, y, units = (
+        (fit.likelihood, fit.y, fit.units) if signs is None else _with_half_events(fit, bins, column_rank)
+    )
+    solution = maximise(bins, y, units, tuple(map(FreeShape, bins.sizes)), likelihood, fit.link_offset)
     start, eta = (
         bins.split(solution.parameters),
         xp.where(units > 0, shifted(bins.linear(solution.parameters), fit.link_offset), 0),
     )
     is_wide = np.any([own.has_wide_bins for own in binnings], axis=0)
-    shift = _starting_shift(fit, is_wide, y, units, eta, is_count=fit.family.is_discrete)
-    scores, hessian = fit.likelihood.scoring(fit.rows, y, units, eta + shift)
+    shift = _starting_shift(fit, is_wide, likelihood, y, units, eta)
+    scores, hessian = likelihood.scoring(fit.rows, y, units, eta + shift)
     steps, rank = _scoring_step(strata, profiled, hessian, scores + hessian(shift), start)
 
     df, scale = fit.count() - rank.astype(dtype), xp.zeros_like(fit.y_scale)
     # A jump inside a stratum is an error that a known dispersion leaves out, and the residuals show.
     is_estimated = np.any([own.has_wide_strata for own in binnings], axis=0) | (fit.dispersion is None)
     is_estimated, residuals = is_estimated | bool(fit.clustering), scores
-    if (
-        is_estimated.any() and fit.likelihood.has_intercept
-    ):  # From Pearson's residuals after the step, without the half events.
+    change = (
+        strata.linear(xp.concatenate([step.value for step in steps], axis=-1)) - shift
+        if is_estimated.any()
+        else 0
+    )
+    # From Pearson's residuals after the step, without the half events. Coupled rows have none.
+    if is_estimated.any() and fit.likelihood.has_intercept:
         scores, own = (
             (scores, hessian)
             if signs is None
             else fit.likelihood.scoring(fit.rows, fit.y, fit.units, eta + shift)
         )
-        change = strata.linear(xp.concatenate([step.value for step in steps], axis=-1)) - shift
         residuals = scores - own(change)
         squares = strata.total((residuals / xp.sqrt(xp.where(own.weights == 0, np.inf, own.weights))) ** 2)
         scale = xp.where(is_estimated, xp.sqrt(squares / xp.maximum(df, 1)), 0)
@@ -277,7 +284,12 @@ def _fit(
     if fit.clustering:
         parts = [xp.split(step.loadings, 2, axis=-1)[0] for step in steps]
         rows = rows_in_clusters(
-            fit, strata, xp.concatenate(parts, axis=-2), residuals / strata.spread(fit.y_scale), hessian
+            fit,
+            strata,
+            xp.concatenate(parts, axis=-2),
+            eta + shift + change,
+            residuals / strata.spread(fit.y_scale),
+            hessian,
         )
         sandwich = Sandwich(rows, scale * fit.family.is_discrete)
     # The units that keep an estimate from rising for ever, and those that keep it from falling.

@@ -77,7 +77,7 @@ class Solution(NamedTuple):
 class _State(NamedTuple):
     """An iterate in the solver's coordinates. `is_extreme` marks the rows at, or bound for, an end.
 
-    Where the rows have no ends of their own, `drift` is the last step, unless that was nothing.
+    Without an intercept, `drift` is the last step, unless that was nothing.
     """
 
     point: Array
@@ -155,7 +155,8 @@ def _newton(
     solver, eps = _solver(rows, shapes, likelihood, y, units), float(xp.finfo(y.dtype).eps)
     remoteness = xp.ones((), y.dtype) if likelihood.is_quadratic else _remoteness(rows, shapes)
     is_seen, is_bad, null_eta = units > 0, xp.isnan(intercept), shifted(rows.spread(intercept), offset)
-    signs, extreme_eta = likelihood.outward_signs(y), -math.log(eps) * _EXTREME_POWER
+    signs = likelihood.outward_signs(y) if likelihood.has_intercept else None
+    extreme_eta = -math.log(eps) * _EXTREME_POWER
 
     def step(state: _State) -> _State:
         eta, was = shifted(solver.linear(state.point), offset), state.is_settled

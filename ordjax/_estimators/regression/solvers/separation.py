@@ -14,8 +14,8 @@ candidates are separated. If it is not, the optimality conditions prove that no 
 `s z'd` is below 1 is separated, and those join the other rows. A step costs what one of the fit does, and two
 to five usually decide.
 
-Survival times and grades are only compared with each other, so their rows have no `s`. There the direction
-is Newton's step itself, once that gains nothing and yet does not shrink.
+Survival times and grades are only compared with each other, so `s` does not show all directions. There the
+direction is Newton's step itself, once that gains nothing and yet does not shrink.
 """
 
 from typing import NamedTuple
