@@ -7,6 +7,7 @@ from typing import Any, Self, cast
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+from scipy.linalg import block_diag
 
 from ordjax._backend import Array, route, xp
 from ordjax._core.labels import Labels, label_texts
@@ -49,6 +50,8 @@ class RegressionLikelihood(Observed):
     places: Array
     shares: Array | None = None
     offset: Array | None = None
+    # From the values of splines at their labels to their coefficients.
+    from_labels: Array | None = None
     y: np.ndarray
     units: np.ndarray
     peak: Array
@@ -63,6 +66,7 @@ class RegressionLikelihood(Observed):
         return super()._upgrade(version, fields)
 
     def _linear(self, vector: Array) -> Array:
+        vector = vector if self.from_labels is None else times(vector, self.from_labels)
         effects = vector[..., self.places] if self.shares is None else vector[..., self.places] * self.shares
         free = times(vector[..., : self.columns.shape[1]], self.columns.T)
         return shifted(free + effects.sum(axis=-2), self.offset)
@@ -189,6 +193,9 @@ class RegressionProblem(Problem):
         parameters, width = np.zeros((len(ones), design.rows.size)), len(design.whitening)
         parameters[:, design.as_reported(design.rows.split(np.arange(design.rows.size)))] = sites["mean"]
         parameters[:, :width] = np.linalg.solve(design.whitening, parameters[:, :width].T).T
+        for term, own in zip(design.terms, design.rows.split(parameters)[1:], strict=True):
+            with route():
+                own[:] = term.parameters_of(own)
         drawn = dataclasses.replace(
             summary,
             own=sites.get("thresholds"),
@@ -226,6 +233,7 @@ def _problem(result: RegressionFit) -> RegressionProblem:
     estimates = fit.estimates(), fit.unrestricted().estimates()
     mle, unrestricted = (design.as_reported([one.coefficients, *one.effects]) for one in estimates)
     levels = [(term.name, label_texts(term.labels.values)) for term in design.terms]
+    blocks = (term.parameters_of(np.eye(len(term.labels))) for term in design.terms)
     return RegressionProblem(
         subject=fit.subject,
         dtype=fit.dtype,
@@ -237,6 +245,9 @@ def _problem(result: RegressionFit) -> RegressionProblem:
             places=np.vstack(places).astype(np.int32) - first,
             shares=None if all(own is None for own in rows.shares) else np.vstack(shares),
             offset=fit.offset,
+            from_labels=block_diag(np.eye(rows.columns.shape[1] - first), *blocks)
+            if design.splines
+            else None,
             y=y,
             units=fit.units,
             peak=peak,

@@ -12,11 +12,12 @@ from scipy.linalg import block_diag
 
 from ordjax._backend import Array
 from ordjax._core.records import Record, static
-from ordjax._estimators.regression import OrderedShape, RegressionSummary, Shape
+from ordjax._estimators.regression import OrderedShape, RegressionSummary, Shape, SmoothTerm
 from ordjax._families.links import IDENTITY
 from ordjax._kernels.arithmetic import times
 from ordjax.bayes._priors.default.named import NamedPrior, by_name, named_prior
 from ordjax.bayes._priors.default.prior import StepPrior, step_prior
+from ordjax.bayes._priors.default.walk import Walk, walk_of
 from ordjax.bayes._priors.user import describe
 from ordjax.orders._kinds import Chain
 
@@ -36,8 +37,9 @@ class AdditivePrior(Record):
     """The prior of a regression's coefficients and effects.
 
     The shaped parts `f` of all terms come from `steps`. Those of a curved term are its kinks, and `hinges`
-    turn them into values. The other coordinates, `free`, are independent normal variables about `centre`,
-    and the reported vector is `offset + from_free @ free`, with `f` added at its `positions`.
+    turn them into values. A spline's one step is its span, which its entry of `walks` shares out. The other
+    coordinates, `free`, are independent normal variables about `centre`, and the reported vector is `offset +
+    from_free @ free`, with `f` added at its `positions`.
 
     The sampler moves `(free - expected - coupling @ f) / root`, which a rough normal likelihood would leave
     standard normal whatever `f` is. That changes its speed, and never the prior.
@@ -46,7 +48,7 @@ class AdditivePrior(Record):
     it has their values leaves the rest with their default prior, conditional on those.
     """
 
-    steps: tuple[StepPrior, ...]
+    steps: tuple[StepPrior | None, ...]
     hinges: tuple[Array | None, ...]
     centre: Array
     spread: Array
@@ -62,6 +64,11 @@ class AdditivePrior(Record):
     positions: Array
     # The precision that the terms' penalties add, at a rough dispersion.
     penalty: Array | None = None
+    # By the terms' names: the splines' walks, and the weights of the value at a reference.
+    walks: dict[str, Walk] | None = None
+    origins: dict[str, Array] | None = None
+    # From the splines' coefficients to their values at the labels.
+    to_labels: Array | None = None
     given: tuple[NamedPrior, ...] = ()
     given_at: Array | None = None
     from_given: Array | None = None
@@ -73,11 +80,16 @@ class AdditivePrior(Record):
         """Sample the coefficients and the effects, inside a NumPyro model."""
         parts: list[Array] = [jnp.asarray(self.offset[:0])]
         for name, prior, hinges in zip(self.names, self.steps, self.hinges, strict=True):
+            walk, origin = ((own or {}).get(name) for own in (self.walks, self.origins))
             with numpyro.handlers.scope(prefix=name, divider=": "):
-                steps = prior._steps()
-            start = 0 * prior.anchor
-            values = prior.shape.rise(start, steps, np.nan) if hinges is None else times(hinges, steps)
-            parts.append(values - values[0])
+                values = (1 if prior is None else prior._steps()) * (1 if walk is None else walk.draw())
+            if prior is not None:
+                values = (
+                    prior.shape.rise(0 * prior.anchor, values, np.nan)
+                    if hinges is None
+                    else times(hinges, values)
+                )
+            parts.append(values - (values[0] if origin is None else times(origin, values)))
         shaped = jnp.concatenate(parts)
         known = jnp.concatenate([shaped, *(prior.draw()[None] for prior in self.given)])
         expected = self.expected + times(self.coupling, known)
@@ -95,6 +107,7 @@ class AdditivePrior(Record):
             )
         if self.penalty is not None:
             numpyro.factor("penalty", -times(vector, times(self.penalty, vector)) / 2)
+        vector = vector if self.to_labels is None else times(self.to_labels, vector)
         return numpyro.deterministic("mean", vector[int(not self.has_intercept) :])
 
     def __str__(self) -> str:
@@ -126,18 +139,44 @@ def additive_prior(
     fit: RegressionSummary, dispersion: Array, priors: Mapping[str, dist.Distribution]
 ) -> AdditivePrior:
     """The default prior around a finite estimate, but for the user's `priors`, within a plain call."""
-    rows, terms, is_normal = fit.rows, fit.design.terms, fit.family.has_free_scale
+    rows, terms, is_normal = fit.design.rows, fit.design.terms, fit.family.has_free_scale
     width, seen = rows.columns.shape[1], (fit.units > 0) / np.count_nonzero(fit.units)
     hessian, has_intercept = fit.scoring()[1], fit.design.has_intercept
     weights = hessian.weights / dispersion
     estimate = np.concatenate(fit.anchored(fit.parameters)) * fit.y_scale
     unit = max(np.sqrt(seen @ fit.y**2) * fit.y_scale, np.sqrt(dispersion) / 100) if is_normal else 1.0
-    shaped = [index for index, shape in enumerate(fit.shapes) if shape.count]
+    shaped = [index for index, shape in enumerate(fit.shapes) if shape.count or index in fit.design.splines]
     names = fit.design.free.names
-    priors = by_name(priors, fit.design.coefficient_names, [terms[index].name for index in shaped])
-    steps, hinges, values, errors = [], [], rows.split(estimate), rows.split(rows.transpose(weights) ** -0.5)
+    priors = by_name(
+        priors,
+        fit.design.coefficient_names,
+        [terms[index].name for index in shaped if fit.shapes[index].count],
+    )
+    steps: list[StepPrior | None] = []
+    hinges: list[Array | None] = []
+    values, errors = rows.split(estimate), rows.split(rows.transpose(weights) ** -0.5)
+    walks, lines = (
+        {},
+        [shape.lines()[:, : 0 if isinstance(shape, OrderedShape) else None] for shape in fit.shapes],
+    )
     for index in shaped:
-        prior, own = _steps_of(fit.shapes[index], values[index + 1], errors[index + 1])
+        term, shape, value = terms[index], fit.shapes[index], values[index + 1]
+        if isinstance(term, SmoothTerm):
+            block, totals = rows.cross(index + 1, index + 1, weights), rows.collect(index + 1, weights)
+            block = block - np.outer(totals, totals) / totals.sum()
+            walks[term.name] = walk_of(term, shape, value, block, _COEFFICIENT_SCALE * unit)
+            if not shape.count:
+                lines[index] = term.spectrum[1][:, -1:] / np.ptp(term.spectrum[1][:, -1])
+                steps.append(None)
+                hinges.append(None)
+                continue
+            ends, error = (
+                np.array([0, np.maximum(shape.constraints() @ value, 0).sum()]),
+                totals.mean() ** -0.5,
+            )
+            prior, own = step_prior(Chain(True), IDENTITY, ends, np.full(2, error)), shape.rays()
+        else:
+            prior, own = _steps_of(shape, value, errors[index + 1])
         reach = prior.reach if is_normal else np.maximum(prior.reach, _LEAST_REACH)
         if (name := terms[index].name) in priors:
             span = named_prior("raw_span", priors[name], prior.span[0], prior.span[0])
@@ -148,7 +187,7 @@ def additive_prior(
 
     # All other columns are centred, so that the first free coordinate is the average linear predictor.
     averages, is_level = rows.transpose(seen) * (np.arange(rows.size) > 0), np.arange(rows.size)[:, None] == 0
-    lines = [shape.lines()[:, : 0 if isinstance(shape, OrderedShape) else None] for shape in fit.shapes]
+    lines = [own - term.origin_weights() @ own for term, own in zip(terms, lines, strict=True)]
     free, of_shaped = block_diag(np.eye(width), *lines), np.eye(rows.size)[:, positions]
     free, of_shaped = (basis - is_level * (averages @ basis) for basis in (free, of_shaped))
     if not fit.is_regular:
@@ -177,13 +216,14 @@ def additive_prior(
     ).sum(1)
     given = zip(given_at, picks @ estimate + offset[given_at], precisions**-0.5, strict=True)
 
-    spans = {terms[i].name: f"HalfNormal({x.reach[0]:.3g})" for i, x in zip(shaped, steps, strict=True)}
+    spans = {terms[i].name: f"HalfNormal({x.reach[0]:.3g})" for i, x in zip(shaped, steps, strict=True) if x}
     stated = spans | {name: describe(prior) for name, prior in priors.items()}
     parts = "".join(f"; {'span of ' * (name in spans)}{name} {text}" for name, text in stated.items())
     scale = "" if is_normal else f" on the {fit.likelihood.link} scale"
     level, sd = f"{centre[0] + fit.centre:.3g}", f"{spread[0]:.3g}"
     normals = f"level Normal({level}, {sd}), " * has_intercept + f"orthonormal covariates Normal(0, {sd})"
-    penalties = ", times the terms' penalties" * rows.is_penalised
+    penalties = ", times the terms' penalties" * rows.is_penalised + ", splines as random walks" * bool(walks)
+    uneven = ", uneven steps" * (len(steps) > len(walks))
     return AdditivePrior(
         steps=tuple(steps),
         hinges=tuple(hinges),
@@ -201,9 +241,13 @@ def additive_prior(
         averages=averages[positions],
         from_level=to_vector[:, 0],
         positions=positions.astype(np.int32),
+        walks=walks,
+        origins={term.name: term.origin_weights() for term in terms if term.reference is not None},
+        to_labels=block_diag(np.eye(width), *(x.at_labels(np.eye(len(x.labels))).T for x in terms))
+        if walks
+        else None,
         penalty=penalty if rows.is_penalised else None,
         has_intercept=has_intercept,
         names=tuple(terms[index].name for index in shaped),
-        description=f"default{scale}: {normals}{parts}{', uneven steps' * bool(steps)}{penalties}"
-        + _OWN_PRIORS.get(fit.family.name, ""),
+        description=f"default{scale}: {normals}{parts}{uneven}{penalties}",
     )
