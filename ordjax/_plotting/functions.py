@@ -164,7 +164,7 @@ def _draw_confidence_band(result: ConfidenceBand, ax: Axes, pen: Pen) -> None:
     draw(band.fit, ax, pen)
     if pen.is_faint or np.isnan(band.lower).any():
         return
-    x = _at_edges(ax, along(ax, band.argument, result.x), is_marked=False)
+    x = _at_edges(ax, along(ax, band.argument, band.x), is_marked=False)
     changes = (band.lower[1:] != band.lower[:-1]) | (band.upper[1:] != band.upper[:-1])
     kept = np.append(True, changes) | np.append(changes, True)
     x, lower, upper = (np.repeat(part[kept], 2) for part in (x, band.lower, band.upper))

@@ -43,6 +43,9 @@ class Curve(Function):
     _rises: Array | None = None
     _lower: Array | None = None
     _upper: Array | None = None
+    # If it is smooth: the standard errors at the knots, their degrees of freedom, and the length of the path
+    # that the standardised errors take on the unit sphere.
+    _noise: tuple[Array, Array, Array] | None = None
 
     _IN_ONE_PASS = ("_at",)
 
@@ -62,7 +65,13 @@ class Curve(Function):
             is_at_hand = is_jax_array(part) and is_host_data(part)  # Indexing it with JAX would compile.
             return (np.asarray(part) if is_at_hand else part)[..., :: max(part.shape[-1] - 1, 1)]
 
-        fields = {**super()._essentials(), "_x": self._x.map(ends), "_y": None, "_weights": None}
+        fields = {
+            **super()._essentials(),
+            "_x": self._x.map(ends),
+            "_y": None,
+            "_weights": None,
+            "_noise": None,
+        }
         if is_known(lambda: not np.ndim(self._count)):
             kept = jax.tree.map(lambda x: np.asarray(x)[: int(self._count)], (self._knots, self._values))
             fields["_knots"], fields["_values"] = kept
@@ -156,6 +165,10 @@ class Curve(Function):
             response=self._response,
             increasing=bool(np.all(self.increasing)),
         )
+
+    def _spline_noise(self) -> tuple[Array, ...] | None:
+        """For a smooth curve, its values and then its `_noise`, in the working type."""
+        return None if self._noise is None else in_working_type((self._values, *self._noise), self._dtype)
 
     def _pairs(self) -> tuple[Pairs, Coordinates]:
         x = self._x.for_computing(self._position_type)

@@ -10,6 +10,7 @@ from ordjax._core.types import ArrayInput, Fields, TableInput
 from ordjax._estimators.curves.curve import Curve
 from ordjax._estimators.curves.direction import tends_to_rise
 from ordjax._estimators.curves.quantiles import fit_quantile
+from ordjax._estimators.curves.smooth import smooth_fields
 from ordjax._estimators.functions.reading import check_positions, check_shapes, leave_out
 from ordjax._estimators.functions.samples import Sample, row_by_row, run_starts, sort_sample
 from ordjax._estimators.tabular import tabular
@@ -170,6 +171,7 @@ def isotonic_curve(
     upper: ArrayInput | None = None,
     quantile: ArrayInput | None = None,
     centered: bool | Literal["interior"] = False,
+    smooth: bool = False,
     data: TableInput | None = None,
     by: ArrayInput | TableInput | None = None,
 ) -> Curve:
@@ -191,6 +193,8 @@ def isotonic_curve(
         centered: Shrink each flat stretch to a point at its weighted mean `x`, which makes the curve
             strictly monotone from the first such point to the last (Oron and Flournoy 2017).
             `"interior"`, for proportions, leaves stretches at 0 and at 1 as they are.
+        smooth: Fit a monotone spline, as `regression` does for `increasing(x, smooth=True)`. Then `x` must be
+            finite and not traced, and there are no bounds, quantile or centering.
         data: A table, whose columns the other arguments may name.
         by: One or more columns. Each of their subgroups gets its own fit, in one batch.
 
@@ -205,6 +209,12 @@ def isotonic_curve(
     check_alignment(x=x, y=y, weights=weights)
     check_option("increasing", increasing, (True, False, "auto"))
     check_option("centered", centered, (True, False, "interior"))
+    check_option("smooth", smooth, (True, False))
+    if smooth and (centered or any(own is not None for own in (lower, upper, quantile))):
+        raise ValueError(
+            "smooth=True fits a mean, and takes no lower, upper, quantile or centered. For proportions, use "
+            'regression with family="binomial", which keeps them between 0 and 1.'
+        )
     name, response = column_name(x, "x"), column_name(y, "y")
     x, mask, scale = as_coordinates(x, "x", beside=y)
     dtype = float_type(y)
@@ -229,8 +239,12 @@ def isotonic_curve(
         increasing=increasing,
         centered=centered,
     )
+    if smooth:
+        fields = fields | smooth_fields(
+            x, y, weights, fields["_rises"] if increasing == "auto" else bool(increasing), "normal"
+        )
     direction = "monotone" if increasing == "auto" else "increasing" if increasing else "decreasing"
-    words = ["centered"] * bool(centered) + [direction]
+    words = ["centered"] * bool(centered) + ["smooth"] * bool(smooth) + [direction]
     return Curve._from_fit(
         scale,
         dtype,

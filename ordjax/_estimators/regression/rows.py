@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ordjax._backend import Array, ops, xp
+from ordjax._backend import Array, ops, route, xp
 from ordjax._core.records import Record, static
 from ordjax._core.types import Fields
 from ordjax._estimators.regression.solvers.recentring import recentring
@@ -51,6 +51,11 @@ class Basis(NamedTuple):
 
     codes: Array
     shares: Array | None = None
+
+    def columns(self, size: int) -> np.ndarray:
+        """The matrix `(n, size)` of a concrete basis."""
+        with route():
+            return np.asarray(combine(np.eye(size), self)).T
 
 
 def combine(values: Array, basis: Basis, take: Callable[[Array, Array], Array] = segment_take) -> Array:

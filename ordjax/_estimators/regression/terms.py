@@ -96,11 +96,9 @@ class Term:
 
     def origin_weights(self) -> np.ndarray:
         """What each parameter adds to the value at the origin."""
-        codes, shares = self.origin
+        (first,), shares = self.origin
         own, weights = np.zeros(0) if shares is None else shares[0], np.zeros(len(self.labels))
-        np.add.at(
-            weights, np.minimum(codes + np.arange(len(own) + 1), len(weights) - 1), [1 - own.sum(), *own]
-        )
+        weights[first : first + len(own) + 1] = [1 - own.sum(), *own]
         return weights
 
     def at_labels(self, parameters: Array) -> Array:
@@ -190,9 +188,8 @@ class SmoothTerm(Term):
         return combine(parameters, Basis(codes, shares.astype(parameters.dtype)))  # type: ignore[union-attr]
 
     def parameters_of(self, values: Array) -> Array:
-        basis, eye = self.basis_at(self.positions.values), np.eye(len(self.labels))  # type: ignore[union-attr]
-        matrix = combine(eye, basis, lambda x, codes: x[:, codes])
-        return apply(np.linalg.inv(matrix.T).astype(values.dtype), values)
+        matrix = self.basis_at(self.positions.values).columns(len(self.labels))  # type: ignore[union-attr]
+        return apply(np.linalg.inv(matrix).astype(values.dtype), values)
 
 
 def origins_in_words(terms: tuple[Term, ...]) -> str:

@@ -29,10 +29,11 @@ class Limits(NamedTuple):
 
 
 class BandSummary(NamedTuple):
-    """What a picture needs: the fit, and the band's ends at its sorted data."""
+    """What a picture needs: the fit, and the band's ends at its knots `x`."""
 
     fit: Result
     argument: str
+    x: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
     increasing: bool
@@ -66,6 +67,8 @@ class ConfidenceBand(Function, tuple[jax.Array, jax.Array]):
     _is_binomial: Array
     _is_contradicted: Array
     _is_simultaneous: bool = static()
+    # The observations' positions, if the knots are others, as a smooth curve's are.
+    _observed: Coordinates | None = None
 
     def __new__(cls, *, lower: jax.Array, upper: jax.Array, **_: object) -> "ConfidenceBand":
         return tuple.__new__(cls, (lower, upper))
@@ -73,7 +76,8 @@ class ConfidenceBand(Function, tuple[jax.Array, jax.Array]):
     @property
     def x(self) -> Any:
         """The observations' positions, sorted. A missing observation repeats the last one."""
-        return self._knots.value if is_traced(self._knots) else self._positions()
+        x = self._knots if self._observed is None else self._observed
+        return x.value if is_traced(x) else self._positions(x)
 
     @public
     def __call__(self, x: Any) -> Limits:
@@ -95,7 +99,7 @@ class ConfidenceBand(Function, tuple[jax.Array, jax.Array]):
         return Limits(*map(self._show, self._apply("_inverse", levels)))
 
     def _essentials(self) -> dict[str, Any]:
-        return super()._essentials() | dict.fromkeys(("lower", "upper", "_fit", "_estimate"))
+        return super()._essentials() | dict.fromkeys(("lower", "upper", "_fit", "_estimate", "_observed"))
 
     def _at(self, points: Coordinates) -> Limits:
         before = count_before(self._knots, points) - 1
@@ -129,7 +133,13 @@ class ConfidenceBand(Function, tuple[jax.Array, jax.Array]):
     def _summarise(self) -> BandSummary:  # type: ignore[override]
         lower, upper = np.asarray(self._lower), np.asarray(self._upper)
         return BandSummary(
-            self._fit, self._name, lower, upper, bool(np.all(self._rises)), f"{self._label()} band"
+            self._fit,
+            self._name,
+            self._positions(),
+            lower,
+            upper,
+            bool(np.all(self._rises)),
+            f"{self._label()} band",
         )
 
     def _table(self) -> Table:
@@ -148,10 +158,11 @@ class ConfidenceBand(Function, tuple[jax.Array, jax.Array]):
         scope = (
             "The band holds everywhere at once" if self._is_simultaneous else "Each interval holds by itself"
         )
+        bound = "at least" if self._observed is None else "about"
         return self._knot_table(
             f"{self._label()} confidence band",
             {"estimate": self._estimate, "lower": self._lower, "upper": self._upper},
             facts=facts,
-            notes=[f"{scope} with at least this probability, given the direction and {' or '.join(models)}."],
+            notes=[f"{scope} with {bound} this probability, given the direction and {' or '.join(models)}."],
             alerts=[NOT_MONOTONE] * bool(np.any(self._is_contradicted)),
         )

@@ -1,5 +1,6 @@
 """Confidence bands for a curve, a calibration and a current-status fit, valid in finite samples."""
 
+import dataclasses
 import functools
 import math
 from typing import Any
@@ -20,6 +21,7 @@ from ordjax._inputs.checks import Checks, nan_if
 from ordjax._kernels.segments import power_of_two, segment_sum, segment_take
 from ordjax._kernels.shortcuts import is_known_true
 from ordjax._results.base import labelled_like
+from ordjax._solvers.log_f import t_quantile
 
 HAS_BAND = Calibration | Curve | CurrentStatus
 # The work is quadratic in the cells, so beyond this many distinct positions neighbours share one.
@@ -28,6 +30,8 @@ MAX_CELLS = 500
 _PIECE = 1 << 20
 # The relative error of a count that comes from a proportion stored in float32.
 _ROUNDING = 3e-7
+# Each step towards the tube formula's error rate gains a digit.
+_TUBE_STEPS = 5
 
 
 def _is_whole(values: Array) -> Array:
@@ -124,9 +128,42 @@ def _band(
 _compiled_band = compiled(_band, static_argnames=("simultaneous", "may_be_normal", "room"))
 
 
+def _smooth_band(
+    fit: Curve, noise: tuple[Array, ...], level: ArrayLike, simultaneous: bool
+) -> ConfidenceBand:
+    """The spline and its errors, which the tube formula of Sun and Loader (1994) makes hold everywhere."""
+    (values, errors, df, length), (pairs, fields), checks = ops.stop_gradient(noise), pairs_of(fit), Checks()
+    each = miss = read_level(checks, level, values.dtype) + 0 * length
+    for _ in range(_TUBE_STEPS * simultaneous):  # For normal errors, which is cautious for Student's.
+        each = miss / (1 + length / (2 * np.pi) * xp.exp(-(ops.ndtri(each) ** 2) / 2) / each)
+    margin, never = nan_if(errors * t_quantile(each, df)[..., None], checks.bad), xp.zeros_like(df, bool)
+    band = ConfidenceBand(
+        lower=values,
+        upper=values,
+        **fit._knot_fields(fit._knots),
+        _fit=fit,
+        _lower=values - margin,
+        _upper=values + margin,
+        _estimate=values,
+        _floor=miss - np.inf,
+        _ceiling=miss + np.inf,
+        _rises=pairs.increasing | never,
+        _level=1 - 2 * miss,
+        _width=xp.ones_like(df, np.int32),
+        _is_binomial=never,
+        _is_contradicted=never,
+        _is_simultaneous=simultaneous,
+        _observed=fields["_knots"],
+    )
+    lower, upper = deliver(band._apply("_at", pairs.x), fields["_dtype"], "An end of the band")
+    return labelled_like(dataclasses.replace(band, lower=lower, upper=upper), fit)
+
+
 def confidence_band(fit: HAS_BAND, level: ArrayLike, simultaneous: bool | None) -> ConfidenceBand:
     """`confidence_interval` for a function."""
     simultaneous = simultaneous is None or bool(simultaneous)
+    if isinstance(fit, Curve) and (noise := fit._spline_noise()):
+        return _smooth_band(fit, noise, level, simultaneous)
     pairs, fields = pairs_of(fit.curve if isinstance(fit, Calibration) else fit)
     if not pairs.is_mean:
         raise ValueError(

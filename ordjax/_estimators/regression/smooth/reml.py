@@ -120,6 +120,7 @@ class _Reml:
         self.shapes = tuple(FreeShape(x.shape.size) if i in splines else x.shape for i, x in enumerate(terms))
         self.spectra = {i: term.spectrum for i, term in splines.items()}
         typical = likelihood.information(likelihood.null_mean(rows, y, units)) * rows.total(units)
+        typical = typical + xp.zeros_like(rows.total(y))
         self.typical = typical[..., None] / np.array([rows.sizes[i] for i in splines], y.dtype)
 
     def penalties(self, rho: Array) -> Penalties:

@@ -249,5 +249,6 @@ def additive_prior(
         penalty=penalty if rows.is_penalised else None,
         has_intercept=has_intercept,
         names=tuple(terms[index].name for index in shaped),
-        description=f"default{scale}: {normals}{parts}{uneven}{penalties}",
+        description=f"default{scale}: {normals}{parts}{uneven}{penalties}"
+        + _OWN_PRIORS.get(fit.family.name, ""),
     )
