@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from ordjax._core.labels import Labels
-from ordjax._inputs.arrays import is_traced
+from ordjax._inputs.arrays import as_floats, is_traced
 from ordjax._inputs.columns import Column, as_column, axes_of, in_memory, is_frame
 from ordjax._inputs.dimensions import with_coordinates
 from ordjax._inputs.groups import columns_of, gaps_of, labels_along
@@ -118,6 +118,12 @@ def read_columns(data: Any, given: dict[str, Any], matrix: str | None = None) ->
     return columns, rows
 
 
+def _as_batch(columns: list[Column]) -> tuple[tuple[Labels], Column]:
+    """The labels of a batch of columns of numbers, and one column that holds them all."""
+    values = np.stack([as_floats(x, x.name, np.dtype(float), masked=np.nan) for x in columns])
+    return (Labels("column", [x.name for x in columns]),), Column(values, np.isnan(values), "")
+
+
 def find_gaps(columns: object, rows: int) -> np.ndarray:
     """The rows in which any of a pytree of columns has a gap. Some row must have none."""
     is_gap = gaps_of(
@@ -143,13 +149,18 @@ def _without_gaps(
 
 
 def tabular(
-    *per_row: str, gaps_allowed: tuple[str, ...] = (), pads: bool = True, core_axes: int = 1
+    *per_row: str,
+    several: str = "",
+    gaps_allowed: tuple[str, ...] = (),
+    pads: bool = True,
+    core_axes: int = 1,
 ) -> Callable[[Callable[_Arguments, _Result]], Callable[_Arguments, _Result]]:
     """Serve an estimator's `data` and `by` arguments, and label the batch of its result.
 
     Args:
         *per_row: The arguments that may name columns or coordinates. Each arrives as a `Column`, or a list of
             them.
+        several: The one whose list of columns is a batch, in which each column has its own gaps.
         gaps_allowed: Those in which a gap has a meaning of its own, and so drops no row.
         pads: Whether subgroups arrive as the masked rows of a batch. If not, `by` arrives as `Subgroups`,
             and the estimator makes them the last axis of its batch.
@@ -172,6 +183,8 @@ def tabular(
             if by is not None:
                 given["by"] = by
             columns, rows = read_columns(data, given, per_row[0] if core_axes == 2 else None)
+            if isinstance(columns.get(several), list):
+                batch, columns[several] = _as_batch(columns[several])
             columns, left_out = _without_gaps(columns, rows, gaps_allowed)
             for column in columns.get("by", ()):
                 check_labels(replace(column, name=column.name or "by"))

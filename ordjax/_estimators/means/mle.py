@@ -257,6 +257,7 @@ def _check_cells(plan: _Plan) -> None:
     "sd",
     "counts",
     "cluster",
+    several="y",
     gaps_allowed=("sd",),
     pads=False,
 )
@@ -289,7 +290,7 @@ def mle(
     Args:
         y: Observations on the last axis, with a batch before it: measurements (`"normal"`, `"gamma"`),
             successes (`"binomial"`), counts (`"poisson"`), or failures before the first success
-            (`"geometric"`).
+            (`"geometric"`). A list of columns is a batch of endpoints, each with its own gaps.
         family: One of those five.
         order: A name such as `"increasing"` or `"decreasing"`, a list of labels from the smallest mean to
             the largest, or a value from `ordjax.orders`. For several factors, a dict with the order of each.

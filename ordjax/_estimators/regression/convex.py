@@ -7,7 +7,7 @@ three cases are mirror images. Solves use the hat functions of the knots, whose 
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -86,6 +86,9 @@ class CurvedShape(Shape):
     positions: Labels
     sign: int
     direction: int
+
+    def reversed(self) -> Shape:
+        return replace(self, sign=-self.sign, direction=-self.direction)
 
     @property
     def _flip(self) -> int:

@@ -53,6 +53,10 @@ class Shape:
         """A matrix `(count, size)`."""
         return np.zeros((0, self.size))
 
+    def reversed(self) -> "Shape":
+        """The shape of the negated values."""
+        return self
+
     def lines(self) -> np.ndarray:
         """Columns `(size, freedom)` that are zero at the first level, and bind all constraints."""
         return np.eye(self.size)[:, 1:]
@@ -136,6 +140,9 @@ class OrderedShape(Shape):
     """Values that obey a partial order. A face gives each level the first level of its block."""
 
     partial_order: Order
+
+    def reversed(self) -> Shape:
+        return OrderedShape(self.size, self.partial_order.reversed())
 
     @functools.cached_property
     def _edges(self) -> np.ndarray:

@@ -112,4 +112,4 @@ def assess_means(result: MeansFit, question: Question) -> OrderTest:
         _is_asymptotic=not is_exact,
         _notes=tuple(notes),
     )
-    return allow_for_sparse_data(test, fit, key) if null == "ordered" else test
+    return allow_for_sparse_data(test, fit, key)

@@ -19,7 +19,8 @@ from ordjax._inference.order_tests.multivariate import assess_multivariate
 from ordjax._inference.order_tests.permutation import assess_by_permutation
 from ordjax._inference.order_tests.question import Question
 from ordjax._inference.order_tests.regression import assess_regression
-from ordjax._inference.order_tests.result import SPARSE, OrderTest
+from ordjax._inference.order_tests.result import SPARSE, OrderTest, either_way
+from ordjax._inference.order_tests.reverse import reversed_fit
 from ordjax._inference.order_tests.trends import assess_by_line, assess_by_ranks
 from ordjax._inference.requirements import refuse_bounds, refuse_covariance, result_type
 from ordjax._inputs.arrays import is_traced
@@ -76,6 +77,7 @@ def order_test(
     *,
     null: str = "equal",
     method: str = "likelihood_ratio",
+    two_sided: bool = False,
     key: Any = None,
 ) -> OrderTest:
     """Test equal means against the order of a fit, or that order against no restriction.
@@ -84,9 +86,9 @@ def order_test(
     `P(T >= t) = Σ level_probs[l - 1] P(χ²(df) >= t)`, where a fit with `l` levels among `k` groups has
     `df = l - 1` for `null="equal"` and `k - l` for `null="ordered"` (Bartholomew 1961). With an unknown
     variance it is E-bar-square, the share of the null's sum of squares that the alternative explains, and
-    the mixture is of beta variables. The p-value is exact for normal data, and otherwise asymptotic. For
-    `null="ordered"` on sparse counts it comes from simulated tables. For a fit with `cluster` or
-    `dispersion="robust"`, the statistic is a robust score, and its p-value comes from a wild bootstrap.
+    the mixture is of beta variables. The p-value is exact for normal data, and otherwise asymptotic. On
+    sparse counts, and for ranks of few rows, it is at least that from simulated data. For a fit with
+    `cluster` or `dispersion="robust"`, the statistic is a robust score, with a wild bootstrap's p-value.
 
     Args:
         fit: From `mle`, `multivariate_mle` or `correlated_binary_mle`, without bounds, or from
@@ -99,6 +101,8 @@ def order_test(
             `"permutation"`, which is exact for any order and sample size; and on a chain `"jonckheere"`
             (Jonckheere 1954; Terpstra 1952), on ranks, or `"cochran_armitage"` (Cochran 1954; Armitage
             1955), for a straight line in the groups' numeric labels, or else in 0, 1, 2, ...
+        two_sided: For `mle` and `regression`, test equality against the order or its reverse. The p-value is
+            twice the smaller one, and `direction` is 1 or -1 to say which.
         key: For whatever is simulated. None means a fixed seed.
 
     Returns:
@@ -114,12 +118,21 @@ def order_test(
     """
     check_option("null", null, ("equal", "ordered"))
     check_option("method", method, ("likelihood_ratio", "f_bar", *_OTHER_METHODS))
+    check_option("two_sided", two_sided, (True, False))
+    if two_sided and null != "equal":
+        raise ValueError('two_sided=True tests equality, so it cannot take null="ordered". Drop one of them.')
     if isinstance(fit, UnevenBatch):
-        return map_parts(lambda part: order_test(part, term, null=null, method=method, key=key), fit)  # type: ignore[return-value]
+        options = {"method": method, "two_sided": two_sided, "key": key}
+        return map_parts(lambda part: order_test(part, term, null=null, **options), fit)  # type: ignore[arg-type, return-value]
     question = Question(term, null, method, None if key is None else as_key(key))
-    result = (_by_other_method if method in _OTHER_METHODS else _by_likelihood_ratio)(fit, question)
+    assess = _by_other_method if method in _OTHER_METHODS else _by_likelihood_ratio
+    result = assess(fit, question)
+    if two_sided:
+        result = either_way(result, assess(reversed_fit(fit), question))
     # A deviance from the data gains a bias with every small group, which that between two fits does not.
     if null == "ordered" and not is_traced(result._is_sparse) and np.any(result._is_sparse):
         warn(f"order_test: {SPARSE}", RuntimeWarning)
     shown = {name: value for name, value in vars(result).items() if not name.startswith("_")}
-    return labelled_like(dataclasses.replace(result, **deliver(shown, result_type(fit))), fit)
+    return labelled_like(
+        dataclasses.replace(result, **deliver(shown, result_type(fit))), fit, assumes_order=not two_sided
+    )

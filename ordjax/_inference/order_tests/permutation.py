@@ -11,12 +11,23 @@ from ordjax._estimators.means import MeansFit, MeansSummary, rows_of
 from ordjax._inference.order_tests.result import OrderTest, described
 from ordjax._inference.simulation.monte_carlo import Experiment, Simulated, simulated_pvalues, tie_tolerance
 from ordjax._inference.simulation.sources import Source
-from ordjax._inference.simulation.totals import Hypotheses, design_of, strata_of, table_of, table_statistics
+from ordjax._inference.simulation.totals import (
+    Hypotheses,
+    Trend,
+    design_of,
+    strata_of,
+    table_of,
+    table_statistics,
+)
 from ordjax._inputs.arrays import is_traced
 from ordjax._inputs.checks import Checks, nan_if
+from ordjax._kernels.arithmetic import divide
 from ordjax._kernels.batches import Key
 from ordjax._kernels.segments import segment_sum
 from ordjax._results.base import summary_of
+
+# Outside this range of an asymptotic p-value for equal means, a simulation would change no conclusion.
+_WORTH_SIMULATING = 1e-8, 0.25
 
 
 def _deviance_of_rows(hypotheses: Hypotheses, y: Array, units: Array, group: Array) -> Array:
@@ -105,34 +116,50 @@ def assess_by_permutation(result: MeansFit, key: Key) -> OrderTest:
     )
 
 
-def allow_for_sparse_data(test: OrderTest, fit: MeansSummary, key: Key) -> OrderTest:
-    """A test of `null="ordered"`, whose p-value is at least the simulated one wherever data are sparse.
-
-    The deviance of a sparse group depends on its mean, so equal means are not the least favourable case
-    if the means plainly differ. The tables are therefore drawn given the totals of strata of like means.
-    """
-    if fit.family.has_free_scale or fit.is_quasi or not (is_traced(test) or np.any(test._is_sparse)):
-        return test
-    fit = ops.stop_gradient(fit)
-    totals, units, is_possible = table_of(fit)
-    is_simulated = test._is_sparse & is_possible.all(axis=-1)
-    strata = xp.zeros_like(totals, np.int32)
-    if fit.order.compares_pairs:
-        strata = strata_of(fit.family, fit.estimate, totals, units)
-    hypotheses = Hypotheses(fit.family, fit.order, "ordered", totals.shape[-1])
+def at_least_simulated(
+    test: OrderTest, experiment: Experiment, designs: Array, observed: Array, is_simulated: Array, key: Key
+) -> OrderTest:
+    """`test`, whose p-value is at least the simulated one wherever it `is_simulated`."""
+    (least, most), of_order = _WORTH_SIMULATING, test._null == "ordered"
+    is_open = test.statistic > 0 if of_order else (least < test.pvalue) & (test.pvalue <= most)
     pvalue, error, draws, quantiles = simulated_pvalues(
-        Experiment(table_statistics, hypotheses),
-        design_of(fit.family, totals, units, strata),
-        hypotheses.deviance(totals, units),
-        is_simulated & (test.statistic > 0),
-        key,
+        experiment, designs, observed, is_simulated & is_open, key
     )
-    is_larger = (draws > 0) & (pvalue > test.pvalue)
+    unit = ops.stop_gradient(divide(test.statistic, observed))[..., None]
+    # A trend beyond all draws keeps its asymptotic p-value, which a large batch needs for its adjustment.
+    is_larger = (draws > 0) & (pvalue > test.pvalue) & (of_order | (pvalue * draws > 1.5))
     return dataclasses.replace(
         test,
         pvalue=xp.where(is_larger, pvalue, test.pvalue),
         log_pvalue=xp.where(is_larger, xp.log(pvalue), test.log_pvalue),
         simulation_error=xp.where(is_larger, error, test.simulation_error),
         _is_sparse=test._is_sparse & ~is_simulated,
-        _of_sparse_data=Simulated(quantiles=quantiles, draws=draws, kind=test._distribution.kind),
+        _of_sparse_data=Simulated(quantiles=quantiles * unit, draws=draws, kind=test._distribution.kind),
+    )
+
+
+def allow_for_sparse_data(
+    test: OrderTest, fit: MeansSummary, key: Key, trend: Trend | None = None
+) -> OrderTest:
+    """`at_least_simulated` by tables with the same total, wherever data are sparse.
+
+    The deviance of a sparse group depends on its mean, so for `null="ordered"` equal means are not the least
+    favourable case if the means plainly differ. Those tables are drawn given the totals of strata of like
+    means.
+    """
+    if fit.family.has_free_scale or fit.is_quasi or not (is_traced(test) or np.any(test._is_sparse)):
+        return test
+    fit = ops.stop_gradient(fit)
+    totals, units, is_possible = table_of(fit)
+    strata = xp.zeros_like(totals, np.int32)
+    if fit.order.compares_pairs and test._null == "ordered":
+        strata = strata_of(fit.family, fit.estimate, totals, units)
+    hypotheses = trend or Hypotheses(fit.family, fit.order, test._null, totals.shape[-1])
+    return at_least_simulated(
+        test,
+        Experiment(table_statistics, hypotheses),
+        design_of(fit.family, totals, units, strata),
+        hypotheses.deviance(totals, units),
+        test._is_sparse & is_possible.all(axis=-1),
+        key,
     )

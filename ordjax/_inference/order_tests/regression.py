@@ -22,6 +22,7 @@ from ordjax._inference.order_tests.result import OrderTest, assemble_test
 from ordjax._inference.order_tests.wild import assess_by_signs
 from ordjax._inference.requirements import has_few_events, require_some
 from ordjax._kernels.arithmetic import divide
+from ordjax._kernels.shortcuts import is_known_true
 from ordjax._results.base import summary_of
 
 # Two fits are the same if their means differ by less than this power of the precision, which is all that the
@@ -132,9 +133,16 @@ def assess_regression(result: RegressionFit, question: Question) -> OrderTest:
 
     gain = _gain(smaller, larger, float(max(np.finfo(x.parameters.dtype).eps for x in (summary, fit))))
     is_sparse = _is_sparse(smaller)
-    if null == "ordered" and fit.family.is_discrete:
+    is_mended = fit.family.is_discrete and not (fit.is_quasi or fit.likelihood.is_profiled)
+    is_guarded = is_mended or (fit.family.is_discrete and null == "ordered")
+    if is_guarded:
         # The deviance of a sparse level is too large on average, and its score statistic is not.
-        gain = xp.where(is_sparse, xp.minimum(gain, _pearson_distance(smaller, larger)), gain)
+        lesser = xp.minimum(gain, _pearson_distance(smaller, larger))
+        if (
+            is_mended and fit.family.support[1] < np.inf
+        ):  # Each fitted parameter uses up one trial's variance.
+            lesser = lesser * xp.maximum(1 - smaller.dimension() / fit.rows.total(fit.units), 0)
+        gain = xp.where(is_sparse, lesser, gain)
     complement = None
     if kind == "E-bar-square":
         rest = larger.deviance()
@@ -152,7 +160,7 @@ def assess_regression(result: RegressionFit, question: Question) -> OrderTest:
     bad = ~(is_possible & fit.converged & smaller.converged & larger.converged & unrestricted.converged)
     others = [own.name for i, own in enumerate(fit.design.shaped_terms) if i not in tested]
     notes = [f"Both hypotheses leave {' and '.join(others)} free of any shape."] * bool(others)
-    if null == "ordered" and fit.family.is_discrete:
+    if is_guarded and not is_known_true(~is_sparse.any()):
         notes.append("Where counts are sparse, the statistic is the lesser of the deviance and Pearson's.")
     test = assemble_test(
         statistic,
@@ -160,7 +168,7 @@ def assess_regression(result: RegressionFit, question: Question) -> OrderTest:
         bad,
         complement=complement,
         **_hypotheses(fit, tested),
-        _is_sparse=is_sparse,
+        _is_sparse=is_sparse & (not is_mended),
         _null=null,
         _subject=f"a {'quasi-' * fit.is_quasi}{fit.family} regression of {fit.response}",
         _is_asymptotic=not fit.likelihood.is_quadratic,

@@ -1,13 +1,15 @@
 """The result of a test of an order."""
 
+import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from ordjax._backend import Array, compiled, in_working_type, ops, public, route, xp
+from ordjax._backend import Array, compiled, deliver, in_working_type, ops, public, route, xp
 from ordjax._core.records import static
 from ordjax._estimators.means import MeansSummary
 from ordjax._inference.nulls.mixtures import Mixture
@@ -21,10 +23,7 @@ SPARSE = (
     "Many groups have too little data for the large-sample approximation, so the p-value may be far too "
     "small. Merge neighbouring groups, or collect more data."
 )
-_SIMULATED = (
-    "Where data are sparse, the p-value is the larger of the asymptotic one and that from {:,} simulated "
-    "tables."
-)
+_SIMULATED = "Where data are sparse, it is the larger of that and the p-value from {:,} simulated data sets."
 UNADJUSTED = "The p-values are not adjusted across the batch. scipy.stats.false_discovery_control does that."
 
 
@@ -60,6 +59,7 @@ class OrderTest(Result):
 
     _distribution: Mixture | Student | Simulated
     _is_sparse: Array
+    _direction: jax.Array | None = None  # Only a two-sided test has one.
     # The simulation that stands beside an asymptotic `_distribution`. The larger tail counts.
     _of_sparse_data: Simulated | None = None
     _name: str = static(default="Test")
@@ -71,6 +71,13 @@ class OrderTest(Result):
     _order: str = static()
     _is_asymptotic: bool = static()
     _notes: tuple[str, ...] = static(default=())
+
+    @property
+    @public
+    def direction(self) -> jax.Array:
+        """1 for the fit's order, or -1 where a two-sided test found more evidence for its reverse."""
+        own = xp.ones(self.pvalue.shape, np.int32) if self._direction is None else self._direction
+        return deliver(own, float)
 
     @classmethod
     def _from_format_1(cls, fields: dict[str, Any]) -> dict[str, Any]:
@@ -89,7 +96,9 @@ class OrderTest(Result):
         """The null probability of a statistic of at least `values`, which broadcast to `(*batch, n)`."""
         values, both = xp.atleast_1d(xp.asarray(values, float)), (self._distribution, self._of_sparse_data)
         tails = (null.log_tail(values)[0] for null in in_working_type(both, float) if null is not None)
-        return xp.exp(functools.reduce(xp.maximum, tails))
+        return xp.minimum(
+            xp.exp(functools.reduce(xp.maximum, tails)) * (1 if self._direction is None else 2), 1
+        )
 
     def _table(self) -> Table:
         draws = int(np.max(self._distribution.draws, initial=0))
@@ -104,6 +113,8 @@ class OrderTest(Result):
             hypotheses = f"{self._order}, against no restriction"
             tightest = self._tightest or "equal means"
             notes.insert(1, f"It is for {tightest}, the least favourable case, and conservative for others.")
+        if self._direction is not None:
+            columns["direction"], hypotheses = self._direction, f"{hypotheses} (1) or its reverse (-1)"
         if self._of_sparse_data is not None and np.any(self._of_sparse_data.draws):
             columns["simulation error"] = self.simulation_error
             notes[1 : 1 + (self._null == "ordered")] = [_SIMULATED.format(np.max(self._of_sparse_data.draws))]
@@ -121,6 +132,27 @@ class OrderTest(Result):
             notes=notes,
             alerts=alerts,
         )
+
+
+def either_way(test: OrderTest, reverse: OrderTest) -> OrderTest:
+    """Twice the smaller of two p-values, for an order and its reverse, which have one null distribution."""
+    is_reverse = (reverse.log_pvalue < test.log_pvalue) | xp.isnan(reverse.log_pvalue)
+    statistic, log_pvalue, error = (
+        xp.where(is_reverse, getattr(reverse, name), getattr(test, name))
+        for name in ("statistic", "log_pvalue", "simulation_error")
+    )
+    log_pvalue, simulated = xp.minimum(log_pvalue + math.log(2), 0), test._of_sparse_data
+    if simulated is not None:
+        simulated = jax.tree.map(xp.maximum, simulated, reverse._of_sparse_data)
+    return dataclasses.replace(
+        test,
+        statistic=statistic,
+        pvalue=xp.exp(log_pvalue),
+        log_pvalue=log_pvalue,
+        simulation_error=2 * error,
+        _direction=1 - 2 * is_reverse.astype(np.int32),
+        _of_sparse_data=simulated,
+    )
 
 
 def described(fit: MeansSummary) -> dict[str, Any]:

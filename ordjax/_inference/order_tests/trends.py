@@ -8,13 +8,21 @@ from ordjax._backend import Array, compiled, ops, xp
 from ordjax._core.labels import Labels
 from ordjax._estimators.means import MeansFit, MeansSummary, rows_of
 from ordjax._inference.nulls.student import Student, standardised
+from ordjax._inference.order_tests.permutation import allow_for_sparse_data, at_least_simulated
 from ordjax._inference.order_tests.result import OrderTest, assemble_test, described
 from ordjax._inference.requirements import is_sparse, require_replicates
+from ordjax._inference.simulation.monte_carlo import Experiment
+from ordjax._inference.simulation.sources import Source
+from ordjax._inference.simulation.totals import Trend
 from ordjax._inputs.checks import Checks
 from ordjax._inputs.columns import as_column
 from ordjax._kernels.batches import Key
 from ordjax._kernels.segments import segment_sum
+from ordjax._kernels.shortcuts import is_known_true
 from ordjax._results.base import summary_of
+
+# Up to this many rows, the steps of Jonckheere's statistic are too coarse for the normal distribution.
+_FEW_ROWS = 30
 
 
 def _direction(summary: MeansSummary, method: str) -> int:
@@ -48,10 +56,11 @@ def _below_and_above(cell: Array, y: Array, counts: Array) -> tuple[Array, Array
 @compiled(static_argnames=("size", "subgroups"))
 def _kendall(
     y: Array, counts: Array, group: Array, subgroup: Array, *, size: int, subgroups: int
-) -> tuple[Array, Array]:
-    """Concordant less discordant pairs `(..., subgroups)`, and their variance under ties (Kendall 1970).
+) -> tuple[Array, Array, Array]:
+    """Concordant less discordant pairs `(..., subgroups)`, their variance (Kendall 1970), and a design.
 
     A pair of groups is counted at the first bit in which their numbers differ, so it takes `log(size)` sorts.
+    The design has the ranks of the first `_FEW_ROWS` values and of as many groups, and which of those exist.
     """
     bits = (size - 1).bit_length()
     y, counts, cell = _sorted_by(ops.stop_gradient(y), counts, subgroup.astype(np.int32) << bits | group)
@@ -64,13 +73,32 @@ def _kendall(
 
     # After the last bit the rows are sorted within whole subgroups.
     sizes = segment_sum(own, whole, subgroups << bits).reshape(*score.shape, 1 << bits)
-    count, others = sizes.sum(axis=-1), xp.add(*_below_and_above(shared, values, own))
+    count, (below, above) = sizes.sum(axis=-1), _below_and_above(shared, values, own)
+    others = below + above
     pairs = segment_sum(own * others, shared, subgroups)
     triples = (2 * count - 3) * pairs - segment_sum(own * others**2, shared, subgroups)
     apart = sizes * (count[..., None] - sizes)
     share = 1 / xp.maximum(count * (count - 1), 1)
     variance = triples * share * (apart * (count[..., None] + sizes - 3)).sum(axis=-1) / 9
-    return score, variance / xp.maximum(count - 2, 1) + pairs * share * apart.sum(axis=-1) / 2
+    variance = variance / xp.maximum(count - 2, 1) + pairs * share * apart.sum(axis=-1) / 2
+
+    slots, (first, ends) = (
+        _FEW_ROWS + 1,
+        (xp.minimum(x, _FEW_ROWS).astype(np.int32) for x in (below, xp.cumsum(sizes, axis=-1))),
+    )
+    of_values = segment_sum(own, shared * slots + first, subgroups * slots).reshape(*score.shape, slots)
+    ranks = [xp.cumsum(x[..., :-1] > 0, axis=-1) for x in (of_values, segment_sum(sizes, ends, slots))]
+    design = xp.concatenate([*ranks, np.arange(_FEW_ROWS) < count[..., None]], axis=-1).astype(y.dtype)
+    return score, variance, design
+
+
+def _shuffled_pairs(sign: int, source: Source, design: Array, count: int) -> Array:
+    """Concordant less discordant pairs, for `count` shuffles of the groups in a design from `_kendall`."""
+    ranks, group, is_seen = design.reshape(3, -1)
+    groups, (earlier, later) = source.shuffles(group, is_seen > 0, count).T, np.triu_indices(len(ranks), 1)
+    rises = sign * is_seen[later] * (ranks[later] > ranks[earlier])
+    groups = groups.astype(np.int8)
+    return xp.einsum("p,pc->c", rises, xp.sign(groups[later] - groups[earlier]).astype(rises.dtype))
 
 
 def _result(
@@ -93,14 +121,14 @@ def assess_by_ranks(result: MeansFit, key: Key) -> OrderTest:
             xp.broadcast_to(x, counts.shape) for x in np.divmod(np.arange(2 * size, dtype=np.int32), size)
         )
         both = _kendall(y.astype(counts.dtype), counts, group, 0 * group, size=size, subgroups=1)
-        score, variance = (x[..., 0] for x in both)
+        score, variance = (x[..., 0] for x in both[:2])
     else:
         rows = rows_of(summary, dtype, 'method="jonckheere"')
         counts = (rows.units > 0).astype(rows.y.dtype)
         both = _kendall(rows.y, counts, rows.group, rows.subgroup, size=size, subgroups=rows.subgroups)
-        score, variance = map(rows.in_batch, both)
+        score, variance = map(rows.in_batch, both[:2])
     subject = "the groups' distributions" if summary.response in ("", "y") else summary.response
-    return _result(
+    test = _result(
         summary,
         (sign * score, variance),
         xp.full_like(fit.scale, np.inf),
@@ -116,6 +144,13 @@ def assess_by_ranks(result: MeansFit, key: Key) -> OrderTest:
             else {"_assumes": "independent rows, of one distribution under the null", "_subject": subject}
         ),
     )
+    if of_trials:
+        return allow_for_sparse_data(test, fit, key, Trend(fit.family, None, sign))
+    is_small = rows.totals(counts, 0 * rows.group, 1)[..., 0] <= _FEW_ROWS
+    if is_known_true(~is_small.any()):
+        return test
+    design = both[2][..., 0, :] if rows.member is None else both[2].reshape(-1, 3 * _FEW_ROWS)[rows.member]
+    return at_least_simulated(test, Experiment(_shuffled_pairs, sign), design, sign * score, is_small, key)
 
 
 def _scores(labels: Labels, size: int) -> tuple[np.ndarray, str]:
@@ -149,7 +184,7 @@ def assess_by_line(result: MeansFit, key: Key) -> OrderTest:
     if not is_known:
         require_replicates(checks, summary, "this test")
     scores, name = _scores(summary.labels, fit.means.shape[-1])
-    return _result(
+    test = _result(
         summary,
         _slope(fit, (sign * scores).astype(fit.means.dtype)),
         fit.scale_df(),
@@ -160,3 +195,4 @@ def assess_by_line(result: MeansFit, key: Key) -> OrderTest:
         _is_asymptotic=not fit.family.has_free_scale,
         _notes=(f"The scores are {name}{'' if name.endswith('.') else '.'}",),
     )
+    return allow_for_sparse_data(test, fit, key, Trend(fit.family, tuple(scores.tolist()), sign))

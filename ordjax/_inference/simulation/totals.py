@@ -34,6 +34,26 @@ class Hypotheses(NamedTuple):
         return 2 * xp.maximum(terms.sum(axis=-1), 0)
 
 
+class Trend(NamedTuple):
+    """What is static in a test for a line in `scores`, or with none in the units' ranks times `sign`."""
+
+    family: Family
+    scores: tuple[float, ...] | None
+    sign: int
+
+    def deviance(self, totals: Array, units: Array) -> Array:
+        """In place of a deviance, the score statistic over its standard error."""
+        scores = (
+            xp.cumsum(units, axis=-1) - units / 2
+            if self.scores is None
+            else xp.asarray(self.scores, units.dtype)
+        )
+        shares = units / units.sum(axis=-1, keepdims=True)
+        centred = self.sign * (scores - (shares * scores).sum(axis=-1, keepdims=True))
+        variance = self.family.variance(totals.sum(axis=-1) / units.sum(axis=-1))
+        return (centred * totals).sum(axis=-1) / xp.sqrt(variance * (units * centred**2).sum(axis=-1))
+
+
 def table_of(fit: MeansSummary) -> tuple[Array, Array, Array]:
     """The groups' totals and units at dispersion 1, and whether the family could have given each total."""
     units = fit.weights / fit.scale[..., None] ** 2
@@ -88,7 +108,7 @@ def design_of(family: Family, totals: Array, units: Array, strata: Array) -> Arr
     return xp.concatenate([units, strata.astype(units.dtype), shared], axis=-1)
 
 
-def table_statistics(hypotheses: Hypotheses, source: Source, design: Array, count: int) -> Array:
+def table_statistics(hypotheses: Hypotheses | Trend, source: Source, design: Array, count: int) -> Array:
     """The statistics of `count` tables.
 
     The groups are lined up by stratum, and the first of a run holds the run's total. Each round splits all

@@ -128,7 +128,9 @@ def test_large_counts_and_tiny_p_values_in_float32():
 
 
 def test_small_counts_are_flagged():
-    assert "permutation" in repr(oj.order_test(oj.mle([0, 1, 0, 1], family="binomial")))
+    counted = oj.order_test(oj.mle([0, 1, 0, 1], family="binomial"))
+    # Of the six tables with two events, two fit the order at least as well.
+    assert "!!" not in repr(counted) and abs(counted.pvalue - 2 / 6) < 0.05
     fractions = oj.mle([0.5, 1.5, 0.2, 1], family="poisson")
     with pytest.warns(RuntimeWarning, match="too little data"):
         assert "too little data" in repr(oj.order_test(fractions, null="ordered"))

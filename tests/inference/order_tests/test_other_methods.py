@@ -46,7 +46,9 @@ def test_counts_of_trials_give_the_tests_of_the_single_trials():
     assert_allclose(oj.order_test(fit, method="jonckheere").pvalue, ranks.pvalue, rtol=1e-6)
     line = oj.order_test(fit, method="cochran_armitage")
     assert_allclose(line.statistic, np.sqrt(len(x)) * np.corrcoef(x, y)[0, 1], rtol=1e-6)
-    assert_allclose(line.pvalue, stats.norm.sf(float(line.statistic)), rtol=1e-6)
+    # These counts are sparse, so the p-value is that of the exact distribution given their total.
+    tables = np.random.default_rng(0).multivariate_hypergeometric(trials, dead.sum(), 50_000)
+    assert_allclose(line.pvalue, np.mean(tables @ dose >= dead @ dose), atol=0.005)
 
 
 def test_text_labels_have_even_scores():

@@ -95,11 +95,8 @@ def test_a_batch_with_gaps_is_its_members():
 
 def test_the_order_of_sparse_counts_is_tested_by_the_lesser_statistic():
     fit = oj.regression("k ~ increasing(x)", {"x": [0, 1], "k": [3, 0]}, family="binomial", trials=4)
-    with pytest.warns(RuntimeWarning, match="too little data"):
-        test = oj.order_test(fit, null="ordered")
-    assert_allclose(
-        test.statistic, stats.chi2_contingency([[3, 1], [0, 4]], correction=False).statistic, rtol=1e-6
-    )
+    pearson = stats.chi2_contingency([[3, 1], [0, 4]], correction=False).statistic
+    assert_allclose(oj.order_test(fit, null="ordered").statistic, pearson * 7 / 8, rtol=1e-6)
 
 
 def test_goric_of_an_even_chain_and_of_no_restriction():
