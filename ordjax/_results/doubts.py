@@ -9,7 +9,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from ordjax._backend import Array, in_working_type, route
-from ordjax._core.records import Record
+from ordjax._core.records import Record, static
 
 
 class Doubt(Record):
@@ -33,6 +33,19 @@ class Doubt(Record):
             found = np.asarray(doubt.is_plain())
             where = f" in {found.sum():,} of {found.size:,} problems" * bool(found.ndim)
             return [doubt.message(where)] if found.any() else []
+
+
+class Finding(Doubt):
+    """An assumption that is `found` `(...)` to fail. The `text` has braces for where in a batch."""
+
+    found: Array
+    text: str = static()
+
+    def is_plain(self) -> Array:
+        return self.found
+
+    def message(self, where: str) -> str:
+        return self.text.replace("{}", where, 1)
 
 
 class Premises(NamedTuple):

@@ -13,7 +13,9 @@ from ordjax._estimators.curves.quantiles import fit_quantile
 from ordjax._estimators.curves.smooth import smooth_fields
 from ordjax._estimators.functions.reading import check_positions, check_shapes, leave_out
 from ordjax._estimators.functions.samples import Sample, row_by_row, run_starts, sort_sample
+from ordjax._estimators.means.observations import read_observations, to_rows
 from ordjax._estimators.tabular import tabular
+from ordjax._families import as_family
 from ordjax._inputs.arrays import as_bounds, as_floats, as_weighted, float_type
 from ordjax._inputs.checks import Checks, check_option
 from ordjax._inputs.columns import column_name
@@ -159,13 +161,26 @@ def _check_one_a_curve(**arrays: Array | None) -> None:
             )
 
 
-@tabular("x", "y", "weights")
+def _proportions(
+    checks: Checks, y: ArrayInput, weights: ArrayInput | None, trials: ArrayInput
+) -> tuple[Array, Array]:
+    """The share of successes in each row, and the trials behind it."""
+    family = as_family("binomial")
+    y, weights, trials, missing = read_observations(checks, family, y, weights, trials=trials)
+    is_whole = (y % 1 == 0) & (trials % 1 == 0) & (weights is None or weights % 1 == 0)
+    message = "with trials, y counts successes, and it, trials and weights must be whole. Round the counts."
+    checks.require(missing | is_whole, message, y=y)
+    return to_rows(family, y, weights, trials, None)[0][:2]
+
+
+@tabular("x", "y", "weights", "trials")
 @public
 def isotonic_curve(
     x: ArrayInput,
     y: ArrayInput,
     weights: ArrayInput | None = None,
     *,
+    trials: ArrayInput | None = None,
     increasing: bool | Literal["auto"] = True,
     lower: ArrayInput | None = None,
     upper: ArrayInput | None = None,
@@ -184,6 +199,7 @@ def isotonic_curve(
             a batch of curves. An infinite `x` has a value of its own, and does not tilt the curve next to it.
         y: The response at each `x`.
         weights: Not negative. Zero marks a missing entry, whose `x` and `y` may be NaN.
+        trials: Makes `y` a count of successes in so many trials, and the curve and its band a probability's.
         increasing: The direction. `"auto"` takes, for each curve, the sign of Spearman's rank correlation,
             in which weights count cases. At zero it rises.
         lower: A bound on the curve: one number, or shape `(..., 1)` for a batch.
@@ -206,26 +222,25 @@ def isotonic_curve(
         >>> print(curve([0, 2, 2.5, 7]), curve.inverse(7.5))
         [3. 3. 6. 9.] 2.75
     """
-    check_alignment(x=x, y=y, weights=weights)
+    check_alignment(x=x, y=y, weights=weights, trials=trials)
     check_option("increasing", increasing, (True, False, "auto"))
     check_option("centered", centered, (True, False, "interior"))
     check_option("smooth", smooth, (True, False))
-    if smooth and (centered or any(own is not None for own in (lower, upper, quantile))):
+    if smooth and (centered or any(own is not None for own in (lower, upper, quantile, trials))):
         raise ValueError(
-            "smooth=True fits a mean, and takes no lower, upper, quantile or centered. For proportions, use "
-            'regression with family="binomial", which keeps them between 0 and 1.'
+            "smooth=True fits a mean, and takes no lower, upper, quantile, trials or centered. For "
+            'proportions, use regression with family="binomial", which keeps them between 0 and 1.'
         )
     name, response = column_name(x, "x"), column_name(y, "y")
     x, mask, scale = as_coordinates(x, "x", beside=y)
-    dtype = float_type(y)
-    y, weights = as_weighted(y, weights)
+    dtype, checks = float_type(y), Checks()
+    y, weights = as_weighted(y, weights) if trials is None else _proportions(checks, y, weights, trials)
     lower, upper = as_bounds(lower, upper, y.dtype)
     level = None if quantile is None else as_floats(quantile, "quantile", y.dtype)
     _check_one_a_curve(lower=lower, upper=upper, quantile=level)
     check_shapes({"x": x.value, "y": y}, weights=weights, lower=lower, upper=upper, quantile=level)
     weights = leave_out(weights, y.dtype, mask)
 
-    checks = Checks()
     checks.weighted(y, weights)
     check_positions(checks, x, weights, "x", finite=False)
     checks.bounds(lower, upper)

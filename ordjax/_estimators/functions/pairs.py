@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Protocol, TypedDict
 
 import numpy as np
 
-from ordjax._backend import Array
+from ordjax._backend import Array, xp
 from ordjax._core.types import ArrayInput, Zone
 from ordjax._inputs.coordinates import Coordinates
 
@@ -75,6 +75,11 @@ class Pairs(NamedTuple):
     lower: Array | None = None
     upper: Array | None = None
     is_mean: bool = True
+
+    def ranks(self) -> Array:
+        """How many distinct positions come before each entry's."""
+        is_new = self.x.map(lambda part: part[..., :-1]).precedes(self.x.map(lambda part: part[..., 1:]))
+        return xp.cumsum(xp.pad(is_new, [(0, 0)] * (is_new.ndim - 1) + [(1, 0)]), axis=-1, dtype=np.int32)
 
 
 class KnotFields(TypedDict):

@@ -1,6 +1,7 @@
 """Whether replicates vary as their family says: no more than it allows, and in all groups alike."""
 
 import math
+from typing import Self
 
 import numpy as np
 
@@ -19,6 +20,8 @@ _LEVEL, _LEAST = 0.01, 1.1
 _ALIKE = 1.4
 # Rounded replicates may agree exactly, so no variance counts as less than this share of the pooled one.
 _SMALLEST_SHARE = 0.02
+# A covariate's values are merged into this many parts, since each part costs the tests a degree of freedom.
+PARTS = 8
 
 
 def is_rare(statistic: Array, df: Array, residual_df: Array | float, level: float = FALSE_ALARM) -> Array:
@@ -61,6 +64,16 @@ class Variances(Doubt):
 
     squares: Array
     df: Array
+
+    @classmethod
+    def of_parts(cls, squares: Array, counts: Array, steps: Array, df: Array) -> Self:
+        """From residuals in parts of a fit that has `df`, and the `steps` that it takes within each part.
+
+        Where a fit steps at most rows, its residuals say little of the variance, and the part is left out.
+        """
+        own = xp.where(4 * steps < counts, xp.maximum(counts - 1 - steps, 0), 0)
+        share = xp.minimum(divide(df, own.sum(axis=-1)), 1)[..., None]
+        return cls(squares=xp.where(own > 0, squares, 0), df=own * share)
 
     def is_plain(self) -> Array:
         df, total = self.df, self.df.sum(axis=-1)

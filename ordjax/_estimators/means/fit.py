@@ -9,7 +9,7 @@ import numpy as np
 from ordjax._backend import Array, ops
 from ordjax._core.types import Fields
 from ordjax._estimators.means.dispersion import rows_assumed
-from ordjax._estimators.means.misfit import Misfit
+from ordjax._estimators.means.misfit import Misfit, clustered_misfit
 from ordjax._estimators.means.observations import SubgroupObservations
 from ordjax._estimators.means.summary import MeansSummary
 from ordjax._families import as_family
@@ -79,7 +79,9 @@ class MeansFit(Result):
                 (Misfit(fit=fit),),
             )
         if fit.clustering:
-            return fit.clustering.premises()
+            return fit.clustering.premises(
+                *clustered_misfit(self._summary, self.estimate.dtype, fit.clustering.count)
+            )
         spread = () if fit.dispersion is None else (fit.dispersion,)
         return Premises(rows_assumed(fit.family, is_quasi=fit.is_quasi), (Misfit(fit=fit), *spread))
 

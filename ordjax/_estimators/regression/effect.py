@@ -19,7 +19,7 @@ from ordjax._results.tables import Table
 
 UNBOUNDED = (
     "Some rows have no events, or only events, so the likelihood rises for ever as their means go to the "
-    "end of their range. The fitted means are that limit, and tests hold."
+    "end of their range. The fitted means are that limit, which by itself does not spoil the tests."
 )
 
 

@@ -38,7 +38,7 @@ from ordjax._results.tables import Table
 REMEDY = "Do not use the estimate. Try float64, or drop a term that nearly repeats others."
 _NO_OVERLAP = (
     "Some rows have no events, or times or grades that never overlap the others', so the likelihood rises "
-    "for ever as they move apart. The fitted values are that limit, and tests hold."
+    "for ever as they move apart. The fitted values are that limit, which by itself does not spoil the tests."
 )
 # A term with more levels shows only those at which it changes.
 _FEW_LEVELS = 12

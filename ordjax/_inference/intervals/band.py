@@ -8,17 +8,14 @@ import numpy as np
 from ordjax._backend import Array, ops, public, xp
 from ordjax._core.records import static
 from ordjax._estimators.curves import Calibration
-from ordjax._estimators.functions import Function
+from ordjax._estimators.functions import Function, pairs_of
+from ordjax._inference.intervals.band_doubts import band_doubts
 from ordjax._inputs.arrays import as_floats, is_traced
 from ordjax._inputs.coordinates import Coordinates
 from ordjax._kernels.search import count_before, take
 from ordjax._results.base import Result
+from ordjax._results.doubts import Premises
 from ordjax._results.tables import Table
-
-NOT_MONOTONE = (
-    "The data plainly contradict the direction, which the band assumes, so it may miss the true function. "
-    "Plot the data, and check that they rise or fall throughout."
-)
 
 
 class Limits(NamedTuple):
@@ -142,6 +139,12 @@ class ConfidenceBand(Function, tuple[jax.Array, jax.Array]):
             f"{self._label()} band",
         )
 
+    def _premises(self) -> Premises:
+        pairs, _ = pairs_of(self._fit.curve if isinstance(self._fit, Calibration) else self._fit)  # type: ignore[arg-type]
+        return Premises(
+            "", tuple(band_doubts(pairs, np.asarray(self._is_binomial), np.asarray(self._is_contradicted)))
+        )
+
     def _table(self) -> Table:
         facts, is_binomial = {}, np.asarray(self._is_binomial)
         if isinstance(self._fit, Calibration) and self._is_simultaneous:
@@ -164,5 +167,4 @@ class ConfidenceBand(Function, tuple[jax.Array, jax.Array]):
             {"estimate": self._estimate, "lower": self._lower, "upper": self._upper},
             facts=facts,
             notes=[f"{scope} with {bound} this probability, given the direction and {' or '.join(models)}."],
-            alerts=[NOT_MONOTONE] * bool(np.any(self._is_contradicted)),
         )

@@ -14,7 +14,8 @@ from ordjax._backend.warn import warn
 from ordjax._estimators.curves import Calibration, Curve
 from ordjax._estimators.distributions import CurrentStatus
 from ordjax._estimators.functions import Pairs, pairs_of
-from ordjax._inference.intervals.band import NOT_MONOTONE, ConfidenceBand
+from ordjax._inference.intervals.band import ConfidenceBand
+from ordjax._inference.intervals.band_doubts import NOT_MONOTONE
 from ordjax._inference.intervals.result import read_level
 from ordjax._inference.intervals.stretches import Cells, pointwise_limits, simultaneous_limits
 from ordjax._inputs.checks import Checks, nan_if
@@ -52,9 +53,7 @@ def _signed_limits(cells: Cells, miss: Array, simultaneous: bool) -> tuple[Array
 
 def _cells(pairs: Pairs, is_binomial: Array) -> tuple[Array, Array, Array, Array]:
     """Each entry's cell, whether it lies at the cell's first position and at its last, and their width."""
-    x = pairs.x
-    is_new = x.map(lambda part: part[..., :-1]).precedes(x.map(lambda part: part[..., 1:]))
-    rank = xp.cumsum(xp.pad(is_new, [(0, 0)] * (is_new.ndim - 1) + [(1, 0)]), axis=-1, dtype=np.int32)
+    rank = pairs.ranks()
     distinct, rows = rank[..., -1:] + 1, (pairs.weights > 0).sum(axis=-1, keepdims=True, dtype=np.int32)
     # A variance is estimated within cells, so normal data with few replicates need two positions in each.
     needs_pairs = ~is_binomial[..., None] & (rows - distinct < distinct // 2)
@@ -194,7 +193,7 @@ def confidence_band(fit: HAS_BAND, level: ArrayLike, simultaneous: bool | None) 
         may_be_normal=is_curve,
     )
     if is_known_true(band["_is_contradicted"].any()):
-        warn(f"confidence_interval: {NOT_MONOTONE}", RuntimeWarning)
+        warn(f"confidence_interval: {NOT_MONOTONE.format('')}", RuntimeWarning)
     lower, upper = deliver((band["_lower"], band["_upper"]), fields["_dtype"], "An end of the band")
     result = ConfidenceBand(
         lower=lower,

@@ -61,9 +61,13 @@ def test_two_sides_are_the_tests_of_the_data_and_of_their_negative(kind):
     assert "contradict" not in repr(either) and "direction" in either.to_frame()
 
 
-def test_two_sides_under_jit_and_with_ranks():
+@pytest.mark.slow
+def test_two_sides_under_jit():
     traced = jax.jit(lambda y: oj.order_test(FITS["means"](y), two_sided=True))(Y)
     assert_allclose(traced.pvalue, oj.order_test(FITS["means"](Y), two_sided=True).pvalue, rtol=1e-3)
+
+
+def test_two_sides_with_ranks():
     dose, y = np.tile(DOSE, 2), Y[1:].ravel()
     ranks = oj.order_test(oj.mle(y, groups=dose), method="jonckheere", two_sided=True)
     assert_allclose(ranks.pvalue, stats.kendalltau(dose, y, method="asymptotic").pvalue, rtol=1e-5)
