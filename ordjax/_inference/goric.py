@@ -9,10 +9,9 @@ import numpy as np
 
 from ordjax._backend import Array, deliver, in_working_type, ops, public, xp
 from ordjax._core.records import static
-from ordjax._estimators.clusters import refuse_clusters
-from ordjax._estimators.linearisation import linearise
+from ordjax._estimators.linearisation import LinearCone, linearise
 from ordjax._estimators.means import MeansFit
-from ordjax._estimators.regression import RegressionFit, RegressionLinearisation, freed, span
+from ordjax._estimators.regression import RegressionFit, RegressionLinearisation, freed, span, spectrum
 from ordjax._inference.chibar.weights import mixing_weights
 from ordjax._inference.order_tests.correlated import correlated_deviance
 from ordjax._inference.order_tests.deviances import split_deviance
@@ -20,9 +19,11 @@ from ordjax._inference.requirements import require_some, result_type
 from ordjax._inputs.arrays import is_traced
 from ordjax._inputs.checks import check_option, nan_if
 from ordjax._inputs.keys import as_key
+from ordjax._kernels.arithmetic import apply
 from ordjax._kernels.batches import Key
 from ordjax._results.base import Result, labelled_like, summary_of
 from ordjax._results.tables import Table
+from ordjax._solvers.active_set import nonnegative
 
 # Totals of the same data agree to this share, even if one fit was made in float32.
 _SAME_DATA = 1e-5
@@ -149,14 +150,60 @@ def _of_regression(result: RegressionFit, key: Key, unrestricted: bool) -> _Mode
     )
 
 
+def _robust(fit: MeansFit | RegressionFit, usual: _Model, key: Key) -> _Model:
+    """The model in GORICA (Altinisik et al. 2021), whose log-likelihood is the free estimate'.
+
+    The distance from the cone comes from the dual problem, in the constraints' multipliers.
+    """
+    model = linearise(fit, "free")
+    normals = contrasts = model.constraints().astype(usual.loglik.dtype)
+    estimate, dimension = model.estimate(), int(np.linalg.matrix_rank(normals))
+    if isinstance(fit, MeansFit):  # On the means' own scale, a group without events is no trouble.
+        summary = summary_of(fit).for_computing(fit.estimate.dtype)
+        estimate, contrasts = (
+            summary.means,
+            normals * summary.family.link.mean_slope(summary.means)[..., None, :],
+        )
+    covariance = ops.stop_gradient(model.robust_covariance(contrasts).covariance)
+    is_known = require_some(
+        spectrum(covariance).rank >= dimension,
+        f"The residuals cannot show the robust covariance of all {dimension} comparisons. Merge levels that "
+        "have one cluster or no events, until there are far fewer levels than clusters.",
+    )
+    identity, eps = np.eye(len(normals), dtype=normals.dtype), float(np.finfo(normals.dtype).eps)
+    covariance = xp.where(is_known[..., None, None], covariance, normals @ normals.T)
+    scale = xp.sqrt(xp.diagonal(covariance, axis1=-2, axis2=-1))
+    correlation, rises = covariance / scale[..., None] / scale[..., None, :], apply(normals, estimate) / scale
+
+    def solve(binds: Array) -> tuple[Array, Array]:
+        # The ridge lets comparisons that depend on each other bind together.
+        face = xp.where(binds[..., None] & binds[..., None, :], correlation + eps**0.6 * identity, identity)
+        multipliers = xp.linalg.solve(face, xp.where(binds, -rises, 0)[..., None])[..., 0]
+        return multipliers, rises + apply(correlation, multipliers) < 0
+
+    multipliers = solve(nonnegative(solve, 0 * rises, rises > np.inf).free)[0]
+    cone = LinearCone(metric=covariance, pattern=normals @ normals.T, dimension=dimension)
+    weights = mixing_weights(cone, key, usual.loglik)
+    return usual._replace(
+        loglik=(multipliers * rises).sum(axis=-1) / 2,
+        penalty=usual.free_penalty - dimension + weights.mean(),
+        draws=weights.draws,
+        free_loglik=0 * usual.free_penalty,
+        converged=usual.converged & is_known,
+        units=usual.free_penalty,
+        mean=usual.free_loglik,
+        spread=1 + xp.abs(usual.free_loglik),
+    )
+
+
 def _check_fits(fits: tuple[Any, ...]) -> None:
     if not fits or not all(_model.dispatch(type(fit)) is not _model.registry[object] for fit in fits):
         given = ", ".join(type(fit).__name__ for fit in fits) or "none"
         raise ValueError(f"fits must be results of mle or regression, as in goric(a, b); got {given}.")
     summaries = [summary_of(fit) for fit in fits]
-    for summary in summaries:
-        refuse_clusters(summary.clustering, "goric")
-    if any(summary.is_quasi for summary in summaries):
+    if len({own.clustering and (own.clustering.name, own.clustering.count) for own in summaries}) > 1:
+        raise ValueError("fits differ in cluster or in robust variances. Describe the study alike in each.")
+    if any(summary.is_quasi and not summary.clustering for summary in summaries):
         raise ValueError("goric needs a likelihood, which counts with a dispersion lack. Fit without it.")
     if len({(own.family, own.converged.shape) for own in summaries}) > 1:
         raise ValueError("fits differ in their family or their batch. goric compares fits of the same data.")
@@ -168,7 +215,8 @@ def goric(*fits: Any, unrestricted: bool = True, key: Any = None) -> Goric:
 
     It is `-2 loglik + 2 penalty`, like the AIC. With `p` parameters and `q` independent constraints,
     `penalty = Σ w[i] (p - q + i)`, where `w[i]` is the probability that `i` constraints are slack in a fit
-    of noise with the information of the unrestricted fit. An estimated variance adds 1.
+    of noise with the information of the unrestricted fit. An estimated variance adds 1. With `cluster` or
+    robust variances it is GORICA: `loglik` is that of the free estimate, given its robust covariance.
 
     Args:
         *fits: Results of `mle` or `regression` on the same rows. They may be batches of one shape.
@@ -188,7 +236,10 @@ def goric(*fits: Any, unrestricted: bool = True, key: Any = None) -> Goric:
     check_option("unrestricted", unrestricted, (True, False))
     _check_fits(fits)
     key = None if key is None else as_key(key)
-    models = [_model(fit, key, unrestricted) for fit in fits]
+    is_robust = summary_of(fits[0]).clustering is not None
+    models = [_model(fit, key, unrestricted or is_robust) for fit in fits]
+    if is_robust:
+        models = [_robust(fit, usual, key) for fit, usual in zip(fits, models, strict=True)]
     names = [model.name for model in models]
     names = [f"{i + 1}: {name}" for i, name in enumerate(names)] if len(set(names)) < len(names) else names
     every = _Model("", *(xp.stack(x, axis=-1) for x in zip(*(model[1:] for model in models), strict=True)))
@@ -201,6 +252,8 @@ def goric(*fits: Any, unrestricted: bool = True, key: Any = None) -> Goric:
         raise ValueError(
             "fits are of different data, so their likelihoods cannot be compared. Use one response, and drop "
             "the rows that have a gap in any model's columns."
+            + " With clusters or robust variances, they may differ only in their shapes."
+            * is_robust
         )
     loglik, penalty, bad = every.loglik, every.penalty, is_other | ~every.converged.all(axis=-1)
     if unrestricted:

@@ -9,7 +9,6 @@ import numpy as np
 from ordjax._backend import Array, compiled, deliver, in_working_type, public, route, xp
 from ordjax._core.labels import Labels
 from ordjax._core.records import static
-from ordjax._estimators.clusters import refuse_clusters
 from ordjax._estimators.means import CONTRADICTED, MeansFit, MeansSummary
 from ordjax._inputs.arrays import as_floats, is_traced
 from ordjax._inputs.checks import Checks, nan_if, warn_unless_converged
@@ -23,6 +22,7 @@ from ordjax.bayes._engines.quadrature.integrands import MATCHED, UNRESOLVED, Lev
 from ordjax.bayes._engines.quadrature.marginals import marginal_cdfs, marginal_quantiles, marginals
 from ordjax.bayes._engines.quadrature.sweeps import Integral, Integrand
 from ordjax.bayes._engines.smc.correlated import simulated_posterior
+from ordjax.bayes._models.clustered import as_unclustered
 from ordjax.bayes._models.means import MeansLikelihood, means_likelihood, means_problem
 from ordjax.bayes._models.read import as_means_fit, members_of
 from ordjax.bayes._priors.ordered import Ordered
@@ -225,15 +225,16 @@ def posterior(fit: Result, prior: Steps | Ordered | None = None) -> Posterior:
             f"fit must be an increasing or decreasing result of mle, or one of current_status; got {found}. "
             "Use ordjax.bayes.compare for any other fit."
         )
-    refuse_clusters(summary.clustering, "posterior")
-    is_correlated = summary.covariance is not None
+    working = as_unclustered(means_fit)
+    is_correlated = working.covariance is not None
     if is_correlated and is_traced(summary, prior):
         raise ValueError(
-            "With a covariance, posterior needs concrete values. Call it outside jit, vmap and grad."
+            "With a covariance, or clusters that span groups, posterior needs concrete values. Call it "
+            "outside jit, vmap and grad."
         )
     dtype, prior = means_fit.estimate.dtype, located(prior, summary.labels)
     with route(summary):
-        likelihood, bounds, log_constant = _summarise(summary.for_computing(dtype))
+        likelihood, bounds, log_constant = _summarise(working.for_computing(dtype))
     is_good = is_traced(summary) or np.all(summary.converged)
     integrands.check_prior(prior, "quadrature", summary.order, likelihood, bounds if is_good else None)
     # A user's own class of base may hold tracers that its pytree leaves out.

@@ -1,6 +1,11 @@
 """Ordered means of independent groups, in five families."""
 
-from ordjax._estimators.means.correlated import constraint_normals, project_correlated, squared_distance
+from ordjax._estimators.means.correlated import (
+    constraint_normals,
+    fit_correlated,
+    project_correlated,
+    squared_distance,
+)
 from ordjax._estimators.means.dispersion import (
     FALSE_ALARM,
     PARTS,
@@ -31,6 +36,7 @@ __all__ = [
     "constraint_normals",
     "contradicts_order",
     "count_levels",
+    "fit_correlated",
     "is_rare",
     "less_common_mean",
     "maximise",

@@ -8,6 +8,7 @@ import numpy as np
 from ordjax._backend import Array, xp
 from ordjax._estimators.means.moments import Moments
 from ordjax._families import Family
+from ordjax._inputs.arrays import is_traced
 from ordjax._kernels.arithmetic import divide
 from ordjax._results.doubts import Doubt
 from ordjax._solvers.log_f import log_tail
@@ -22,6 +23,12 @@ _ALIKE = 1.4
 _SMALLEST_SHARE = 0.02
 # A covariate's values are merged into this many parts, since each part costs the tests a degree of freedom.
 PARTS = 8
+# A response with more values than this is no grade.
+_MOST_CATEGORIES = 11
+COUNTED = (
+    "The response has few values and the weights are whole numbers, as in a table of counts. weights make "
+    "each row one precise observation; if they say how often it occurred, pass them as counts."
+)
 
 
 def is_rare(statistic: Array, df: Array, residual_df: Array | float, level: float = FALSE_ALARM) -> Array:
@@ -92,6 +99,15 @@ class Variances(Doubt):
             f"Unequal variances{where}: the spread plainly differs between groups, or has heavy tails, so "
             'p-values and intervals may be wrong. Fit with dispersion="robust".'
         )
+
+
+def looks_counted(y: Array, weights: Array | None) -> bool:
+    """Whether one concrete response has a few whole values that recur, and whole weights that differ."""
+    if weights is None or is_traced(y, weights) or np.ndim(y) != 1 or np.shape(weights) != np.shape(y):
+        return False
+    y, weights = (np.asarray(x)[np.asarray(weights) > 0] for x in (y, weights))
+    is_whole = np.ptp(weights) > 0 and not (weights % 1).any() and not (y % 1).any()
+    return bool(is_whole and len(np.unique(y)) <= min(_MOST_CATEGORIES, len(y) / 2))
 
 
 def pearson_variance(family: Family, moments: Moments, within_df: Array) -> Array:

@@ -8,13 +8,13 @@ import numpy as np
 
 from ordjax._backend import Array, ops
 from ordjax._core.types import Fields
-from ordjax._estimators.means.dispersion import rows_assumed
+from ordjax._estimators.means.dispersion import COUNTED, rows_assumed
 from ordjax._estimators.means.misfit import Misfit, clustered_misfit
 from ordjax._estimators.means.observations import SubgroupObservations
 from ordjax._estimators.means.summary import MeansSummary
 from ordjax._families import as_family
 from ordjax._results.base import Result, convergence_alerts, input_alerts
-from ordjax._results.doubts import Premises
+from ordjax._results.doubts import Doubt, Finding, Premises
 from ordjax._results.tables import Table
 
 REMEDY = "Do not use the estimate. Try float64, or weights that differ less."
@@ -78,11 +78,12 @@ class MeansFit(Result):
                 "normal estimates with this covariance" + ", up to a factor" * fit.estimates_scale,
                 (Misfit(fit=fit),),
             )
+        spread: tuple[Doubt, ...] = () if fit.dispersion is None else (fit.dispersion,)
+        spread = (Finding(found=fit.converged, text=COUNTED),) if fit.looks_counted else spread
         if fit.clustering:
             return fit.clustering.premises(
-                *clustered_misfit(self._summary, self.estimate.dtype, fit.clustering.count)
+                *spread, *clustered_misfit(self._summary, self.estimate.dtype, fit.clustering.count)
             )
-        spread = () if fit.dispersion is None else (fit.dispersion,)
         return Premises(rows_assumed(fit.family, is_quasi=fit.is_quasi), (Misfit(fit=fit), *spread))
 
     def _table(self) -> Table:

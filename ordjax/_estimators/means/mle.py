@@ -17,7 +17,7 @@ from ordjax._estimators.means.correlated import (
     refuse_beside_covariance,
     with_reference,
 )
-from ordjax._estimators.means.dispersion import Dispersion, Variances, pearson_variance
+from ordjax._estimators.means.dispersion import Dispersion, Variances, looks_counted, pearson_variance
 from ordjax._estimators.means.fit import REMEDY, MeansFit
 from ordjax._estimators.means.moments import (
     Moments,
@@ -429,6 +429,7 @@ def mle(
         reference=position,
         is_quasi=plan.is_quasi,
         clustering=clustering,
+        looks_counted=cell is not None and size is sd is counts is None and looks_counted(y, weights),
         has_sd=sd is not None,
         family=kind,
         order=order,

@@ -7,7 +7,11 @@ import numpy as np
 from ordjax._backend import Array, in_working_type, xp
 from ordjax._estimators.clusters import side_by_side
 from ordjax._estimators.means.summary import MeansSummary
+from ordjax._kernels.arithmetic import divide
 from ordjax._kernels.segments import segment_sum
+
+# Shuffling this many rows takes a minute.
+_MOST_REPEATED = 5_000_000
 
 
 class SingleRows(NamedTuple):
@@ -45,12 +49,23 @@ class SingleRows(NamedTuple):
         return sums if self.member is None else sums.reshape(-1, count)[self.member]
 
     def apart(self) -> list[tuple[Array, ...]]:
-        """In a plain call, the `y`, `units` and `group` of each problem of a fit with `by`."""
+        """In a plain call, the `y`, `units` and `group` of each problem, with each row `counts` times."""
         order = np.argsort(self.subgroup, kind="stable")
         own = np.split(order, np.cumsum(np.bincount(self.subgroup, minlength=self.subgroups))[:-1])
-        columns = [np.reshape(x, (-1, len(order))) for x in self[:3]]
-        places = (divmod(member, self.subgroups) for member in np.asarray(self.member).ravel())
-        return [tuple(x[response, own[subgroup]] for x in columns) for response, subgroup in places]
+        counts = np.ones_like(self.y) if self.counts is None else np.nan_to_num(self.counts)
+        if counts.sum(axis=-1).max() > _MOST_REPEATED and self.counts is not None:
+            raise ValueError(
+                f"counts add up to over {_MOST_REPEATED:,}, too many to shuffle. Use the default method."
+            )
+        y, units, group, counts = (
+            np.reshape(x, (-1, len(order))) for x in (self.y, divide(self.units, counts), self.group, counts)
+        )
+        problems = []
+        for member in range(len(y)) if self.member is None else np.asarray(self.member).ravel():
+            response, subgroup = divmod(member, self.subgroups)
+            rows = np.repeat(own[subgroup], counts[response, own[subgroup]].astype(int))
+            problems.append((y[response, rows], units[response, rows], group[response, rows]))
+        return problems
 
 
 def rows_of(fit: MeansSummary, dtype: np.dtype, purpose: str, *, takes_sd: bool = False) -> SingleRows:

@@ -39,6 +39,7 @@ class MeansSummary(Record):
             family's.
         has_sd: Whether the rows are means with standard deviations, and not single observations.
         clustering: How the rows may depend on each other, or None if they are independent, of one dispersion.
+        looks_counted: Whether the weights may have been meant as counts.
         order_name: The order as the user named it, if that differs from `order`.
         response: The name of the data.
     """
@@ -59,6 +60,7 @@ class MeansSummary(Record):
     is_quasi: bool = static(default=False)
     has_sd: bool = static(default=False)
     clustering: Clustering | None = static(default=None)
+    looks_counted: bool = static(default=False)
     order_name: str = static(default="")
     is_scale_known: bool = static()
     family: Family = static()

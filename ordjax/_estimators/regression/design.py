@@ -64,6 +64,7 @@ class RegressionDesign:
         is_whole: Whether these are the rows that were checked for collinear columns.
         clustering: How the rows may depend on each other, or None; `cluster` `(n,)` is then as it says.
         counts: How many identical rows each stands for `(n,)`, or None. `units` are those of them all.
+        looks_counted: Whether the weights may have been meant as counts.
     """
 
     formula: str
@@ -82,6 +83,7 @@ class RegressionDesign:
     clustering: Clustering | None = None
     cluster: np.ndarray | None = None
     counts: np.ndarray | None = None
+    looks_counted: bool = False
 
     def __getstate__(self) -> Fields:
         return {field.name: getattr(self, field.name) for field in fields(self)}

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ordjax._backend import Array, ops, xp
-from ordjax._estimators.means.dispersion import PARTS, Dispersion, Variances, rows_assumed
+from ordjax._estimators.means.dispersion import COUNTED, PARTS, Dispersion, Variances, rows_assumed
 from ordjax._estimators.means.misfit import Residuals, clusters_or_dealt
 from ordjax._estimators.regression.shapes import OrderedShape
 from ordjax._estimators.regression.summary import RegressionSummary
@@ -28,7 +28,7 @@ _REPEATED = "A covariate nearly repeats a term of many levels{}, so both estimat
 def _overdispersion(fit: RegressionSummary, pearson: Array, df: Array) -> Dispersion:
     # Single trials, single events and counts that are mostly zero say nothing about it.
     events = fit.rows.total(fit.units * fit.family.expected_events(fit.means(), 1))  # type: ignore[arg-type]
-    is_shown = (events > fit.count() / 2) & (fit.rows.largest(fit.units * fit.y) > 1.5)
+    is_shown = (events > fit.count() / 2) & (fit.rows.largest(divide(fit.units, fit.copies()) * fit.y) > 1.5)
     return Dispersion(estimate=pearson / xp.maximum(df, 1), df=xp.where(is_shown, df, 0))
 
 
@@ -46,7 +46,9 @@ def _of_rows(fit: RegressionSummary) -> Iterator[Doubt]:
     scores = xp.where(xp.abs(scores) > _ROUNDINGS * xp.finfo(scores.dtype).eps * weights, scores, 0)
     squares, is_normal = divide(scores**2, weights), fit.likelihood.is_quadratic
     pearson, df = fit.rows.total(squares), xp.maximum(fit.count() - fit.dimension(), 0)
-    if fit.family.is_discrete and not (fit.is_quasi or fit.likelihood.is_profiled):
+    if fit.family.is_discrete and not (
+        fit.is_quasi or fit.likelihood.is_profiled or fit.design.looks_counted
+    ):
         yield _overdispersion(fit, pearson, df)
     for index, term in enumerate(fit.design.shaped_terms):
         part, values = _parts(fit.shapes[index].size), fit.rows.split(fit.parameters)[index + 1]
@@ -87,6 +89,8 @@ def _explained(columns: np.ndarray, part: np.ndarray) -> float:
 
 def _of_design(fit: RegressionSummary) -> Iterator[Doubt]:
     rows, shaped = fit.design.rows, fit.design.shaped_terms
+    if fit.design.looks_counted:
+        yield Finding(found=fit.converged, text=COUNTED)
     if fit.family.name in ("binomial", "ordinal", "cox") and rows.size > _MANY_COEFFICIENTS:
         free = len(fit.design.ranges) + sum((x > 0).sum(axis=-1) for x in fit.level_counts()[len(shaped) :])
         trials = fit.rows.total(fit.units) + xp.zeros_like(fit.y_scale)

@@ -10,10 +10,17 @@ import numpy as np
 from ordjax._backend import Array, route, xp
 from ordjax._core.types import ArrayInput, Label
 from ordjax._estimators.clusters import read_clusters
+from ordjax._estimators.means.dispersion import looks_counted
 from ordjax._estimators.means.observations import read_counts, read_observations
 from ordjax._estimators.regression.design import RegressionDesign, build_design
 from ordjax._estimators.regression.formulas.parsing import callers_names, parse
-from ordjax._estimators.regression.formulas.variables import Table, Values, Variable, fit_variables
+from ordjax._estimators.regression.formulas.variables import (
+    Table,
+    Values,
+    Variable,
+    as_if_repeated,
+    fit_variables,
+)
 from ordjax._estimators.regression.outcomes.categories import read_grades
 from ordjax._estimators.regression.terms import TERMS
 from ordjax._estimators.tabular import find_gaps, read_columns
@@ -179,6 +186,8 @@ def read_data(
     index = data.iloc[:, 0] if hasattr(data, "iloc") and data.shape[1] else None
     found, is_used = fit_variables(parsed.variables, table, is_candidate, index)
     is_gap = is_gap | (is_candidate & ~is_used)
+    if counts is not None:
+        found = [as_if_repeated(*own, table, counts * is_used) for own in found]
     if parsed.response is not None:
         given["y"] = _read_response(*found[-1], table, is_used)
     offset = table_offset = given.pop("offset")
@@ -203,6 +212,8 @@ def read_data(
     used = np.flatnonzero(is_used)
     counts = None if counts is None else counts[used]
     design = replace(design, has_intercept=family.likelihood().has_intercept, counts=counts)
+    if counts is given["trials"] is given["exposure"] is None and not family.likelihood().is_profiled:
+        design = replace(design, looks_counted=looks_counted(y, shared))
     if cluster is not None or study.is_robust:
         clustering, cluster = read_clusters(
             None if cluster is None else as_column(cluster).take(used),

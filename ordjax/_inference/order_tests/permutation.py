@@ -59,15 +59,15 @@ def _row_design(hypotheses: Hypotheses, y: Array, units: Array, group: Array) ->
 
 def _of_rows(summary: MeansSummary, hypotheses: Hypotheses, dtype: np.dtype) -> tuple[Any, ...]:
     rows = rows_of(summary, dtype, 'method="permutation"')
-    if rows.member is None:
+    if rows.member is None and rows.counts is None:
         return _row_design(hypotheses, *ops.stop_gradient(rows[:3]))
     if not on_host():
         raise ValueError(
-            'method="permutation" shuffles the rows of each subgroup, which differ in number, so it cannot '
+            'method="permutation" shuffles rows whose number depends on by or counts, so it cannot '
             "be traced. Call it outside jit and vmap."
         )
     designs, *others = zip(*(_row_design(hypotheses, *own) for own in rows.apart()), strict=True)
-    return list(designs), *(np.reshape(x, rows.member.shape) for x in others)
+    return list(designs), *(np.reshape(x, summary.converged.shape) for x in others)
 
 
 def assess_by_permutation(result: MeansFit, key: Key) -> OrderTest:

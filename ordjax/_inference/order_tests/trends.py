@@ -124,7 +124,7 @@ def assess_by_ranks(result: MeansFit, key: Key) -> OrderTest:
         score, variance = (x[..., 0] for x in both[:2])
     else:
         rows = rows_of(summary, dtype, 'method="jonckheere"')
-        counts = (rows.units > 0).astype(rows.y.dtype)
+        counts = (rows.units > 0).astype(rows.y.dtype) * (1 if rows.counts is None else rows.counts)
         both = _kendall(rows.y, counts, rows.group, rows.subgroup, size=size, subgroups=rows.subgroups)
         score, variance = map(rows.in_batch, both[:2])
     subject = "the groups' distributions" if summary.response in ("", "y") else summary.response

@@ -17,6 +17,7 @@ from ordjax._families import Family, as_family
 from ordjax._families.links import IDENTITY, LOG
 from ordjax._inference.misfit import CONTRADICTED, contradicts_order
 from ordjax._inputs.arrays import as_floats, namespace
+from ordjax._kernels.arithmetic import divide
 from ordjax._results.base import Result, summary_of
 from ordjax.bayes._models.base import (
     Observed,
@@ -26,7 +27,9 @@ from ordjax.bayes._models.base import (
     new_rows,
     observed_rows,
     pseudo_count,
+    refuse_counts,
 )
+from ordjax.bayes._models.clustered import as_unclustered
 from ordjax.bayes._models.correlated import correlated_problem
 from ordjax.bayes._models.read import doubts_about, problem_of, require_good
 from ordjax.bayes._priors.default.prior import StepPrior, step_prior
@@ -95,6 +98,9 @@ class MeansLikelihood(Observed):
 
     def pointwise(self, draw: dict[str, Array]) -> Array:
         data = self.rows
+        if data.counts is not None:
+            single = replace(data, units=divide(data.units, data.counts), counts=None)
+            return data.counts * replace(self, observations=single).pointwise(draw)
         scale = xp.asarray(draw.get("scale", self.dispersion**0.5))[..., None]
         mean = data.at_entries(draw["mean"])
         if self.family.has_free_scale:  # As in `log_ratios`, squares could leave the range of float32.
@@ -104,6 +110,7 @@ class MeansLikelihood(Observed):
 
     def replicate(self, rng: np.random.Generator, draws: dict[str, np.ndarray]) -> np.ndarray:
         data, positions = self.rows, self.observed()[0]
+        refuse_counts(data.counts)
         dispersion = draws["scale"][:, None] ** 2 if "scale" in draws else self.dispersion
         mean = data.at_entries(draws["mean"])[:, positions]
         return new_rows(self.family, rng, mean, data.units[positions], dispersion)
@@ -258,19 +265,19 @@ class MeansProblem(Problem):
 
 def means_problem(fit: MeansFit) -> MeansProblem:
     """The problem of a fit as independent groups, within a plain call."""
-    summary = in_working_type(summary_of(fit), float)
-    support, count = summary.family.support, summary.within_df + np.count_nonzero(summary.weights)
+    own, summary = in_working_type((summary_of(fit), as_unclustered(fit)), float)
+    support, count = summary.family.support, own.within_df + np.count_nonzero(own.weights)
     return MeansProblem(
-        subject=summary.subject,
+        subject=own.subject,
         dtype=fit.estimate.dtype,
         index=(summary.labels,),
         unrestricted=summary.means,
-        mle=summary.estimate,
+        mle=own.estimate,
         likelihood=means_likelihood(summary),
         order=summary.order,
         bounds=bounds_within(support, len(summary.labels), summary.lower, summary.upper),
         support=support,
-        units=summary.weights.sum() / count,
+        units=own.weights.sum() / count * ((summary.scale / own.scale) ** 2 if own.scale > 0 else 1),
         covariance=summary.covariance,
     )
 

@@ -6,7 +6,6 @@ from typing import TypeVar
 import numpy as np
 
 from ordjax._backend import Array, route
-from ordjax._estimators.clusters import refuse_clusters
 from ordjax._estimators.means import MeansFit
 from ordjax._inputs.arrays import is_traced
 from ordjax._results.base import Result, batch_of, member_of
@@ -50,7 +49,6 @@ for _generic in (as_means_fit, on_shared_groups):  # Such a batch is answered by
 
 def read_fit(fit: Result) -> Problem:
     """`problem_of`, from any caller."""
-    refuse_clusters(getattr(getattr(fit, "_summary", None), "clustering", None), "This")
     with route():
         return problem_of(fit)
 

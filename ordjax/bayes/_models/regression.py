@@ -25,9 +25,10 @@ from ordjax._families import Likelihood, as_family
 from ordjax._families.negative_binomial import NegativeBinomial
 from ordjax._families.ordinal import Ordinal
 from ordjax._families.profiled import Profiled
-from ordjax._kernels.arithmetic import times
+from ordjax._kernels.arithmetic import divide, times
 from ordjax._results.base import Result, summary_of
-from ordjax.bayes._models.base import Observed, Problem, as_recorded, new_rows
+from ordjax.bayes._models.base import Observed, Problem, as_recorded, new_rows, refuse_counts
+from ordjax.bayes._models.clustered import RobustLikelihood, robust_likelihood
 from ordjax.bayes._models.means import sample_precision
 from ordjax.bayes._models.read import problem_of, require_good
 from ordjax.bayes._priors.default.additive import AdditivePrior, additive_prior
@@ -43,7 +44,8 @@ class RegressionLikelihood(Observed):
     """Rows with the free `columns`, which add the vector's entries at `places`, times any `shares`.
 
     `dispersion` is the scale of its own prior if it `is_estimated`. Counts then have the extended
-    quasi-likelihood of Nelder and Pregibon (1987). `peak` is each row's kernel at its own mean.
+    quasi-likelihood of Nelder and Pregibon (1987). `peak` is each row's kernel at its own mean. A row
+    may stand for `counts` like it, whose `units` it then holds.
     """
 
     columns: Array
@@ -52,6 +54,7 @@ class RegressionLikelihood(Observed):
     offset: Array | None = None
     # From the values of splines at their labels to their coefficients.
     from_labels: Array | None = None
+    counts: Array | None = None
     y: np.ndarray
     units: np.ndarray
     peak: Array
@@ -71,6 +74,11 @@ class RegressionLikelihood(Observed):
         free = times(vector[..., : self.columns.shape[1]], self.columns.T)
         return shifted(free + effects.sum(axis=-2), self.offset)
 
+    def _single(self) -> tuple[Array, Array]:
+        """How many observations each row stands for, and the units of one."""
+        counts = 1.0 * (self.units > 0) if self.counts is None else self.counts
+        return counts, divide(self.units, counts)
+
     def observe(self, mean: Array) -> None:
         family, dispersion, normaliser = self.likelihood.family, self.dispersion, 0 * self.peak
         if self.is_estimated:
@@ -78,21 +86,25 @@ class RegressionLikelihood(Observed):
             dispersion = numpyro.deterministic("scale", xp.sqrt(dispersion / precision)) ** 2
             normaliser = xp.log(precision) / 2
             if not (family.is_discrete or family.has_free_scale):
-                normaliser = family.log_peak(self.y, xp.where(self.units > 0, self.units, 1), dispersion)
+                normaliser = family.log_peak(
+                    self.y, xp.where(self.units > 0, self._single()[1], 1), dispersion
+                )
         kernel = self.units * (self.likelihood.kernel(self.y, self._linear(mean)) - self.peak) / dispersion
-        numpyro.factor("log_likelihood", (kernel + (self.units > 0) * normaliser).sum())
+        numpyro.factor("log_likelihood", (kernel + self._single()[0] * normaliser).sum())
 
     def pointwise(self, draw: dict[str, Array]) -> Array:
         family, mean = self.likelihood.family, self.likelihood.link.inverse(self._linear(draw["mean"]))
         dispersion = xp.asarray(draw["scale"] ** 2 if "scale" in draw else self.dispersion)[..., None]
-        log_density = family.log_density(self.y, self.units, mean, dispersion)
-        return log_density - family.is_discrete * xp.log(dispersion) / 2
+        counts, units = self._single()
+        log_density = family.log_density(self.y, units, mean, dispersion)
+        return counts * (log_density - family.is_discrete * xp.log(dispersion) / 2)
 
     def observed(self) -> tuple[np.ndarray, np.ndarray]:
         positions = np.flatnonzero(self.units)
         return positions, as_recorded(self.likelihood.family, self.y, self.units)[positions]
 
     def replicate(self, rng: np.random.Generator, draws: dict[str, np.ndarray]) -> np.ndarray:
+        refuse_counts(self.counts)
         is_seen, mean = self.units > 0, self.likelihood.link.inverse(self._linear(draws["mean"]))
         dispersion = draws["scale"][:, None] ** 2 if "scale" in draws else self.dispersion
         return new_rows(self.likelihood.family, rng, mean[:, is_seen], self.units[is_seen], dispersion)
@@ -156,7 +168,7 @@ def _rough_fit(fit: RegressionSummary) -> RegressionSummary:
 
 
 class RegressionProblem(Problem):
-    likelihood: RegressionLikelihood
+    likelihood: RegressionLikelihood | RobustLikelihood
     fit: RegressionSummary
     new_offset: ArrayInput | None = None
 
@@ -234,7 +246,7 @@ def _problem(result: RegressionFit) -> RegressionProblem:
     mle, unrestricted = (design.as_reported([one.coefficients, *one.effects]) for one in estimates)
     levels = [(term.name, label_texts(term.labels.values)) for term in design.terms]
     blocks = (term.parameters_of(np.eye(len(term.labels))) for term in design.terms)
-    return RegressionProblem(
+    problem = RegressionProblem(
         subject=fit.subject,
         dtype=fit.dtype,
         index=(parameter_labels(design.coefficient_names, levels),),
@@ -248,6 +260,7 @@ def _problem(result: RegressionFit) -> RegressionProblem:
             from_labels=block_diag(np.eye(rows.columns.shape[1] - first), *blocks)
             if design.splines
             else None,
+            counts=None if design.counts is None else fit.copies(),
             y=y,
             units=fit.units,
             peak=peak,
@@ -256,4 +269,10 @@ def _problem(result: RegressionFit) -> RegressionProblem:
             likelihood=fit.likelihood,
         ),
         fit=fit,
+    )
+    if fit.clustering is None:
+        return problem
+    predictors = cast(RegressionLikelihood, problem.likelihood)._linear(np.eye(len(mle) + 1, len(mle), -1))
+    return dataclasses.replace(
+        problem, likelihood=robust_likelihood(fit, predictors, np.asarray(dispersion, float))
     )

@@ -20,6 +20,8 @@ from ordjax._inputs.slips import check_alignment
 from ordjax._inputs.spelling import advice_on_text, check_labels
 
 Table = Mapping[str, Column]
+# Larger counts are scaled down to this total, which moves a quantile or a mean by about a millionth.
+_MOST_REPEATED = 2_000_000
 _AS_COLUMN = "To use a variable that has a value for each row, make it a column of data."
 
 
@@ -247,6 +249,19 @@ class Variable:
         else:
             numbers = _widened(read_as(column, "number").values).astype(float, copy=False)
         return values._replace(column=Column(numbers, column.mask, self.name))
+
+
+def as_if_repeated(
+    variable: Variable, values: Values, table: Table, counts: np.ndarray
+) -> tuple[Variable, Values]:
+    """A fitted variable with the state, such as a spline's knots, of rows repeated `counts` times."""
+    if not variable.state and variable.digest is None:
+        return variable, values
+    repeats = np.ceil(counts * min(1, _MOST_REPEATED / counts.sum())).astype(int)
+    rows = np.repeat(np.arange(len(counts)), repeats)
+    columns = {name: table[name].take(rows) for name in variable.kinds}
+    variable, values = variable.fit(columns, np.ones(len(rows), bool), None)
+    return variable, values.take(np.diff(rows, prepend=-1) > 0)
 
 
 def fit_variables(

@@ -140,7 +140,7 @@ def additive_prior(
 ) -> AdditivePrior:
     """The default prior around a finite estimate, but for the user's `priors`, within a plain call."""
     rows, terms, is_normal = fit.design.rows, fit.design.terms, fit.family.has_free_scale
-    width, seen = rows.columns.shape[1], (fit.units > 0) / np.count_nonzero(fit.units)
+    width, seen = rows.columns.shape[1], fit.copies() / fit.count()
     hessian, has_intercept = fit.scoring()[1], fit.design.has_intercept
     weights = hessian.weights / dispersion
     estimate = np.concatenate(fit.anchored(fit.parameters)) * fit.y_scale
