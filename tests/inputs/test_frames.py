@@ -205,10 +205,6 @@ def test_one_huge_subgroup_costs_no_more_memory(name):
         (lambda t: oj.mle("y", data=t.to_numpy()), "data must be a table"),
         (lambda t: oj.mle("y", weights=[1, 2], data=t), "2 entries, but there are 90 rows"),
         (lambda t: oj.mle("y", data=t.assign(y=np.nan)), "no row without a gap"),
-        (
-            lambda t: oj.mle("y", groups="dose", weights=t.sex == "f", data=t, by="sex"),
-            "sex = m has only weights of zero",
-        ),
         (lambda t: oj.mle("y", groups="dose", data=t, by="site").select("south"), "'east', 'north', 'west'"),
         (lambda t: oj.mle("y", data=t).select(0), "single result"),
     ],

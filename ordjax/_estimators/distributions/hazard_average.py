@@ -20,6 +20,9 @@ from ordjax._projections.starshaped.fit import fit_starshaped
 from ordjax._results.base import empty_of
 from ordjax._solvers.recurrences import previous, ratio
 
+# The inspections that take about a second to fit.
+_SLICE_ENTRIES = 2**18
+
 
 def _least_squares(gaps: Array, survivors: Array, failures: Array, increasing: bool) -> tuple[Array, Array]:
     naive = xp.log1p(failures / survivors)
@@ -28,7 +31,7 @@ def _least_squares(gaps: Array, survivors: Array, failures: Array, increasing: b
     return xp.cumsum(gaps * rates), converged
 
 
-@row_by_row("increasing", "method")
+@row_by_row("increasing", "method", entries=_SLICE_ENTRIES)
 def _fit(times: Coordinates, survivors: Array, trials: Array, *, increasing: bool, method: str) -> Fields:
     sample, survivors = sort_sample(times, trials, survivors)
     times, trials = sample.x, sample.weights_or_ones(survivors)

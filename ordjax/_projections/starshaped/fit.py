@@ -1,11 +1,12 @@
 """Projection onto the starshaped cones, and the MLE of starshaped means."""
 
+import functools
 from typing import Any
 
 import jax
 import numpy as np
 
-from ordjax._backend import Array, compiled, ops, public, xp
+from ordjax._backend import Array, compiled, in_slices, ops, public, xp
 from ordjax._families import FAMILIES, NORMAL, POISSON, Family
 from ordjax._inputs.arrays import broadcast_shape
 from ordjax._inputs.checks import Checks, check_option, nan_if
@@ -16,6 +17,8 @@ from ordjax._projections.starshaped.solver import solve
 
 # These have closed forms.
 _DIRECT = ("normal", "poisson")
+# The entries that the solver takes about a second to fit.
+_SLICE_ENTRIES = 2**18
 
 
 def _by_solver(y: Array, weights: Array | None, family: Family, side: str) -> tuple[Array, Array]:
@@ -130,9 +133,11 @@ def starshaped(
         nonnegative = False
 
     def fit(*arrays: Array) -> Array:
-        fitted = project_starshaped(
-            *arrays[:2], side=side, family=FAMILIES[family], nonnegative=bool(nonnegative)
+        whole = functools.partial(
+            project_starshaped, side=side, family=FAMILIES[family], nonnegative=bool(nonnegative)
         )
+        may_iterate = side == "lower" and nonnegative and family == "normal"
+        fitted = in_slices(whole, arrays[:2], (1, 1), _SLICE_ENTRIES) if may_iterate else whole(*arrays[:2])
         if family == "poisson" and needs_checking(fitted, y, weights):
             is_fine = ~(y < 0) | (np.False_ if weights is None else weights == 0)
             Checks(axis=axis).require(is_fine, 'Poisson counts cannot be negative. Use family="normal".', y=y)

@@ -25,7 +25,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ordjax._backend import Array, custom_jvp, ops, xp
+from ordjax._backend import Array, custom_jvp, in_slices, ops, xp
 from ordjax._estimators.regression.rows import DesignRows, shifted
 from ordjax._estimators.regression.shapes import Shape
 from ordjax._estimators.regression.solvers.backfitting import BackfittingSolver
@@ -46,6 +46,8 @@ from ordjax._kernels.shortcuts import twins
 _SAFE_GROWTH = 1.5
 # Steps towards an end of the range are about 1 long, while those towards a maximum shrink to nothing.
 _STEADY_STEP = 0.1
+# The responses that take about a second to fit.
+_SLICE_ENTRIES = 2**18
 
 # The rest are powers of the type's `eps`.
 # Convergence is quadratic, so a step this short in every `η` leaves an error of about `eps`.
@@ -315,4 +317,10 @@ def maximise(
 
     Normal data must be in units near their spread. A plain call never compiles: its steps are few.
     """
-    return twins(_maximise, _compiled)(rows, y, units, shapes, likelihood, offset)
+
+    def solve(y: Array, units: Array, offset: Array | None) -> Solution:
+        return twins(_maximise, _compiled)(rows, y, units, shapes, likelihood, offset)
+
+    if likelihood.is_quadratic or rows.subgroups or jax.tree.leaves((rows.penalties, likelihood)):
+        return solve(y, units, offset)
+    return in_slices(solve, (y, units, offset), (1, 1, 1), _SLICE_ENTRIES)

@@ -1,5 +1,6 @@
 """From a likelihood and a prior to integrals: what quadrature takes, and on how large a grid."""
 
+import contextlib
 import dataclasses
 import functools
 import math
@@ -12,7 +13,7 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 
-from ordjax._backend import Array, in_working_type, on_host, on_xla, ops, route, xp
+from ordjax._backend import Array, in_working_type, on_host, on_xla, ops, route, with_progress, xp
 from ordjax._inputs.arrays import is_traced
 from ordjax.bayes._engines.compiling import quickly_compiled
 from ordjax.bayes._engines.quadrature.bases import Base, matched_base, range_of_base
@@ -157,8 +158,9 @@ def _solve_in_pieces(
         with route():
             return on_xla(quickly_compiled(_solve_each, "plan", is_scalar=False), *own, *shared, plan=plan)
 
-    with ThreadPoolExecutor(os.cpu_count()) as pool:
-        pieces = [piece(0), *pool.map(piece, range(length, count, length))]
+    pieces, starts = [piece(0)], range(length, count, length)
+    with ThreadPoolExecutor(os.cpu_count()) as pool, contextlib.closing(pool.map(piece, starts)) as rest:  # type: ignore[type-var]
+        pieces.extend(with_progress(lambda _: next(rest), starts))  # Closing cancels the rest after Ctrl-C.
     return jax.tree.map(lambda *x: np.concatenate(x)[:count].reshape(*batch, *x[0].shape[1:]), *pieces)
 
 
