@@ -43,6 +43,7 @@ class Table:
         logarithms: For a column that may have underflowed, the natural logarithms of its values.
         rows: For columns that are flat lists of rows, each row's problem and its other index levels.
         extra_rows: How many more of the first rows than usual to show before a long table is cut.
+        last: Booleans along the last axis; rows where it is true are shown after the others of their problem.
     """
 
     title: str
@@ -58,6 +59,7 @@ class Table:
     logarithms: Mapping[str, Array] = field(default_factory=dict)
     rows: tuple[np.ndarray, Mapping[str, np.ndarray]] | None = None
     extra_rows: int = 0
+    last: np.ndarray | None = None
 
 
 def _shape(table: Table) -> tuple[int, ...]:
@@ -220,6 +222,9 @@ def _layout(table: Table) -> tuple[list[list[str]], list[str]]:
     hides_empty = table.shown is None and total > _MAX_ROWS and "estimated" in _columns(table)
     if hides_empty:
         rows, table = _kept(table, table.estimated), replace(table, estimated=None)
+    if table.last is not None and table.last.any():
+        problems, places = np.divmod(rows, len(table.last))
+        rows = np.asarray(rows)[np.lexsort((table.last[places], problems))]
     cut, edge = len(rows) > _MAX_ROWS + 2 * table.extra_rows, _EDGE_ROWS + table.extra_rows
     shown = [*rows[:edge], *rows[-_EDGE_ROWS:]] if cut else rows
     levels, columns = _select(table, shown)

@@ -1,5 +1,6 @@
 """Generalised linear models whose terms may be monotone, partially ordered, convex or concave."""
 
+from ordjax._estimators.regression.design import DesignPoints
 from ordjax._estimators.regression.effect import Effect
 from ordjax._estimators.regression.estimator import regression
 from ordjax._estimators.regression.fit import (
@@ -9,10 +10,11 @@ from ordjax._estimators.regression.fit import (
     effect_scale,
     extra_rows,
     parameter_labels,
+    shown_last,
 )
 from ordjax._estimators.regression.free_factors.bins import Binning
-from ordjax._estimators.regression.free_factors.fit import FreeTerm, free_fit
-from ordjax._estimators.regression.information import freed, row_information, span, spectrum
+from ordjax._estimators.regression.free_factors.fit import FreeFit, FreeTerm, free_fit
+from ordjax._estimators.regression.information import flattened, freed, row_information, span, spectrum
 from ordjax._estimators.regression.linearisation import RegressionLinearisation, nested_shapes
 from ordjax._estimators.regression.outcomes.categories import grades_by_level
 from ordjax._estimators.regression.outcomes.survival import SurvivalCurves
@@ -26,8 +28,10 @@ from ordjax._estimators.regression.terms import ShapedTerm, SmoothTerm, Term, in
 __all__ = [
     "MOST_COEFFICIENTS",
     "Binning",
+    "DesignPoints",
     "DesignRows",
     "Effect",
+    "FreeFit",
     "FreeTerm",
     "OrderedShape",
     "RegressionFit",
@@ -42,6 +46,7 @@ __all__ = [
     "combine",
     "effect_scale",
     "extra_rows",
+    "flattened",
     "free_fit",
     "freed",
     "grades_by_level",
@@ -54,6 +59,7 @@ __all__ = [
     "regression",
     "row_information",
     "shifted",
+    "shown_last",
     "span",
     "spectrum",
 ]

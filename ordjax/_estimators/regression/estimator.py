@@ -160,7 +160,7 @@ def regression(
         if design.splines:
             variance = None if known is None else (known**0.5 / y_scale) ** 2
             penalties, is_settled = choose_penalties(
-                design.terms, Model(rows, likelihood, means, units, link_offset, variance)
+                design.terms, Model(rows, likelihood, means, units, link_offset, variance, design.counts)
             )
             rows = dataclasses.replace(rows, penalties=penalties)
         solution = maximise(rows, means, units, shapes, likelihood, link_offset)

@@ -1,5 +1,6 @@
 """The result of `regression`."""
 
+import collections
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -86,6 +87,15 @@ def parameter_labels(names: Sequence[str], terms: Sequence[tuple[str, Sequence[s
 def extra_rows(names: Sequence[str], terms: Sequence[Term]) -> int:
     """How many more rows than usual a table of these coefficients and terms shows."""
     return min(len(names), MOST_COEFFICIENTS) + sum(len(x.labels) for x in terms if isinstance(x, SmoothTerm))
+
+
+def shown_last(names: Sequence[str], size: int) -> np.ndarray:
+    """Which of a table's `size` rows are coefficients of a factor with many levels, such as subjects."""
+    factors = [name.partition("[")[0] for name in names]
+    counts = collections.Counter(factors)
+    return np.array(
+        [counts[factor] > _FEW_LEVELS for factor in factors] + [False] * (size - len(names)), bool
+    )
 
 
 def effect_scale(summary: RegressionSummary) -> str:
@@ -329,6 +339,7 @@ class RegressionFit(Result):
             columns=columns,
             estimated=design.as_reported([everything, *(own > 0 for own in counts)]),
             shown=design.as_reported([everything, *changes]),
+            last=shown_last(design.coefficient_names, len(labels)),
             extra_rows=extra_rows(design.coefficient_names, design.terms),
             facts=facts,
             notes=notes,

@@ -9,11 +9,12 @@ from ordjax._backend import Array, ops, route, xp
 from ordjax._estimators.regression.collinearity import rank
 from ordjax._estimators.regression.profile import profile_out
 from ordjax._estimators.regression.rows import DesignRows, combine
-from ordjax._estimators.regression.shapes import FreeShape, Shape
+from ordjax._estimators.regression.shapes import BindingShape, FreeShape, OrderedShape, Shape
 from ordjax._estimators.regression.summary import RegressionSummary
 from ordjax._families import Hessian
 from ordjax._inputs.arrays import is_traced
 from ordjax._kernels.arithmetic import times
+from ordjax.orders._kinds import Chain
 
 # Up to this many parameters, each problem of a batch gets its rank from its own matrix.
 _MAX_BATCHED = 100
@@ -153,3 +154,11 @@ def span(fit: RegressionSummary, shapes: tuple[Shape, ...]) -> Array:
 def freed(shapes: tuple[Shape, ...]) -> tuple[Shape, ...]:
     """The same terms as free factors."""
     return tuple(FreeShape(shape.size) for shape in shapes)
+
+
+def flattened(shapes: tuple[Shape, ...], terms: list[int]) -> tuple[Shape, ...]:
+    """The same shapes, in which the terms at these positions have no effect."""
+    return tuple(
+        BindingShape(x.size, OrderedShape(x.size, Chain(True))) if i in terms else x
+        for i, x in enumerate(shapes)
+    )

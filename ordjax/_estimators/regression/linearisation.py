@@ -26,6 +26,7 @@ from ordjax._estimators.linearisation import (
 )
 from ordjax._estimators.regression.fit import RegressionFit
 from ordjax._estimators.regression.information import (
+    flattened,
     freed,
     largest_factor,
     placed,
@@ -63,11 +64,21 @@ class NestedShapes(NamedTuple):
     free: tuple[Shape, ...]
 
 
-def nested_shapes(fit: RegressionSummary, term: str | None) -> NestedShapes:
-    """The models that test one term, or all that have constraints."""
+def nested_shapes(fit: RegressionSummary, term: str | None, *, takes_splines: bool = False) -> NestedShapes:
+    """The models that test one term, or all that have constraints.
+
+    If there are none and it `takes_splines`, the null is that the splines of no shape have no effect."""
     free = freed(fit.shapes)
     chosen = range(len(free)) if term is None else [index_of(fit.design.terms, term, "term")]
     tested = [index for index in chosen if fit.shapes[index].count]
+    splines = [i for i in chosen if i in fit.design.splines and not fit.design.terms[i].shape.count]
+    if splines and not tested:
+        if takes_splines:
+            return NestedShapes(splines, flattened(free, splines), free, free)
+        raise ValueError(
+            'A smooth term of no shape has only the test of no effect, with null="equal" and independent '
+            "rows. Give it a shape, or use confidence_interval(fit, simultaneous=True)."
+        )
     if not tested:
         raise ValueError(
             "fit has no constraint to test. Test a fit with a shaped term, and not its unrestricted one. A "

@@ -253,7 +253,7 @@ def _smoothed(term: Term, column: Column, shape_at: Callable[[np.ndarray], Shape
     if term.positions is None:
         raise ValueError("a smooth term needs numbers or dates. For labels, use ordered, or a factor.")
     values, distances = np.sort(term.labels.values), np.sort(term.positions.values)
-    spline = spline_for(distances, len(column.values), is_curved=isinstance(term.shape, CurvedShape))
+    spline = spline_for(distances, is_curved=isinstance(term.shape, CurvedShape))
     labels = _site_labels(values, distances, spline.sites)
     smooth = SmoothTerm(
         Labels(term.name, labels),

@@ -6,6 +6,7 @@ from typing import Any, NoReturn, overload
 from jax.typing import ArrayLike
 
 from ordjax._backend import public
+from ordjax._core.types import ArrayInput, TableInput
 from ordjax._estimators.binary import BinaryFit
 from ordjax._estimators.means import MeansFit
 from ordjax._estimators.multivariate import MultivariateFit
@@ -16,6 +17,7 @@ from ordjax._inference.intervals.differences import difference_intervals
 from ordjax._inference.intervals.effects import regression_intervals
 from ordjax._inference.intervals.functions import HAS_BAND, confidence_band
 from ordjax._inference.intervals.means import means_intervals, multivariate_intervals
+from ordjax._inference.intervals.predictions import prediction_intervals
 from ordjax._inference.intervals.result import Interval, RegressionInterval
 from ordjax._inputs.checks import check_option
 from ordjax._results.base import Result
@@ -62,8 +64,24 @@ def confidence_interval(
 def confidence_interval(
     fit: HAS_BAND, level: ArrayLike = ..., simultaneous: bool | None = ...
 ) -> ConfidenceBand: ...
+@overload
+def confidence_interval(
+    fit: RegressionFit,
+    level: ArrayLike = ...,
+    simultaneous: bool | None = ...,
+    *,
+    at: TableInput,
+    offset: ArrayInput | None = ...,
+) -> Interval: ...
 @public
-def confidence_interval(fit: Any, level: ArrayLike = 0.95, simultaneous: bool | None = None) -> Any:
+def confidence_interval(
+    fit: Any,
+    level: ArrayLike = 0.95,
+    simultaneous: bool | None = None,
+    *,
+    at: TableInput | None = None,
+    offset: ArrayInput | None = None,
+) -> Any:
     """Intervals for ordered means, or a band for a monotone function, which hold at any sample size.
 
     If the order is true, each interval covers its own mean with probability at least `level`, and each end
@@ -94,6 +112,8 @@ def confidence_interval(fit: Any, level: ArrayLike = 0.95, simultaneous: bool | 
         level: The probability of covering, between 0 and 1.
         simultaneous: Whether `level` is for all groups or positions of a fit together. By default it is
             for a function and for differences from a control, and is not for means.
+        at: For a regression, a table of new rows, to get the limits of `fit.predict(at)`.
+        offset: That of those rows, if the fit has one.
 
     Returns:
         A result that shows, plots, and unpacks as `(lower, upper)`, each shaped like `fit.estimate`, which
@@ -109,4 +129,10 @@ def confidence_interval(fit: Any, level: ArrayLike = 0.95, simultaneous: bool | 
          [0.22 0.28 0.31 0.35 0.75 0.77]]
     """
     check_option("simultaneous", simultaneous, (True, False, None))
+    if at is not None and isinstance(fit, RegressionFit):
+        return prediction_intervals(fit, level, bool(simultaneous), at, offset)
+    if at is not None or offset is not None:
+        raise ValueError(
+            "at and its offset are new rows of a regression. For a function, call the band: band(x)."
+        )
     return _intervals(fit, level, simultaneous)

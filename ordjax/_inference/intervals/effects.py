@@ -18,6 +18,7 @@ A lower limit is minus the upper limit of minus the effect, so the code finds on
 """
 
 import functools
+from typing import NamedTuple
 
 import numpy as np
 from jax.typing import ArrayLike
@@ -25,6 +26,7 @@ from jax.typing import ArrayLike
 from ordjax._backend import Array, ops, xp
 from ordjax._estimators.regression import (
     Binning,
+    FreeFit,
     FreeTerm,
     RegressionFit,
     RegressionSummary,
@@ -180,10 +182,19 @@ def _notes(fit: RegressionSummary, binnings: list[Binning], simultaneous: bool) 
     )
 
 
-def regression_intervals(
-    result: RegressionFit, level: ArrayLike, simultaneous: bool | None
-) -> RegressionInterval:
-    """`confidence_interval` for a result of `regression`."""
+class FreeLimits(NamedTuple):
+    """What all intervals of a regression rest on. The `critical` values are multiples of standard errors."""
+
+    fit: RegressionSummary
+    free: FreeFit
+    binnings: list[Binning]
+    critical: Array
+    miss: Array
+    bad: Array
+
+
+def free_limits(result: RegressionFit, level: ArrayLike, claims: Array | int | None) -> FreeLimits:
+    """For so many `claims` that hold together, or with None for all coefficients and effects."""
     fit, checks = ops.stop_gradient(summary_of(result).for_computing()), Checks()
     miss, (free, binnings) = read_level(checks, level, fit.y.dtype), free_fit(fit)
     bad = checks.bad | ~(fit.converged & free.converged)
@@ -193,11 +204,27 @@ def regression_intervals(
             "fit has as many parameters as rows once its shaped terms are free, so nothing is left from "
             "which an interval could estimate the dispersion. Pass a known dispersion, or drop a term.",
         )
-    claims = free.column_rank + sum((own.bins[..., -1]).astype(miss.dtype) for own in binnings)
+    if claims is None:
+        claims = free.column_rank + sum((own.bins[..., -1]).astype(miss.dtype) for own in binnings)
     most = max((int(own.bin_count.max()) for own in binnings), default=1)
-    critical = (
-        _critical_values(fit, free.df, miss / claims if simultaneous else miss, most) * free.scale[..., None]
-    )
+    critical = _critical_values(fit, free.df, miss / claims, most) * free.scale[..., None]
+    return FreeLimits(fit, free, binnings, critical, miss, bad)
+
+
+def _ratio_name(fit: RegressionSummary) -> str:
+    """What the exponential of an effect is called, if anything."""
+    if fit.likelihood.link.name == "log" and fit.likelihood.has_intercept:
+        return "rate ratio" if fit.family.is_discrete else "mean ratio"
+    # On grades, the complementary log-log effect is minus the log of a hazard ratio.
+    hazard = "" if fit.family.name == "ordinal" else "hazard ratio"
+    return {"logit": "odds ratio", "log": hazard, "cloglog": hazard}.get(fit.likelihood.link.name, "")
+
+
+def regression_intervals(
+    result: RegressionFit, level: ArrayLike, simultaneous: bool | None
+) -> RegressionInterval:
+    """`confidence_interval` for a result of `regression`."""
+    fit, free, binnings, critical, miss, bad = free_limits(result, level, None if simultaneous else 1)
 
     (coefficients, effects), unit = fit.estimates(), fit.y_scale[..., None]
     margin = free.errors.margin(critical[..., :1]) * unit
@@ -225,6 +252,7 @@ def regression_intervals(
         _names=fit.design.coefficient_names,
         _terms=fit.design.shaped_terms,
         _quantity=effect_scale(fit),
+        _ratio=_ratio_name(fit),
         _subject=fit.subject,
         _is_simultaneous=bool(simultaneous),
         _notes=_notes(fit, binnings, bool(simultaneous)),

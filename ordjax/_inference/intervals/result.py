@@ -20,6 +20,7 @@ from ordjax._estimators.regression import (
     index_of,
     origins_in_words,
     parameter_labels,
+    shown_last,
 )
 from ordjax._inputs.arrays import as_floats
 from ordjax._inputs.checks import Checks
@@ -117,6 +118,7 @@ class RegressionInterval(Interval):
     # These stand in for `_axes`, since a table of 100,000 labels should wait until it is shown.
     _names: tuple[str, ...] = static()
     _terms: tuple[Term, ...] = static()
+    _ratio: str = static(default="")
 
     @classmethod
     def _upgrade(cls, version: int, fields: dict[str, Any]) -> dict[str, Any]:
@@ -155,8 +157,15 @@ class RegressionInterval(Interval):
         table, labels = super()._table(), parameter_labels(self._names, levels)
         anchor = f"Effects are on {self._quantity}, from {origins_in_words(self._terms)}."
         problem = "An interval is NaN where the data were bad or too few, or a solver did not converge."
+        names = (self._ratio, "ratio lower", "ratio upper") if self._ratio else ()
+        with np.errstate(over="ignore"):
+            ratios = {
+                name: np.exp(np.asarray(x)) for name, x in zip(names, table.columns.values(), strict=False)
+            }
         return dataclasses.replace(
             table,
+            columns={**table.columns, **ratios},
+            last=shown_last(self._names, len(labels)),
             index={labels.key: labels.values},
             extra_rows=extra_rows(self._names, self._terms),
             notes=[*[anchor] * bool(levels), *table.notes],

@@ -15,7 +15,7 @@ from ordjax._estimators.regression import (
     nested_shapes,
     span,
 )
-from ordjax._inference.chibar.weights import mixing_weights
+from ordjax._inference.chibar.weights import Weights, mixing_weights
 from ordjax._inference.nulls.mixtures import null_distribution
 from ordjax._inference.order_tests.question import Question
 from ordjax._inference.order_tests.result import OrderTest, assemble_test
@@ -94,7 +94,7 @@ def _hypotheses(fit: RegressionSummary, tested: list[int]) -> dict[str, Any]:
     terms = [fit.design.terms[index] for index in tested]
 
     def tightest(term: Term) -> str:
-        if not term.shape.freedom:
+        if not (term.shape.freedom and term.shape.count):
             return f"no effect of {term.name}"
         return f"equality within each part of {term.name}" if term.shape.order else f"a line in {term.name}"
 
@@ -108,7 +108,9 @@ def assess_regression(result: RegressionFit, question: Question) -> OrderTest:
     """`order_test` for a result of `regression`."""
     summary, (term, null, method, key) = summary_of(result), question
     fit = summary.for_computing().unpenalised()
-    tested, binding, shapes, free = nested_shapes(fit, term)
+    tested, binding, shapes, free = nested_shapes(
+        fit, term, takes_splines=null == "equal" and not fit.clustering
+    )
     if fit.clustering:
         smaller = fit.refit(binding if null == "equal" else shapes)
         words = _hypotheses(fit, tested) | {"_subject": f"a {fit.family} regression of {fit.response}"}
@@ -117,7 +119,7 @@ def assess_regression(result: RegressionFit, question: Question) -> OrderTest:
         )
     kind, count, least = _kind(fit, method), fit.count(), span(fit, binding)
     is_possible = require_some(count > least, _CONFOUNDED)
-    needs_free = null == "ordered" or kind == "F-bar"
+    needs_free = null == "ordered" or kind == "F-bar" or shapes == free
     most = span(fit, free) if needs_free else least
     if needs_free and fit.dispersion is None:
         is_possible = is_possible & require_some(count > most, _SATURATED)
@@ -127,6 +129,9 @@ def assess_regression(result: RegressionFit, question: Question) -> OrderTest:
     unrestricted = fit.refit(free) if needs_free else shaped
     smaller, larger = (fit.refit(binding), shaped) if null == "equal" else (shaped, unrestricted)
     weights = mixing_weights(RegressionLinearisation(smaller, shapes).cone(), key, fit.y_scale)
+    if shapes == free:  # Without a constraint, the fit has all the dimensions that are tested.
+        dimensions = np.arange(sum(free[index].size for index in tested))
+        weights = Weights(((most - least)[..., None] == dimensions).astype(count.dtype), weights.draws)
     is_possible = is_possible & require_some(
         ~(weights.probs[..., 0] > _CERTAIN) | ~fit.converged, _CONFOUNDED
     )
@@ -160,6 +165,7 @@ def assess_regression(result: RegressionFit, question: Question) -> OrderTest:
     bad = ~(is_possible & fit.converged & smaller.converged & larger.converged & unrestricted.converged)
     others = [own.name for i, own in enumerate(fit.design.shaped_terms) if i not in tested]
     notes = [f"Both hypotheses leave {' and '.join(others)} free of any shape."] * bool(others)
+    notes.extend(["The test leaves out the splines' penalties."] * bool(fit.design.splines))
     if is_guarded and not is_known_true(~is_sparse.any()):
         notes.append("Where counts are sparse, the statistic is the lesser of the deviance and Pearson's.")
     test = assemble_test(

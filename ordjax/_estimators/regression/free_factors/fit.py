@@ -315,6 +315,8 @@ def _fit(
         )
     factor = in_working_type(fit.design.whitening, fit.dtype)
     columns = columns.combined(factor)
+    if not fit.likelihood.has_intercept:  # Its predictions are measured from the intercept.
+        own_columns = own_columns.plus(columns.first(), -np.eye(width, dtype=dtype)[0])
     coefficients = columns.value * fit.y_scale[..., None] + fit.centre[..., None] * factor[:, 0]
     return FreeFit(coefficients, columns, terms, column_rank, scale, df, solution.converged, own_columns)
 

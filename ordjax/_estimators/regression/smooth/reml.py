@@ -41,7 +41,7 @@ _MAX_STEPS, _MAX_ROUNDS = 60, 30
 
 
 class Model(NamedTuple):
-    """A regression's data, and its known `dispersion` on the scale of `y`, or None."""
+    """A regression's data, any known `dispersion` on the scale of `y`, and any `counts` of identical rows."""
 
     rows: DesignRows
     likelihood: Likelihood
@@ -49,6 +49,7 @@ class Model(NamedTuple):
     units: Array
     offset: Array | None
     dispersion: Array | None
+    counts: Array | None = None
 
 
 class _Working(NamedTuple):
@@ -93,7 +94,7 @@ def _working(model: Model, parameters: Array, axes: dict[int, np.ndarray]) -> _W
         times(totals, basis),
         xp.pad(start, [(0, 0)] * (start.ndim - 1) + [(basis.shape[1] - start.shape[-1], 0)]),
         rows.total(divide(scores**2, hessian.weights)) - (levels**2 * variances).sum(axis=-1),
-        rows.total((model.units > 0).astype(scores.dtype))
+        rows.total(((model.units > 0) * (1 if model.counts is None else model.counts)).astype(scores.dtype))
         - (variances > 0).astype(scores.dtype).sum(axis=-1),
     )
 
@@ -133,7 +134,7 @@ class _Reml:
         return tuple(found)
 
     def working(self, rho: Array) -> _Working:
-        rows, likelihood, y, units, offset, _ = self.model
+        rows, likelihood, y, units, offset, *_ = self.model
         found = maximise(
             dataclasses.replace(rows, penalties=self.penalties(rho)),
             y,

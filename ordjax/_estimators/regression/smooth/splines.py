@@ -18,9 +18,10 @@ from ordjax._estimators.regression.rows import Basis
 from ordjax._inputs.arrays import namespace
 
 _DEGREE = 3
-# There are this many coefficients for each fourth root of the rows, within limits. The penalty sets the
-# smoothness, but tests leave it out, and a small study cannot spare many degrees of freedom for them.
-_SIZE_FACTOR, _LEAST_SIZE, _MOST_SIZE = 3.5, 6, 20
+# There are this many coefficients for each fourth root of the distinct values, within limits. The penalty
+# sets the smoothness, but tests leave it out, and a small study cannot spare many degrees of freedom for
+# them.
+_SIZE_FACTOR, _LEAST_SIZE, _MOST_SIZE = 3.5, 10, 20
 # Data whose correlation with their ranks is above this are even enough. Normal data have 0.977.
 _EVEN = 0.96
 # The scale is chosen on this many quantiles.
@@ -50,12 +51,12 @@ def _even_scale(x: np.ndarray) -> tuple[float, float]:
     return tuple(scales[0 if correlation[0] > _EVEN else correlation.argmax()])
 
 
-def spline_for(x: np.ndarray, rows: int, *, is_curved: bool) -> Spline:
+def spline_for(x: np.ndarray, *, is_curved: bool) -> Spline:
     """The spline for sorted, distinct `x` from zero. A line in `u`, or if curved in `x`, is not rough."""
     centre, width = _even_scale(x)
     u, size = (
         np.arcsinh((x - centre) / width),
-        int(np.clip(_SIZE_FACTOR * rows**0.25, _LEAST_SIZE, _MOST_SIZE)),
+        int(np.clip(_SIZE_FACTOR * len(x) ** 0.25, _LEAST_SIZE, _MOST_SIZE)),
     )
     is_few = len(x) <= size  # Then each value is a site, and each gap is cut into equal parts.
     ranks = np.linspace(0, len(x) - 1, (len(x) - 1) * -((1 - size) // (len(x) - 1)) + 1 if is_few else size)
