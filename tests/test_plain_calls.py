@@ -121,6 +121,11 @@ CASES = {
         for method in ("permutation", "jonckheere", "cochran_armitage")
     },
     "control_test": (lambda c: oj.control_test(means(c)).pvalue, "fixed", UNITS, OFFSET, ORDER),
+    "control_test, limits": (
+        lambda c: oj.confidence_interval(oj.control_test(counts(c))).lower,
+        "fixed",
+        ORDER,
+    ),
     "control_test, dunnett": (lambda c: oj.control_test(counts(c), "dunnett").pvalue, "fixed", ORDER),
     "order_test, multivariate": (lambda c: oj.order_test(several(c)).pvalue, "fixed", UNITS, OFFSET),
     "order_test, binary": (

@@ -218,6 +218,21 @@ CASES = {
         memory=15,
         has_gradient=False,
     ),
+    "confidence_interval, differences": Case(
+        lambda y, w: (
+            oj.confidence_interval(
+                oj.control_test(
+                    oj.mle(
+                        y[..., :3],
+                        covariance=w[..., :3, None] * _beside(np.eye(3), w, axes=2) + 0.3,
+                        reference=0,
+                    )
+                )
+            ).lower
+        ),
+        loops=4,
+        has_gradient=False,
+    ),
     "confidence_interval": Case(
         lambda y, w: _ends(oj.confidence_interval(_known_scale(y, w))), memory=13, has_gradient=False
     ),

@@ -237,6 +237,9 @@ class MeansProblem(Problem):
     units: float = 1.0
     # If the means are correlated, `likelihood` has only the diagonal of this.
     covariance: Any = None
+    # Then its degrees of freedom if it is estimated, and the position of a group whose mean is 0.
+    df: float | None = None
+    reference: int | None = None
 
     def default_prior(self) -> StepPrior:
         means, errors = self.likelihood.rough_estimate()
@@ -279,6 +282,8 @@ def means_problem(fit: MeansFit) -> MeansProblem:
         support=support,
         units=own.weights.sum() / count * ((summary.scale / own.scale) ** 2 if own.scale > 0 else 1),
         covariance=summary.covariance,
+        df=None if summary.is_scale_known else float(summary.within_df),
+        reference=summary.reference,
     )
 
 
@@ -286,7 +291,11 @@ def means_problem(fit: MeansFit) -> MeansProblem:
 def _problem(fit: MeansFit) -> Problem:
     require_good(fit.estimate)
     groups = means_problem(fit)
-    return groups if groups.covariance is None else correlated_problem(groups, groups.covariance)
+    return (
+        groups
+        if groups.covariance is None
+        else correlated_problem(groups, groups.covariance, groups.df, groups.reference)
+    )
 
 
 @doubts_about.register

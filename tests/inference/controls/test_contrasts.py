@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import ordjax as oj
+from ordjax.bayes._models.read import read_fit
 
 SIZES = [9, 4, 7, 5]
 DOSE = np.repeat([0, 1, 3, 10], SIZES)
@@ -172,3 +173,25 @@ def test_the_advice_on_text_keeps_the_control_of_a_falling_response():
         test = oj.control_test(fit)
         assert "below the control, dose = Control" in repr(test)
         assert_allclose(test.pvalue, expected, rtol=2e-3)
+
+
+@pytest.mark.slow
+def test_the_posterior_keeps_the_reference_and_the_df():
+    fit = oj.mle([9.0], covariance=[[1.0]], reference=0, df=5)
+    draws = oj.bayes.compare(fit, method="projection", num_samples=10_000).to_frame()
+    assert_allclose(draws[["lower", "upper"]], [[0, 0], stats.t.interval(0.95, 5, 9)], atol=0.1)
+    likelihood = read_fit(fit).likelihood
+    mean, shape = np.array([0.3, 8.0]), np.array([[0.5, 0.5], [0.5, 1.5]])
+    given = stats.multivariate_t.logpdf([0, 9], mean, shape, df=5) - stats.t.logpdf(0, 5, 0.3, 0.5**0.5)
+    assert_allclose(likelihood.pointwise({"mean": mean})[1], given, rtol=1e-5)
+    with pytest.raises(ValueError, match="the fit has df"):
+        oj.bayes.posterior(fit)
+    known = oj.bayes.posterior(oj.mle([9.0], covariance=[[1.0]], reference=0))
+    assert known.mean[0] == known.sd[0] == 0
+    assert_allclose(known.sd[1], 1, atol=0.1)
+
+
+def test_the_picture_of_the_limits():
+    limits = oj.confidence_interval(oj.control_test(oj.mle("y", groups="dose", data=ROWS), two_sided=True))
+    bars = oj.plot(limits).collections[0].get_segments()[:3]
+    assert_allclose(np.array(bars)[..., 1].T, tuple(limits), rtol=1e-5)

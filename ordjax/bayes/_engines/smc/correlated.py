@@ -39,6 +39,11 @@ def weigh_means(
         raise ValueError(
             f"With a covariance, the limit is {_MAX_GROUPS} groups, but the fit has {size}. Use compare."
         )
+    if problem.df is not None:
+        raise ValueError(
+            "This takes the covariance as known, but the fit has df. Use ordjax.bayes.compare or goric, "
+            "which allow for it."
+        )
     sequence = np.array([group for group, _ in ascending(edges, size)])
     position = np.argsort(sequence)
     root = np.linalg.cholesky(problem.covariance[np.ix_(sequence, sequence)])
@@ -89,6 +94,7 @@ def simulated_posterior(
         problem, base, rates, problem.order.covers(size), np.random.default_rng(0), least=_LEAST_ROUNDS
     )
     draws = np.concatenate([one.kept["means"] for one in rounds])
+    draws = draws if problem.reference is None else draws - draws[:, problem.reference, None]
     logs = np.concatenate([one.log_totals for one in rounds])
     weights = np.repeat(np.exp(logs - log_sum(logs, 0)), len(draws) // len(logs)) / (len(draws) // len(logs))
     mean, is_step = weights @ draws, np.diff(draws) != 0
