@@ -1,11 +1,13 @@
 """The only module that knows ArviZ, whose versions 0.23 and 1 build their containers differently."""
 
+import importlib
 import warnings
 from collections.abc import Hashable, Sequence
 from types import ModuleType
 from typing import Any
 
 import numpy as np
+import numpyro.distributions as dist
 
 _Arrays = dict[str, np.ndarray]
 # Names that ArviZ or the model's sites have taken, and that a coordinate therefore cannot have.
@@ -23,6 +25,10 @@ _RESERVED |= {
 }
 # Those that break `arviz.summary`, by major version.
 _IN_SUMMARY = {"0": {"metric", "hdi"}, "1": {"summary", "variable", "ci_bound", "label"}}
+
+# ArviZ 1 loads NumPyro lazily. If the next import is of `numpyro.distributions`, that package is run twice,
+# and the second copy lacks the submodule through which `numpyro.factor` works.
+dist.distribution = importlib.import_module("numpyro.distributions.distribution")
 
 
 def _arviz() -> tuple[ModuleType, str]:

@@ -1,5 +1,8 @@
 """Prior and posterior predictive draws, what ArviZ makes of them, and the picture of the check."""
 
+import subprocess
+import sys
+
 import arviz
 import numpy as np
 import numpyro.distributions as dist
@@ -66,3 +69,10 @@ def test_the_check_shows_counts_that_vary_too_much():
     assert outside(rng.poisson(30, 36)) <= 4 and outside(rng.negative_binomial(2, 1 / 16, 36)) > 15
     with pytest.raises(ValueError, match=r"bayes\.compare"):
         oj.plot(oj.mle(Y), kind="check")
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(IS_OLD, reason="Only ArviZ 1 loads NumPyro lazily.")
+def test_factors_work_when_arviz_is_imported_first():
+    program = "import arviz, numpyro.distributions, ordjax.bayes; numpyro.factor('a', 0.0)"
+    subprocess.run([sys.executable, "-c", program], check=True)
