@@ -11,7 +11,14 @@ from ordjax._backend import Array, deliver, in_working_type, ops, public, xp
 from ordjax._core.records import static
 from ordjax._estimators.linearisation import LinearCone, linearise
 from ordjax._estimators.means import MeansFit
-from ordjax._estimators.regression import RegressionFit, RegressionLinearisation, freed, span, spectrum
+from ordjax._estimators.regression import (
+    RegressionFit,
+    RegressionLinearisation,
+    flattened,
+    freed,
+    span,
+    spectrum,
+)
 from ordjax._inference.chibar.weights import mixing_weights
 from ordjax._inference.order_tests.correlated import correlated_deviance
 from ordjax._inference.order_tests.deviances import split_deviance
@@ -130,10 +137,22 @@ def _of_means(result: MeansFit, key: Key, unrestricted: bool) -> _Model:
 @_model.register
 def _of_regression(result: RegressionFit, key: Key, unrestricted: bool) -> _Model:
     fit = summary_of(result).for_computing()
+    fit = fit.unpenalised() if fit.clustering else fit
     free = fit.unrestricted() if unrestricted or not fit.likelihood.has_fixed_information else fit
-    weights = mixing_weights(RegressionLinearisation(free, fit.shapes).cone(), key, fit.y_scale)
-    least, extra = span(fit, fit.shapes), int(fit.dispersion is None)
-    most, units = span(fit, freed(fit.shapes)) if unrestricted else least, fit.rows.total(fit.units)
+    # A penalised spline counts by its effective degrees of freedom, in place of its cone.
+    splines = [] if fit.clustering else fit.design.splines
+    steps = tuple(freed(fit.shapes)[i] if i in splines else shape for i, shape in enumerate(fit.shapes))
+    weights = mixing_weights(RegressionLinearisation(free, steps).cone(), key, fit.y_scale)
+    least, extra = (
+        span(fit, flattened(fit.shapes, splines)) + sum(fit.smooth_df().values()),
+        int(fit.dispersion is None),
+    )
+    most = (
+        span(fit, flattened(freed(steps), splines)) + sum(free.smooth_df().values())
+        if unrestricted
+        else least
+    )
+    units = fit.rows.total(fit.units)
     mean = fit.rows.total(fit.units * fit.responses()) / units
     return _Model(
         name=fit.design.formula.partition("~")[2].strip() + ", without its shapes" * fit.is_unrestricted,

@@ -47,14 +47,17 @@ def test_a_free_spline_has_the_fit_df_and_limits_of_reml():
     table = study()
     fit = oj.regression("y ~ smooth(x) + z", table)
     matrix, root = by_reml(fit, table)
-    inverse = np.linalg.inv(matrix.T @ matrix + root.T @ root)
-    hat = matrix @ inverse @ matrix.T
-    fitted, df = hat @ table.y, len(table) - np.trace(hat)
-    limits = stats.t.interval(0.95, df, fitted, np.sqrt(np.diag(hat) * np.sum((table.y - fitted) ** 2) / df))
+    hat = matrix @ np.linalg.solve(matrix.T @ matrix + root.T @ root, matrix.T)
+    # Intervals double the variance of the roughness, and add what the data could just detect.
+    weight = 1 / (2 + np.linalg.svd(root)[1][-1] ** 2 * (matrix.shape[1] - 1) / len(table))
+    wide = matrix @ np.linalg.solve(matrix.T @ matrix + weight * root.T @ root, matrix.T)
+    fitted, df = wide @ table.y, len(table) - np.trace(wide)
+    limits = stats.t.interval(0.95, df, fitted, np.sqrt(np.diag(wide) * np.sum((table.y - fitted) ** 2) / df))
     # The cap on the penalty moves these by a fraction of a percent of the noise.
-    assert_allclose(fit.fitted, fitted, atol=2e-3)
+    assert_allclose(fit.fitted, hat @ table.y, atol=2e-3)
     assert_allclose(oj.confidence_interval(fit, at=table), limits, atol=3e-3)
     assert_allclose(fit._table().facts["effective df of x"], np.trace(hat) - 2, atol=0.03)
+    assert_allclose(oj.goric(fit).penalty[0], np.trace(hat) + 1, atol=0.03)
 
 
 def test_a_monotone_spline_is_the_best_in_its_cone(solver):

@@ -34,8 +34,10 @@ from ordjax._estimators.regression.linearisation import RegressionLinearisation,
 from ordjax._estimators.regression.profile import profile_out
 from ordjax._estimators.regression.rows import DesignRows, shifted
 from ordjax._estimators.regression.shapes import FreeShape
+from ordjax._estimators.regression.smooth.reml import lighter
 from ordjax._estimators.regression.solvers.newton import maximise
 from ordjax._estimators.regression.summary import RegressionSummary
+from ordjax._estimators.regression.terms import SmoothTerm
 from ordjax._families import Hessian, Likelihood
 from ordjax._kernels.arithmetic import apply, divide, times
 from ordjax._kernels.segments import segment_sum
@@ -353,7 +355,13 @@ def free_fit(fit: RegressionSummary) -> tuple[FreeFit, list[Binning]]:
         batch = (part.units if part.likelihood.is_quadratic and part.penalties is None else part.y).shape[:-1]
         if batch and math.prod(batch) * entries > _MAX_ENTRIES:
             return ops.map(in_turn, part)
-        own_bins, own_strata = (dataclasses.replace(x, penalties=part.rows.penalties) for x in (bins, strata))
+        penalties = tuple(
+            lighter(term, own, part.rows.total(row_information(part)))
+            if isinstance(term, SmoothTerm)
+            else own
+            for term, own in zip(part.design.terms, part.rows.penalties, strict=True)
+        )
+        own_bins, own_strata = (dataclasses.replace(x, penalties=penalties) for x in (bins, strata))
         return _fit(part, binnings, own_bins, own_strata, profiled)
 
     return in_turn(fit), binnings

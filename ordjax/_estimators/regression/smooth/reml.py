@@ -268,3 +268,15 @@ def effective_df(model: Model, parameters: Array, shapes: dict[int, Shape]) -> d
     inverse = _inverse((information + sum(matrix for matrix, _ in penalties.values())) * on_face) * on_face
     leverages = (inverse * information).sum(axis=-1)
     return {index: (leverages * penalties[index][1]).sum(axis=-1) for index in shapes}
+
+
+def lighter(term: SmoothTerm, penalty: Array, information: Array) -> Array:
+    """The penalty for intervals, which allows for the error of its weight, given the rows' `information`.
+
+    The variance that it gives the roughness is doubled, and raised by what the data could just detect. So a
+    fit that is a line has the limits of a gentle curve.
+    """
+    values, axes = (own[..., :-1].astype(penalty.dtype) for own in term.spectrum)
+    chosen = (axes * times(penalty, axes)).sum(axis=-2)
+    detected = information[..., None] / len(axes) * values / values[-1]
+    return times(axes * (1 / (2 / chosen + 1 / detected))[..., None, :], axes.T)
