@@ -99,7 +99,8 @@ class Comparison(Memberwise):
         ess, r_hat = mixing(draws := problem.at_draws(self._sites["mean"], points))
         columns = {"unrestricted": problem.unrestricted_at(points), **columns_of(draws)}
         ess = ess.round() if self._method in ("nuts", "gibbs") else np.full_like(ess, draws[..., 0].size)
-        return columns | {"mle": values_at(problem.function, points), "ess": ess, "r_hat": r_hat}
+        columns |= {"mle": values_at(problem.function, points), "ess": ess, "r_hat": r_hat}
+        return {name: np.where(empty_of(self), np.nan, x) for name, x in columns.items()}
 
     def _across(self) -> tuple[Labels, dict[str, np.ndarray]] | None:
         if not isinstance(problem := read_fit(self._fit), FunctionProblem):

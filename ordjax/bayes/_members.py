@@ -86,7 +86,7 @@ def for_each_member(
     each = zip(*map(members_of, (fit, *others)), strict=True)
 
     def of_member(fits: tuple[Result, ...]) -> _Kind | None:
-        if empty_of(fits[0]) and not np.all(empty_of(fit)):
+        if isinstance(fit, Result) and empty_of(fits[0]) and not np.all(empty_of(fit)):
             return None
         return replace(function(*fits), _doubts=alerts_of(fits[0], assumes_order=assumes_order))
 

@@ -69,7 +69,11 @@ def prior_by_quadrature(
     favour more levels or fewer, according to the units.
     """
     chain, size = integrands.integrable_problem(problem, "predictive"), len(problem.mle)
-    data, levels, count = chain.likelihood, integrands.levels_of(prior, size), posterior["mean"].shape[1]
+    data, levels, count = (
+        chain.likelihood,
+        integrands.levels_of(prior, size, chain.rates),
+        posterior["mean"].shape[1],
+    )
     relation = str(chain.order.as_chain(size))
     (integrand, integral), converged = integrands.integrate(
         data, chain.bounds, levels, relation, strength=0.0

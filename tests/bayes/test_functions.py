@@ -1,6 +1,5 @@
 """Posteriors of functions, each against a sampler or a formula that shares no code with it."""
 
-import math
 import pickle
 from dataclasses import replace
 
@@ -10,7 +9,7 @@ import numpyro.distributions as dist
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import special, stats
 
 import ordjax as oj
 from ordjax.bayes import Steps, compare
@@ -42,15 +41,17 @@ def assert_same_posterior(draws, others, weights=None):
     assert_allclose(draws.std(0), sd, rtol=0.08)
 
 
-def from_steps(rng, base, size, rate, count=200_000):
+def from_steps(rng, base, size, rate, count=100_000):
     """Rising paths of `Steps`, and their log weights: independent levels, kept or renewed, then sorted."""
     level = np.cumsum(rng.random((count, size)) < rate / (1 + rate), axis=1)
     level -= level[:, :1]
     values = np.sort(np.where(np.arange(size) <= level[:, -1:], base.rvs((count, size), rng), np.inf))
-    return np.take_along_axis(values, level, 1), -np.vectorize(math.lgamma)(level[:, -1] + 2)
+    return np.take_along_axis(values, level, 1), -special.gammaln(level[:, -1] + 2)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    "kind", [pytest.param(kind, marks=[pytest.mark.slow] * (kind == "curve")) for kind in KINDS]
+)
 def test_a_batch_has_draws_of_the_shape_a_table_pictures_and_data_for_arviz(kind):
     make, direction = KINDS[kind]
     batch = pickle.loads(pickle.dumps(compare(make(by="arm"), predictive=True, **FEW)))
@@ -140,6 +141,21 @@ def test_draws_at_new_times_are_those_of_calling_the_fit():
     new, units = [0.5, 1, 2.5, 3, 7, np.nan], np.array([1, 3, 6]) * 10**6
     for fit in (oj.current_status([1, 2, 3], units, 10**7), oj.ihra_cdf([1, 2, 3], 10**7 - units, 10**7)):
         assert_allclose(compare(fit, method="projection", **FEW).predict(new).mean(0), fit(new), atol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_smooth_curve_has_the_posterior_of_its_regression():
+    rows = ROWS.sort_values("x")
+    curve = compare(oj.isotonic_curve("x", "y", smooth=True, data=rows), progress=False)
+    model = compare(oj.regression("y ~ increasing(x, smooth=True)", rows), progress=False)
+    assert_same_posterior(curve.predict([0.2, 0.7]), model.predict({"x": [0.2, 0.7]}))
+    assert "95% interval" in oj.plot(curve).get_legend_handles_labels()[1]
+
+
+def test_a_curve_with_trials_is_binomial():
+    dose, dead, prior = [0, 1, 3], [1, 7, 6], Steps(dist.Beta(1.0, 1.0), 3)
+    fits = oj.isotonic_curve(dose, dead, trials=11), oj.mle(dead, groups=dose, family="binomial", trials=11)
+    assert_allclose(*(compare(fit, prior=prior, method="quadrature", **FEW).table for fit in fits), atol=1e-6)
 
 
 def test_dates_stay_dates():

@@ -164,6 +164,7 @@ class Curve(Function):
             weights=None if self._weights is None else np.asarray(self._weights),
             response=self._response,
             increasing=bool(np.all(self.increasing)),
+            is_smooth=self._noise is not None,
         )
 
     def _spline_noise(self) -> tuple[Array, ...] | None:

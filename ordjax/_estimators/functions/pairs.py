@@ -31,6 +31,7 @@ class FunctionSummary(NamedTuple):
         intervals: For a distribution, each observation's lower end, upper end and weight, as numbers.
             Two ordered samples have a row of weights each.
         is_above: Whether the distribution function lies above its reference, or the other sample's.
+        is_smooth: Whether a curve is a spline.
     """
 
     name: str
@@ -51,6 +52,7 @@ class FunctionSummary(NamedTuple):
     numbers: Callable[[ArrayInput], np.ndarray] = np.asarray
     intervals: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
     is_above: bool = False
+    is_smooth: bool = False
 
 
 class Pairs(NamedTuple):

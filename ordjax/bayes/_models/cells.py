@@ -1,6 +1,6 @@
 """Curves, hazards and densities as the ordered means of cells, which quadrature integrates under `Steps`.
 
-There are about `2 √n` cells, each with as many distinct positions, so only counting them follows the rows.
+There are about `4 √n` cells, each with as many distinct positions, so only counting them follows the rows.
 """
 
 from dataclasses import replace
@@ -11,22 +11,43 @@ from ordjax._estimators.curves import Calibration, Curve
 from ordjax._estimators.distributions import CurrentStatus, Density, StepRate
 from ordjax._estimators.functions import Function, pairs_of
 from ordjax._estimators.means import MeansFit, Observations, mle
+from ordjax._estimators.regression import RegressionFit, regression
 from ordjax._results.base import Result, summary_of
 from ordjax._results.uneven import UnevenBatch, map_parts
 from ordjax.bayes._models.functions import MAX_ROWS, FunctionProblem, evenly_by_rank, function_fields
 from ordjax.bayes._models.means import MeansProblem, means_problem
 from ordjax.bayes._models.read import members_of, on_shared_groups, problem_of, require_good
+from ordjax.bayes._models.regression import RegressionProblem
 
 # Quadrature takes this many cells in about a second.
 _MAX_CELLS = 200
+# So many rates of `Steps` are mixed, evenly on the log scale. The time is in proportion to them.
+_RATES = 4
 # A scale on so many degrees of freedom counts as known: intervals are 1% shorter, and come ten times as fast.
 _AMPLE_DF = 100
+# A share times its trials is this near a count, even in float32.
+_WHOLE = 1e-3
+# A batch of splines shows their values at so many points.
+_SPLINE_POINTS = 20
 # By `method`, the most times at which current status keeps a mean each: NUTS takes minutes beyond the first.
 _MAX_TIMES = {None: 200, "quadrature": 2000}
 
 
 class CellsProblem(FunctionProblem, MeansProblem):
     """A curve. The `points` are the centres of the cells, and a draw joins their means by lines."""
+
+
+class SmoothProblem(FunctionProblem, RegressionProblem):
+    """A smooth curve, whose means are the parameters of its regression, the `model`."""
+
+    model: RegressionFit
+
+    def at(self, means: np.ndarray, x: np.ndarray) -> np.ndarray:
+        new = {"x": np.clip(np.nan_to_num(x), *self.span)}
+        return RegressionProblem.predict(self, self.model, {"mean": means}, new)
+
+    def variables(self) -> list:
+        return []
 
 
 class StatusProblem(CellsProblem):
@@ -62,16 +83,19 @@ class DensityProblem(HazardProblem):
 
 def _cell_ends(x: np.ndarray, units: float) -> np.ndarray:
     """The greatest position in each cell."""
-    return evenly_by_rank(np.append(-np.inf, x), min(2 * units**0.5, _MAX_CELLS) + 1)[1:]
+    return evenly_by_rank(np.append(-np.inf, x), min(4 * units**0.5, _MAX_CELLS) + 1)[1:]
 
 
-def _cells_fields(cells: MeansFit) -> dict:
+def _cells_fields(cells: MeansFit, units: float) -> dict:
+    """Cells of few `units` get low rates of steps, since a prior with a level for each would blur a jump."""
     problem = means_problem(cells)
     data = problem.likelihood
     if len(data.observed()[0]) > MAX_ROWS:
         totals = Observations(y=data.means, units=data.weights, group=None)
         data = replace(data, observations=totals, has_all_rows=data.squares is None)
-    return vars(problem) | {"likelihood": data, "method": "quadrature"}
+    size = len(problem.mle)
+    rates = np.geomspace(0.3 / size, min(units / size / 2, 3 * size), _RATES)
+    return vars(problem) | {"likelihood": data, "method": "quadrature", "rates": rates}
 
 
 def _curve_fields(curve: Curve | CurrentStatus, subject: str) -> dict:
@@ -86,27 +110,35 @@ def _curve_fields(curve: Curve | CurrentStatus, subject: str) -> dict:
     x, y, weights = (part[pairs.weights > 0] for part in (pairs.x.value, pairs.y, pairs.weights))
     if np.isinf(x).any():
         raise ValueError("the posterior of a curve needs finite x. Drop the rows where it is infinite.")
-    are_shares = isinstance(curve, CurrentStatus) or np.isin(y, (0, 1)).all()
-    is_binomial = are_shares and (weights == weights.round()).all()
-    ends = _cell_ends(x, weights.sum() if is_binomial else len(x))
+    events = np.rint(y * weights)
+    is_binomial = ((abs(y * weights - events) < _WHOLE) & (y >= 0) & (y <= 1) & (weights % 1 == 0)).all()
+    ends = _cell_ends(x, units := weights.sum() if is_binomial else len(x))
     cell = np.searchsorted(ends, x)
     options = {"groups": cell, "order": "increasing" if pairs.increasing else "decreasing"}
     options |= {"lower": pairs.lower, "upper": pairs.upper}
     if is_binomial:
-        cells = mle(np.rint(y * weights), family="binomial", trials=weights, **options)
+        cells = mle(events, family="binomial", trials=weights, **options)
     else:
-        if are_shares:
+        if np.isin(y, (0, 1)).all():
             options |= {end: limit for end, limit in (("lower", 0), ("upper", 1)) if options[end] is None}
         cells = mle(y, weights=weights, **options)
         if len(x) - len(ends) >= _AMPLE_DF and (scale := summary_of(cells).scale) > 0:
             cells = mle(y, weights=weights, scale=scale, **options)
     centres = ends + np.bincount(cell, weights * (x - ends[cell])) / np.bincount(cell, weights)
-    return _cells_fields(cells) | function_fields(curve, centres, x, subject)
+    return _cells_fields(cells, units) | function_fields(curve, centres, x, subject)
 
 
 @problem_of.register
-def _curve_problem(fit: Curve) -> CellsProblem:
-    return CellsProblem(**_curve_fields(fit, "a monotone curve, at the centres of its cells"))
+def _curve_problem(fit: Curve) -> FunctionProblem:
+    if not (summary := summary_of(fit)).is_smooth:
+        return CellsProblem(**_curve_fields(fit, "a monotone curve, at the centres of its cells"))
+    pairs = pairs_of(fit)[0]
+    formula, x = f"~ {'increasing' if summary.increasing else 'decreasing'}(x, smooth=True)", pairs.x.value
+    model = regression(formula, {"x": x}, y=pairs.y, weights=pairs.weights)
+    points = evenly_by_rank(x, _SPLINE_POINTS)
+    return SmoothProblem(
+        **vars(problem_of(model)), model=model, function=fit, points=points, span=(x[0], x[-1])
+    )
 
 
 @problem_of.register
@@ -128,7 +160,9 @@ def _rate_problem(fit: StepRate) -> HazardProblem:
     cells = mle(np.bincount(cell, failed), family="poisson", exposure=exposure, order=order)
     subject = f"{order} {'density' if is_density else 'hazard'}, at the middles of its cells"
     fields = function_fields(fit, ends - np.diff(ends, prepend=0) / 2, np.array([0, times[-1]]), subject)
-    return (DensityProblem if is_density else HazardProblem)(**_cells_fields(cells) | fields, ends=ends)
+    return (DensityProblem if is_density else HazardProblem)(
+        **_cells_fields(cells, len(times)) | fields, ends=ends
+    )
 
 
 class PooledStatus(CurrentStatus):

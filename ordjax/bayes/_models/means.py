@@ -237,6 +237,8 @@ class MeansProblem(Problem):
     units: float = 1.0
     # If the means are correlated, `likelihood` has only the diagonal of this.
     covariance: Any = None
+    # The rates that the default `Steps` mixes, if not its own.
+    rates: np.ndarray | None = None
     # Then its degrees of freedom if it is estimated, and the position of a group whose mean is 0.
     df: float | None = None
     reference: int | None = None

@@ -114,11 +114,13 @@ def draw_by_quadrature(
     likelihood, bounds = problem.likelihood, problem.bounds
     integrands.check_prior(prior, "quadrature", problem.order, likelihood, bounds)
     (integrand, integral), converged = integrands.integrate(
-        likelihood, bounds, integrands.levels_of(prior, size), relation
+        likelihood, bounds, integrands.levels_of(prior, size, problem.rates), relation
     )
     fields = marginals(integrand, integral)
     tables = (fields[name] for name in ("_axis", "_nodes", "_log_marginals", "_masses"))
     lower, upper = marginal_quantiles(*tables, np.array(LEVELS))
     exact = {"mean": fields["mean"], "sd": fields["sd"], "lower": lower, "upper": upper}
     name = integrands.name_of(prior, size, relation, bounds is not None, integrand.base)
+    if prior is None and problem.rates is not None:
+        name = f"{name}, with rates up to {problem.rates[-1]:.3g}"
     return Draws(draw(integrand, integral, rng, count), name, exact, [] if converged else [UNRESOLVED])

@@ -49,10 +49,10 @@ class Levels(NamedTuple):
     rates: Array | None = None
 
 
-def levels_of(prior: dist.Distribution | None, size: int) -> Levels:
-    """Of a checked prior or of the default, within the `route` that uses it."""
+def levels_of(prior: dist.Distribution | None, size: int, rates: np.ndarray | None = None) -> Levels:
+    """Of a checked prior or of the default with any `rates`, within the `route` that uses it."""
     if prior is None:
-        return Levels(None, default_rates(size))
+        return Levels(None, default_rates(size) if rates is None else rates)
     base = in_working_type(portable(prior.base), float) if on_host() else portable(prior.base)
     return Levels(base, prior._rates if isinstance(prior, Steps) else None)
 
