@@ -109,6 +109,13 @@ CASES = {
     ),
     "mle, binomial": (lambda c: counts(c).estimate, "fixed", ORDER),
     "order_test": (lambda c: oj.order_test(means(c)).pvalue, "fixed", UNITS, OFFSET, ORDER),
+    "order_test, two-sided": (
+        lambda c: oj.order_test(means(c), two_sided=True).pvalue,
+        "fixed",
+        UNITS,
+        OFFSET,
+        ORDER,
+    ),
     "order_test, gamma": (lambda c: oj.order_test(means(c, family="gamma")).pvalue, "fixed", UNITS, ORDER),
     **{
         f"order_test, {method}": (

@@ -19,6 +19,8 @@ FALSE_ALARM = 1e-3
 _LEVEL, _LEAST = 0.01, 1.1
 # Variances that are all within this factor of the pooled one move a test's level little.
 _ALIKE = 1.4
+# A trend in the variances harms a test of a trend most, so it needs only to be this significant.
+_TREND_LEVEL = 3e-3
 # Rounded replicates may agree exactly, so no variance counts as less than this share of the pooled one.
 _SMALLEST_SHARE = 0.02
 # A covariate's values are merged into this many parts, since each part costs the tests a degree of freedom.
@@ -90,9 +92,16 @@ class Variances(Doubt):
             (df > 0).sum(axis=-1) - 1.0,
         )
         correction = 1 + (divide(1, df).sum(axis=-1) - 1 / total) / (3 * between)
-        statistic = (df * (shares - 1 - xp.log(shares))).sum(axis=-1) / correction
+        deviances = df * xp.maximum(shares - 1 - xp.log(shares), 0)
+        # A spread that grows with the dose shows sooner as a trend in these nearly normal deviates.
+        deviates = xp.sign(shares - 1) * xp.sqrt(deviances) + xp.sqrt(divide(2, df)) / 3
+        position = np.arange(df.shape[-1]) - (df * np.arange(df.shape[-1]) / total[..., None]).sum(
+            -1, keepdims=True
+        )
+        trend = (xp.sqrt(df) * position * deviates).sum(axis=-1) ** 2 / (df * position**2).sum(axis=-1)
+        is_unequal = is_rare(deviances.sum(axis=-1) / correction, between, np.inf)
         is_large = xp.abs(xp.log(shares)).max(axis=-1) > math.log(_ALIKE)
-        return is_large & is_rare(statistic, between, np.inf)
+        return is_large & (is_unequal | is_rare(trend, xp.minimum(between, 1), np.inf, _TREND_LEVEL))
 
     def message(self, where: str) -> str:
         return (

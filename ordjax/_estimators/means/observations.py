@@ -98,7 +98,7 @@ def read_sd(
     if not family.has_free_scale or size is not None or weights is None:
         raise ValueError(
             'sd describes the observations behind each mean, so it needs family="normal", their number as '
-            "weights, and no scale. For standard errors that are known, pass them as scale."
+            "weights, and no scale. For standard errors that are known, pass them as scale, without weights."
         )
     sd = as_floats(sd, "sd", y.dtype)
     broadcast_shape(y=y, weights=weights, sd=sd)
