@@ -230,7 +230,8 @@ CASES = {
                 )
             ).lower
         ),
-        loops=4,
+        loops=14,
+        memory=11,
         has_gradient=False,
     ),
     "confidence_interval": Case(

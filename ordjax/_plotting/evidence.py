@@ -13,7 +13,7 @@ from ordjax._inference.controls.result import ControlTest
 from ordjax._inference.goric import Goric
 from ordjax._inference.intervals.differences import ControlInterval
 from ordjax._inference.order_tests.result import OrderTest
-from ordjax._plotting.canvas import COLOURS, GREY, Pen, along_groups, finish, plain, tick_names
+from ordjax._plotting.canvas import COLOURS, GREY, Pen, along_groups, finish, last_colour, plain, tick_names
 from ordjax._plotting.layouts import Request, draw, layout, on_one_axes
 from ordjax._plotting.means import draw_limits
 from ordjax._results.base import summary_of
@@ -124,6 +124,9 @@ def _draw_differences(interval: ControlInterval, ax: Axes, pen: Pen) -> None:
     draw_limits(
         ax, np.append(x, np.nan), np.pad(columns, [(0, 0), (0, 1)]), summary.level, pen
     )  # Up to zero.
+    for end, edge, marker in zip(columns, (0, 1), "v^", strict=False):  # An open end points off the axes.
+        at, style = x[np.isinf(end)], {"color": last_colour(ax), "transform": ax.get_xaxis_transform()}
+        ax.plot(at, 0 * at + abs(edge - 0.04), marker, scaley=False, **style)
     ax.axhline(0, color=GREY, linewidth=1, zorder=1)
     ax.set_ylabel(plain(f"{summary.quantity}\nless that of the control"))
 
