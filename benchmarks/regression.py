@@ -1,4 +1,4 @@
-"""Regression against general solvers: one large additive model, and a dose study of 20,000 genes."""
+"""Regression against its peers: a large additive model, survival times, and a dose study of 20,000 genes."""
 
 import importlib.util
 from collections.abc import Iterator
@@ -86,7 +86,28 @@ def genes() -> Iterator[Row]:
         yield speedup(case, time, "quadprog", peer, at_least=target, detail=detail)
 
 
+def survival() -> Row:
+    from lifelines import CoxPHFitter
+
+    rng = np.random.default_rng(0)
+    stage = rng.integers(10, size=ROWS)
+    times, ends = rng.exponential(np.exp(-stage / 5)), rng.exponential(size=ROWS)
+    table = pd.DataFrame({"stage": stage, "time": np.minimum(times, ends), "died": times < ends})
+    dummies = pd.get_dummies(table, columns=["stage"], drop_first=True, dtype=float)
+
+    def ours():
+        return oj.regression("time ~ increasing(stage)", table, family="cox", events="died").effect("stage")
+
+    found = []
+    theirs = once(lambda: found.append(CoxPHFitter().fit(dummies, "time", "died").params_.to_numpy()))
+    detail = f"largest difference {np.abs(ours()(np.arange(1, 10)) - found[0]).max():.1g}"
+    case = "Cox's model of 100,000 rows, with a term of ten levels"
+    return speedup(case, seconds(ours), "lifelines", theirs, at_least=5, detail=detail)
+
+
 def run() -> Iterator[Row]:
     yield additive()
+    if importlib.util.find_spec("lifelines"):
+        yield survival()
     if importlib.util.find_spec("quadprog"):
         yield from genes()

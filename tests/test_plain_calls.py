@@ -36,6 +36,10 @@ def counts(c):
     return oj.mle(c["k"], groups=c["g"], family="binomial", trials=c["n"])
 
 
+def outcome(c, response, **options):
+    return oj.regression(f"{response} ~ increasing(g) + x", {name: c[name] for name in "ykngx"}, **options)
+
+
 def adjusted(c):
     return oj.regression("y ~ increasing(g) + x", {name: c[name] for name in "ygxw"}, weights="w")
 
@@ -86,6 +90,18 @@ CASES = {
     ),
     "regression": (lambda c: adjusted(c).fitted, "shifts", UNITS, OFFSET),
     "regression, effect": (lambda c: adjusted(c).effect("g")(3 * LEVELS), "scales", UNITS, OFFSET, ORDER),
+    "regression, cox": (
+        lambda c: outcome(c, "y", family="cox", events=np.asarray(c["n"]) > 9).fitted,
+        "fixed",
+        UNITS,
+        OFFSET,
+    ),
+    "regression, ordinal": (lambda c: outcome(c, "I(n // 10)", family="ordinal").loglik, "fixed", ORDER),
+    "regression, negative binomial": (
+        lambda c: outcome(c, "k", family="negative_binomial").size,
+        "fixed",
+        ORDER,
+    ),
     "regression, binomial": (
         lambda c: (
             oj.regression(

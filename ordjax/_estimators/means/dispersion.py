@@ -44,6 +44,8 @@ def rows_assumed(family: Family, *, is_quasi: bool) -> str:
     """What tests and intervals assume of the rows."""
     if family.has_free_scale:
         return "independent normal rows of one variance"
+    if family.name == "cox":
+        return "independent rows with proportional hazards"
     return "independent rows of one dispersion" if is_quasi else f"independent {family} rows"
 
 

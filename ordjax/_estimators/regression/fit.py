@@ -146,7 +146,7 @@ class RegressionFit(Result):
         """The mean of one unit in each row of the table, or NaN where a gap leaves it unknown.
 
         With `by`, each row has the mean of its own subgroup. Grades have a last axis with each category's
-        probability. Survival times have the hazard ratio to a row whose columns and effects are all zero.
+        probability. Survival times have the hazard ratio to a row with average columns and no effects.
         """
         summary = self._summary.for_computing()
         return deliver(

@@ -53,6 +53,12 @@ def _limit(sign: int, found: FreeLimits, at: DesignRows) -> Array:
         dataclasses.replace(at, codes=tuple(codes), shares=tuple(shares), sizes=sizes), fit.dtype
     )
     parts = [free.columns, *(term.means for term in free.terms)]
+    if not fit.design.has_intercept:  # A hazard is relative to average columns, and to each term's origin.
+        bases = [np.diag(np.arange(at.columns.shape[1]) == 0), *(x.origin[..., None, :] for x in binnings)]
+        minus = -np.ones(1, fit.y.dtype)
+        parts = [
+            x.plus(x.combined(base.astype(minus.dtype)), minus) for x, base in zip(parts, bases, strict=True)
+        ]
     value, loadings, own = (
         xp.concatenate(x, axis=-1 - (i == 1))
         for i, x in enumerate(zip(*(part[:3] for part in parts), strict=True))

@@ -92,7 +92,11 @@ def robust_likelihood(fit: RegressionSummary, predictors: Array, dispersion: Arr
     free = fit.unpenalised().unrestricted()
     rows = RegressionLinearisation(free, fit.shapes).clustered_rows()
     is_used = rows.basis.any(axis=-1)
-    covariance, df = rows.covariance(np.eye(len(is_used))[is_used])
+    # These combinations of the rows' predictors are the coordinates of the estimate in the basis.
+    of_rows, picks = free.scoring()[1](free.rows.linear(rows.loadings.T)), np.eye(len(is_used))[is_used]
+    if not fit.design.has_intercept:  # Only differences between rows are estimated.
+        picks = np.linalg.svd((picks @ of_rows.sum(axis=-1))[None])[2][1:] @ picks
+    covariance, df = rows.covariance(picks)
     variances, axes = np.linalg.eigh(np.nan_to_num(covariance))
     if (free.recession is not None and np.any(free.recession)) or not variances[0] > _VOID * variances[-1]:
         raise ValueError(
@@ -100,9 +104,7 @@ def robust_likelihood(fit: RegressionSummary, predictors: Array, dispersion: Arr
             "parameters. Drop any factor for the clusters themselves, and merge levels that are sparse."
         )
     whitener = (axes / np.sqrt(variances) / _widening(df.min())).T
-    weights = free.scoring()[1].weights
-    # These combinations of the rows' predictors are the coordinates of the estimate in the basis.
-    coordinates = whitener @ (rows.basis[is_used] * np.sqrt(weights))
+    coordinates = whitener @ picks @ of_rows
     estimate = free.predictors() * free.y_scale + free.centre
     return RobustLikelihood(
         y=coordinates @ (estimate - predictors[0]),

@@ -201,6 +201,8 @@ class RegressionProblem(Problem):
     def predict(self, fit: Result, sites: dict[str, np.ndarray], new: object) -> np.ndarray:
         """The predictions of a batch of fits, each of which has a draw for its estimate."""
         summary = summary_of(cast(RegressionFit, fit))
+        if summary.clustering and isinstance(summary.family, Ordinal):
+            raise ValueError("With clusters the posterior has no thresholds to predict from. Use its draws.")
         design, ones = summary.design, np.ones(len(sites["mean"]))
         parameters, width = np.zeros((len(ones), design.rows.size)), len(design.whitening)
         parameters[:, design.as_reported(design.rows.split(np.arange(design.rows.size)))] = sites["mean"]

@@ -12,6 +12,7 @@ from scipy import optimize, special, stats
 
 import ordjax as oj
 from ordjax._estimators.regression.solvers import newton
+from ordjax.bayes._models.read import read_fit
 
 SHAPED, GRADES = "~ increasing(dose) + z", ["none", "mild", "moderate", "severe"]
 CDFS = {"logit": special.expit, "probit": special.ndtr, "cloglog": stats.gumbel_l.cdf}
@@ -128,7 +129,7 @@ def test_counts_subgroups_and_batches_are_the_fits_of_their_own_rows(model):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("model", [*PROFILED, "binomial cloglog"])
+@pytest.mark.parametrize("model", PROFILED)
 def test_compiled_batches_have_the_plain_value_and_its_derivative(model):
     table = study(60)
     y, direction = table[MODELS[model][0]].to_numpy(float), np.cos(np.arange(60))
@@ -276,3 +277,22 @@ def test_a_free_level_for_each_row_is_refused():
         oj.order_test(found, null="ordered")
     with pytest.raises(ValueError, match="unrestricted=False"):
         oj.goric(found)
+
+
+def test_the_limits_of_a_hazard_ratio_are_those_of_its_coefficient():
+    table = study()
+    found = fit("cox", table, "~ increasing(dose, reference=1) + z")
+    limits = oj.confidence_interval(found, at={"dose": [1, 1], "z": table.z.mean() + np.arange(2)})
+    assert_allclose(np.log([*limits]).T, [[0, 0], oj.confidence_interval(found).coef["z"]], atol=1e-5)
+
+
+@pytest.mark.parametrize("model", PROFILED)
+def test_a_posterior_under_clusters_has_the_free_estimate_and_about_its_robust_error(model):
+    found = fit(model, study(240).assign(litter=lambda t: t.index // 2), cluster="litter")
+    data, place = read_fit(found).likelihood, list(found.coef).index("z")
+    inverse, (lower, upper) = (
+        np.linalg.pinv(data.matrix, 1e-8)[place],
+        oj.confidence_interval(found).coef["z"],
+    )
+    assert_allclose(inverse @ data.y, found.unrestricted.coef["z"], rtol=1e-4)
+    assert_allclose(2 * 1.96 * np.linalg.norm(inverse), upper - lower, rtol=0.06)

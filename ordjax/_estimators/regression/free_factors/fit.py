@@ -265,7 +265,8 @@ def _fit(
     df, scale = fit.count() - rank.astype(dtype), xp.zeros_like(fit.y_scale)
     # A jump inside a stratum is an error that a known dispersion leaves out, and the residuals show.
     is_estimated = np.any([own.has_wide_strata for own in binnings], axis=0) | (fit.dispersion is None)
-    is_estimated, residuals = is_estimated | bool(fit.clustering), scores
+    # A size by maximum likelihood is too large in small samples, which the residuals show too.
+    is_estimated, residuals = is_estimated | bool(fit.clustering) | fit.likelihood.is_profiled, scores
     change = (
         strata.linear(xp.concatenate([step.value for step in steps], axis=-1)) - shift
         if is_estimated.any()
