@@ -40,10 +40,10 @@ def _arviz() -> tuple[ModuleType, str]:
     return arviz, "0" if arviz.__version__.startswith("0.") else "1"
 
 
-def axis_names(names: Sequence[Hashable]) -> list[str]:
-    """Distinct names that ArviZ and netCDF accept, as near to `names` as may be."""
+def axis_names(names: Sequence[Hashable], others: Sequence[str] = ()) -> list[str]:
+    """Distinct names that ArviZ and netCDF accept, as near to `names` as may be, and none of `others`."""
     chosen: list[str] = []
-    taken = _RESERVED | _IN_SUMMARY[_arviz()[1]]
+    taken = _RESERVED | _IN_SUMMARY[_arviz()[1]] | set(others)
     for given in names:
         name = str(given).replace("/", "_").replace("\0", "_") or "group"
         while name in taken:

@@ -136,7 +136,8 @@ def _crossings(doses: np.ndarray, excess: np.ndarray) -> np.ndarray:
     share = -before / np.where(after > before, after - before, 1)
     found = np.where((excess >= 0).any(axis=-1), doses[right - 1] + share * np.diff(doses)[right - 1], np.inf)
     # If the first group is beyond the level already, any smaller dose may be too.
-    return np.where(excess[:, 0] > 0, 0 if doses[0] >= 0 else -np.inf, found)
+    found = np.where(excess[:, 0] > 0, 0 if doses[0] >= 0 else -np.inf, found)
+    return np.where(np.isnan(excess[:, 0]), np.nan, found)
 
 
 def benchmark_dose(
@@ -169,20 +170,23 @@ def benchmark_dose(
     """
     if not 0.5 <= level < 1:
         raise ValueError(f"level must be at least 0.5 and below 1, such as 0.95; got {level!r}.")
-    first = members_of(fit)[0]
-    first = first._fit if isinstance(first, Comparison) else first
+    first = fit._fit if isinstance(fit, Comparison) else members_of(fit)[0]
     summary, sign = _dose_study(first, response, risk)
     if not isinstance(fit, Comparison):
-        is_independent = isinstance(read_fit(first), MeansProblem)
+        is_independent = summary.covariance is None and (
+            summary.clustering is None
+            or all(isinstance(read_fit(one), MeansProblem) for one in members_of(fit))
+        )
         fit = compare(fit, method="quadrature", num_samples=_DRAWS) if is_independent else compare(fit)
     doses, found = summary.labels.values.astype(float), []
-    for one in members_of(fit):
+    for one in fit._members or [fit]:
         own, target = summary_of(cast(MeansFit, one._fit)), _target(one, response, risk, sign)
         draws = _crossings(doses, sign * (np.concatenate(one._sites["mean"]) - target[:, None]))
         limits = np.quantile(draws, [0.5, 1 - level, level], method="inverted_cdf")
         is_tried = (own.weights > 0) & ((doses > doses[0]) | (risk == "absolute" and doses[0] != 0))
         band = np.stack([one._columns[name] for name in ("mean", "lower", "upper")])
-        found.append((*limits, doses[is_tried].min(initial=np.inf), own.means, band, np.median(target)))
+        means = np.where(np.isnan(band[0]), np.nan, own.means)  # A member without data borrows a fit.
+        found.append((*limits, doses[is_tried].min(initial=np.inf), means, band, np.median(target)))
     shape = tuple(map(len, batch_of(fit)))
     *limits, lowest, means, band, target = (
         np.reshape(x, shape + np.shape(x[0])) for x in zip(*found, strict=True)

@@ -229,7 +229,7 @@ class Comparison(Memberwise):
             groups["prior_predictive"] = {observed: self._replicated(lambda one: one._prior_sites or {}, 1)}
             groups["log_prior"], dims["log_prior"] = {"log_prior": sites.pop("log_prior")}, members
         for given, where, labels in problem.variables():
-            name, level = axis_names([*coords, *sites, given, f"{given}_level"])[-2:]
+            name, level = axis_names([given, f"{given}_level"], [*coords, *sites])
             dims[name] = members if labels is None else [*members, level]
             coords |= {} if labels is None else {level: labels.values}
             for group in groups.keys() & {"posterior", "prior"}:

@@ -75,3 +75,19 @@ def test_a_level_that_the_lowest_dose_exceeds_has_no_lower_limit():
 def test_bad_arguments_are_explained(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_member_without_data_has_no_dose():
+    fit = oj.mle([[0, 0, 0], [1, 5, 9]], family="binomial", trials=[[0], [10]])
+    assert np.isnan(benchmark_dose(fit).lower).tolist() == [True, False]
+
+
+def test_litters_widen_the_limits():
+    rng, doses = np.random.default_rng(0), np.repeat(DOSES, 100)
+    litter = np.arange(500) // 10
+    dead = rng.random(50)[litter] < 0.1 + doses / 100
+    plain, clustered = (
+        benchmark_dose(oj.mle(dead, groups=doses, family="binomial", cluster=own), 0.5, risk="absolute")
+        for own in (None, litter)
+    )
+    assert clustered.upper - clustered.lower > 1.5 * (plain.upper - plain.lower)

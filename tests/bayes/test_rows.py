@@ -118,3 +118,23 @@ def test_a_row_with_a_count_is_so_many_observations(options):
     )
     for group in ("observed_data", "log_likelihood"):
         assert_allclose(found[group]["y"], expected[group]["y"], rtol=1e-5)
+
+
+def test_a_regression_observes_each_copy_of_a_row():
+    counts, formula = [1, 3, 0, 2, 2, 1], "k ~ increasing(dose) + z"
+    fits = (
+        oj.regression(formula, TABLE, counts=counts),
+        oj.regression(formula, TABLE.loc[TABLE.index.repeat(counts)]),
+    )
+    draws, found = {"mean": np.array([[1, 0.5, 0, 1, 2]]), "scale": np.array([1.5])}, []
+    for data in (read_fit(fit).likelihood for fit in fits):
+        positions, values = data.observed()
+        with route():
+            found.append(
+                [
+                    values,
+                    *data.pointwise(draws)[:, positions],
+                    *data.replicate(np.random.default_rng(0), draws),
+                ]
+            )
+    assert_allclose(*found)

@@ -144,14 +144,6 @@ def as_recorded(family: Family, y: Array, units: Array) -> np.ndarray:
     return np.round(y * units, _COUNT_DECIMALS) if family.counts_units else np.asarray(y)
 
 
-def refuse_counts(counts: Array | None) -> None:
-    """Refuse to simulate rows that each stand for several, since new data would not agree within them."""
-    if counts is not None:
-        raise ValueError(
-            "rows with counts cannot be simulated. For predictive checks, fit the repeated rows."
-        )
-
-
 def new_rows(
     family: Family, rng: np.random.Generator, mean: Array, units: Array, dispersion: Array
 ) -> np.ndarray:

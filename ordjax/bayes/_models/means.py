@@ -27,7 +27,6 @@ from ordjax.bayes._models.base import (
     new_rows,
     observed_rows,
     pseudo_count,
-    refuse_counts,
 )
 from ordjax.bayes._models.clustered import as_unclustered
 from ordjax.bayes._models.correlated import correlated_problem
@@ -98,9 +97,6 @@ class MeansLikelihood(Observed):
 
     def pointwise(self, draw: dict[str, Array]) -> Array:
         data = self.rows
-        if data.counts is not None:
-            single = replace(data, units=divide(data.units, data.counts), counts=None)
-            return data.counts * replace(self, observations=single).pointwise(draw)
         scale = xp.asarray(draw.get("scale", self.dispersion**0.5))[..., None]
         mean = data.at_entries(draw["mean"])
         if self.family.has_free_scale:  # As in `log_ratios`, squares could leave the range of float32.
@@ -110,7 +106,6 @@ class MeansLikelihood(Observed):
 
     def replicate(self, rng: np.random.Generator, draws: dict[str, np.ndarray]) -> np.ndarray:
         data, positions = self.rows, self.observed()[0]
-        refuse_counts(data.counts)
         dispersion = draws["scale"][:, None] ** 2 if "scale" in draws else self.dispersion
         mean = data.at_entries(draws["mean"])[:, positions]
         return new_rows(self.family, rng, mean, data.units[positions], dispersion)
@@ -123,7 +118,7 @@ class MeansLikelihood(Observed):
     def rows(self) -> Observations:
         """The observations, each with the units of one of its copies."""
         data = cast(Observations, self.observations)
-        return data if data.counts is None else replace(data, units=data.units / data.counts.clip(1))
+        return data if data.counts is None else replace(data, units=divide(data.units, data.counts))
 
     def log_constant(self) -> Array:
         """What the log-likelihood has besides `log_ratios` and, if the scale is unknown, its precision."""

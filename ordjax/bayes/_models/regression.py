@@ -27,7 +27,7 @@ from ordjax._families.ordinal import Ordinal
 from ordjax._families.profiled import Profiled
 from ordjax._kernels.arithmetic import divide, times
 from ordjax._results.base import Result, summary_of
-from ordjax.bayes._models.base import Observed, Problem, as_recorded, new_rows, refuse_counts
+from ordjax.bayes._models.base import Observed, Problem, as_recorded, new_rows, observed_rows
 from ordjax.bayes._models.clustered import RobustLikelihood, robust_likelihood
 from ordjax.bayes._models.means import sample_precision
 from ordjax.bayes._models.read import problem_of, require_good
@@ -95,19 +95,17 @@ class RegressionLikelihood(Observed):
     def pointwise(self, draw: dict[str, Array]) -> Array:
         family, mean = self.likelihood.family, self.likelihood.link.inverse(self._linear(draw["mean"]))
         dispersion = xp.asarray(draw["scale"] ** 2 if "scale" in draw else self.dispersion)[..., None]
-        counts, units = self._single()
-        log_density = family.log_density(self.y, units, mean, dispersion)
-        return counts * (log_density - family.is_discrete * xp.log(dispersion) / 2)
+        log_density = family.log_density(self.y, self._single()[1], mean, dispersion)
+        return log_density - family.is_discrete * xp.log(dispersion) / 2
 
     def observed(self) -> tuple[np.ndarray, np.ndarray]:
-        positions = np.flatnonzero(self.units)
-        return positions, as_recorded(self.likelihood.family, self.y, self.units)[positions]
+        positions = observed_rows(self.units, self.counts)
+        return positions, as_recorded(self.likelihood.family, self.y, self._single()[1])[positions]
 
     def replicate(self, rng: np.random.Generator, draws: dict[str, np.ndarray]) -> np.ndarray:
-        refuse_counts(self.counts)
-        is_seen, mean = self.units > 0, self.likelihood.link.inverse(self._linear(draws["mean"]))
+        rows, mean = self.observed()[0], self.likelihood.link.inverse(self._linear(draws["mean"]))
         dispersion = draws["scale"][:, None] ** 2 if "scale" in draws else self.dispersion
-        return new_rows(self.likelihood.family, rng, mean[:, is_seen], self.units[is_seen], dispersion)
+        return new_rows(self.likelihood.family, rng, mean[:, rows], self._single()[1][rows], dispersion)
 
     @property
     def adds_up(self) -> bool:
