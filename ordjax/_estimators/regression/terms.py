@@ -22,6 +22,7 @@ from ordjax._inputs.arrays import namespace
 from ordjax._inputs.checks import check_option
 from ordjax._inputs.columns import Column, as_column
 from ordjax._inputs.kinds import read_as
+from ordjax._inputs.objects import in_zone
 from ordjax._kernels.arithmetic import apply, divide
 from ordjax._kernels.segments import segment_take
 from ordjax._projections.partial.graph import fill_missing
@@ -252,11 +253,11 @@ def _smoothed(term: Term, column: Column, shape_at: Callable[[np.ndarray], Shape
     """The spline in place of a term of steps. `shape_at` makes the cone of a polygon from its nodes."""
     if term.positions is None:
         raise ValueError("a smooth term needs numbers or dates. For labels, use ordered, or a factor.")
-    values, distances = np.sort(term.labels.values), np.sort(term.positions.values)
+    own, distances = as_column(term.labels.values), term.positions.values
     spline = spline_for(distances, is_curved=isinstance(term.shape, CurvedShape))
-    labels = _site_labels(values, distances, spline.sites)
+    labels = _site_labels(own.values, distances, spline.sites)
     smooth = SmoothTerm(
-        Labels(term.name, labels),
+        Labels(term.name, in_zone(labels, own.zone)),
         shape_at(spline.nodes),
         f"smooth and {term.description}" if term.description else "smooth",
         Labels("", _distances(labels, labels[0])),
@@ -313,9 +314,9 @@ def _measured_from(term: Term, reference: object) -> Term:
         value = read_as(replace(column, name=term.name), first.kind, first.zone).values
     except ValueError as error:
         raise ValueError(f"reference={reference!r} is not one of its values: {error}") from None
-    if not ends[0] <= value[0] <= ends[1]:
+    if not first.values[0] <= value[0] <= first.values[1]:
         raise ValueError(f"reference={reference!r} is beyond the data. Give one between {show_labels(ends)}.")
-    return replace(term, reference=Labels("", value))
+    return replace(term, reference=Labels("", in_zone(value, first.zone)))
 
 
 # What a formula may call. Each takes a variable, its column and the formula's other arguments, and gives the

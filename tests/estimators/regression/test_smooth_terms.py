@@ -102,10 +102,11 @@ def test_knots_follow_doses_over_four_decades():
     )
 
 
-def test_dates_give_the_fit_of_their_numbers():
+@pytest.mark.parametrize("zone", [None, "Asia/Tokyo"])
+def test_dates_give_the_fit_of_their_numbers(zone):
     table = study().assign(days=lambda t: (100 * t.x).round())
-    table["date"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(table.days, "D")
-    dates = oj.regression("y ~ increasing(date, smooth=True, reference=np.datetime64('2021-01-01'))", table)
+    table["date"] = pd.Timestamp("2020-01-01", tz=zone) + pd.to_timedelta(table.days, "D")
+    dates = oj.regression("y ~ increasing(date, smooth=True, reference=pd.Timestamp('2021', tz=zone))", table)
     days = pickle.loads(
         pickle.dumps(oj.regression("y ~ increasing(days, smooth=True, reference=366)", table))
     )
@@ -125,6 +126,15 @@ def test_each_response_has_its_own_smoothness_and_counts_repeat_rows():
     assert_allclose(
         oj.regression("y" + formula, table, counts="n").fitted, repeated.predict(table), atol=1e-4
     )
+
+
+def test_two_stiff_splines_of_grades_have_intervals():
+    rng = np.random.default_rng(0)
+    table = {"x": rng.random(200), "z": rng.normal(size=200)}
+    y = np.digitize(rng.logistic(3 * table["x"] ** 2), [0, 1, 2])
+    fit = oj.regression("~ increasing(x, smooth=True) + smooth(z)", table, y=y, family="ordinal")
+    lower, upper = oj.confidence_interval(fit).effect("x")
+    assert 0 < lower[-1] < 3 < upper[-1] < 6
 
 
 def test_subgroups_are_fitted_apart():

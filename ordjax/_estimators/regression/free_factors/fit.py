@@ -168,7 +168,9 @@ def _with_half_events(
     """
     weights, terms = row_information(fit), range(len(rows.sizes))
     shares = sum(rows.expand(term + 1, divide(1, _level_information(rows, term, weights))) for term in terms)
-    leverage = weights * (shares + rows.spread((column_rank - len(terms)) / rows.total(weights)))
+    # Each term's shares count the constant again, unless a penalty has shrunk them.
+    repeats = sum(penalty is None for penalty in rows.penalties)
+    leverage = weights * (shares + rows.spread((column_rank - repeats) / rows.total(weights)))
     return fit.likelihood.with_half_events(fit.y, fit.units, leverage)
 
 
