@@ -223,7 +223,9 @@ def _check_fits(fits: tuple[Any, ...]) -> None:
     if len({own.clustering and (own.clustering.name, own.clustering.count) for own in summaries}) > 1:
         raise ValueError("fits differ in cluster or in robust variances. Describe the study alike in each.")
     if any(summary.is_quasi and not summary.clustering for summary in summaries):
-        raise ValueError("goric needs a likelihood, which counts with a dispersion lack. Fit without it.")
+        raise ValueError(
+            'goric needs a likelihood, which counts with a dispersion lack. Fit with dispersion="robust".'
+        )
     if len({(own.family, own.converged.shape) for own in summaries}) > 1:
         raise ValueError("fits differ in their family or their batch. goric compares fits of the same data.")
 

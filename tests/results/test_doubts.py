@@ -167,3 +167,26 @@ def test_bands_get_the_alerts_of_means_and_their_advice_holds():
         assert "heavy tails" in alerts(band(y))
         lower, upper = advised = band(y > 0)
         assert np.mean(((lower <= 0.5) & (upper >= 0.5)).all(axis=-1)) > 0.93 and not alerts(advised)
+
+
+def test_goric_sends_overdispersed_counts_to_robust_variances():
+    y = np.random.default_rng(2).negative_binomial(2, 0.1, (100, 90))
+    with pytest.raises(ValueError, match='dispersion="robust"'):
+        oj.goric(by_means(y, family="poisson", dispersion="estimate"))
+    naive, advised = (oj.goric(by_means(y, family="poisson", dispersion=own)) for own in (None, "robust"))
+    # The means are equal, so the order holds, and should seldom lose.
+    assert np.mean(advised.weight[:, 0] < 0.2) < 0.2 < np.mean(naive.weight[:, 0] < 0.2)
+
+
+def test_known_standard_errors_go_in_scale_without_weights():
+    with pytest.raises(ValueError, match="as scale, without weights"):
+        oj.mle([0, 1], sd=[0.3, 0.4])
+    assert_allclose(oj.order_test(oj.mle([0, 1], scale=[0.3, 0.4])).pvalue, special.ndtr(-2), rtol=1e-5)
+
+
+def test_sparse_counts_with_a_dispersion_are_sent_to_a_test_that_holds():
+    y = np.random.default_rng(3).negative_binomial(0.2, 0.5, (20, 90))
+    fits = by_means(y, family="poisson", dispersion="estimate")
+    assert 'method="permutation"' in alerts(oj.order_test(fits))
+    advised = oj.order_test(fits, method="permutation")
+    assert np.mean(advised.pvalue <= 0.05) <= 0.15 and "too little" not in alerts(advised)

@@ -22,7 +22,7 @@ from ordjax._kernels.shortcuts import is_known_true
 from ordjax._results.base import summary_of
 
 # Up to this many rows, the steps of Jonckheere's statistic are too coarse for the normal distribution.
-_FEW_ROWS = 30
+_FEW_ROWS = 24
 
 
 def _direction(summary: MeansSummary, method: str) -> int:
