@@ -64,6 +64,7 @@ nav:
       - tests.md
       - intervals.md
       - regression.md
+      - clusters.md
       - outcomes.md
       - multivariate.md
       - starshaped.md

@@ -24,6 +24,7 @@ OUTPUT = HERE / "output"
 MODULES = [
     "defaults",
     "tables",
+    "clusters",
     "pava",
     "starshaped",
     "distributions",

@@ -132,6 +132,13 @@ CASES = {
         OFFSET,
         ORDER,
     ),
+    "order_test, robust": (
+        lambda c: oj.order_test(means(c, dispersion="robust")).statistic,
+        "fixed",
+        UNITS,
+        OFFSET,
+        ORDER,
+    ),
     "order_test, gamma": (lambda c: oj.order_test(means(c, family="gamma")).pvalue, "fixed", UNITS, ORDER),
     **{
         f"order_test, {method}": (

@@ -50,6 +50,7 @@ def test_the_posterior_of_repeated_measures_is_that_of_correlated_estimates(visi
     assert_allclose(*(oj.bayes.bayes_factor(fit, prior=prior).log_value for fit in fits), atol=0.1)
 
 
+@pytest.mark.slow
 def test_litters_whose_pups_agree_count_as_single_pups():
     dose, ill = np.repeat([0, 1, 2], 200), np.arange(600) % 200 < np.repeat([0, 50, 70], 200)
     litters = oj.mle(1 * ill, groups=dose, family="binomial")
@@ -114,6 +115,7 @@ def test_the_posterior_of_a_regression_has_the_robust_spread(visits):
         oj.bayes.compare(oj.regression("y ~ increasing(day) + C(subject)", table, cluster="subject"))
 
 
+@pytest.mark.slow
 def test_the_model_of_counts_is_that_of_repeated_rows():
     for fit in (
         lambda table, **own: oj.mle("grade", groups="dose", data=table, **own),

@@ -23,7 +23,7 @@ def pups():
 
 
 def by_refitting(y, nuisance, rays, cluster, null):
-    """The statistic and its p-value over all signs, with full matrices and a new fit for each."""
+    """The statistic and its p-value over all signs without and with a margin, by a new fit for each."""
     rays = rays - nuisance @ np.linalg.pinv(nuisance) @ rays
     rest = np.eye(len(y)) - np.c_[nuisance, rays] @ np.linalg.pinv(np.c_[nuisance, rays])
     axes, parts = np.linalg.qr(rays)[0], []
@@ -42,7 +42,7 @@ def by_refitting(y, nuisance, rays, cluster, null):
     draws = [
         statistic(residuals * np.array(signs)[cluster]) for signs in itertools.product([1, -1], repeat=9)
     ]
-    return statistic(y), np.mean(draws >= statistic(y) * (1 - 1e-9))
+    return statistic(y), [np.mean(draws >= statistic(y) * share) for share in (1 - 1e-9, 0.9)]
 
 
 @pytest.mark.parametrize(("null", "sign"), [("equal", 1), ("ordered", -1)])
@@ -57,12 +57,17 @@ def test_it_is_the_bootstrap_that_refits_every_draw(pups, null, sign):
         (oj.regression("y ~ convex(dose) + x", **study), np.c_[ones, table.x, dose], steps[:, 1:]),
     ]:
         test = oj.order_test(fit, null=null)
-        statistic, pvalue = by_refitting(table.y.to_numpy(), nuisance, rays, table.litter.to_numpy(), null)
+        statistic, (least, most) = by_refitting(
+            table.y.to_numpy(), nuisance, rays, table.litter.to_numpy(), null
+        )
         assert_allclose(test.statistic, statistic, rtol=1e-3, atol=1e-6)
-        assert test.pvalue == 1 if statistic < 1e-6 else abs(test.pvalue - pvalue) < 4 * test.simulation_error
+        error = 3 * test.simulation_error
+        assert test.pvalue == 1 if statistic < 1e-6 else least - error <= test.pvalue <= most + error
 
 
-@pytest.mark.parametrize(("y", "family"), [("y", "normal"), ("ill", "binomial")])
+@pytest.mark.parametrize(
+    ("y", "family"), [("y", "normal"), pytest.param("ill", "binomial", marks=pytest.mark.slow)]
+)
 def test_estimators_subgroups_and_traces_agree(pups, y, family):
     def means(table, y, **by):
         return oj.order_test(oj.mle(y, groups="dose", family=family, cluster="litter", data=table, **by))
@@ -98,6 +103,7 @@ def test_the_tail_goes_beyond_the_draws_but_not_beyond_the_signs():
     assert "Very few clusters: with 5" in repr(few)
 
 
+@pytest.mark.slow
 def test_a_covariate_of_many_values_needs_no_residuals_of_the_free_fit():
     rng, subject = np.random.default_rng(1), np.arange(60) // 3
     table = {"subject": subject, "age": rng.uniform(size=20)[subject]}

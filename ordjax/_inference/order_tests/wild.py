@@ -35,6 +35,10 @@ _BLOCK = 256
 _MOST_STUDENTISED = 50
 # Beyond this many of the largest draws, the p-value follows the tail of an F variable.
 _ANCHOR = 20
+# The null fit leaves few clusters' residuals unequally small: with two at each of four doses, the test
+# rejected 6.8% at 5%. So a draw counts if it comes within this share of the statistic, over the degrees of
+# freedom.
+_MARGIN = 0.3
 # The projection stops at a step whose squared length is this share of the mean one of the scores.
 _SETTLED, _MOST_STEPS = 1e-7, 1000
 
@@ -44,7 +48,8 @@ class _Totals(NamedTuple):
 
     With multipliers `w`, the scores in the basis are `t = w @ scores`, those tested are `tested @ t`, and
     the mean eigenvalue is `squares - 2 (w @ cross) @ t + t @ refit @ t`. `observed` is the data's `t`, and
-    then their `w @ cross`. `axes` are orthonormal, and span the rows of `tested`.
+    then their `w @ cross`. `axes` are orthonormal, and span the rows of `tested`. `df` is roughly that of the
+    mean eigenvalue.
     """
 
     scores: Array
@@ -56,6 +61,7 @@ class _Totals(NamedTuple):
     tested: Array
     axes: Array
     diagonal: Array
+    df: Array
 
 
 def _transposed(matrix: Array) -> Array:
@@ -75,8 +81,8 @@ def _directions(model: Linearisation, rows: ClusteredRows) -> tuple[Array, Array
     return columns, orthonormal(columns, diagonal)
 
 
-def _totals(model: Linearisation, rows: ClusteredRows) -> tuple[_Totals, Array]:
-    """The totals, and roughly the degrees of freedom of the statistic's denominator."""
+def _totals(model: Linearisation, rows: ClusteredRows) -> _Totals:
+    """Reduce the rows to their clusters."""
     tested, axes = ops.stop_gradient(_directions(model, rows))
     vectors, shares, spreads = times(axes, rows.basis), rows.shares(), rows.spreads()
     unit = divide(1, xp.abs(spreads).max(axis=-1, keepdims=True))
@@ -116,9 +122,10 @@ def _totals(model: Linearisation, rows: ClusteredRows) -> tuple[_Totals, Array]:
         refit=refit,
         tested=tested,
         axes=axes,
+        df=df[..., None, None],
         diagonal=ops.stop_gradient(model.diagonal())[..., None, :],
     )
-    return jax.tree.map(lambda x: xp.broadcast_to(x, squares.shape + x.shape[-2:]), totals), df + 0 * squares
+    return jax.tree.map(lambda x: xp.broadcast_to(x, squares.shape + x.shape[-2:]), totals)
 
 
 def _multipliers(noise: Array, copies: Array) -> Array:
@@ -186,8 +193,9 @@ def _ranked(project: Callable[..., Array], null: str, noise: tuple[Array, Array]
     trace = xp.maximum(squares + _dot(times(sums, totals.refit) - 2 * cross, sums), tolerance * squares)
     rank = (totals.axes**2).sum(axis=(-2, -1))[:, None]
     values = xp.where(gain <= tolerance * squares, 0, divide(gain * rank, trace))
+    margin = xp.maximum(_MARGIN / xp.maximum(totals.df[..., 0], 1), 100 * tolerance)
     observed, drawn = values[:, :1], xp.sort(values[:, 1:], axis=-1)
-    reach = (~(drawn < observed * (1 - 100 * tolerance))).sum(axis=-1, keepdims=True).astype(drawn.dtype)
+    reach = (~(drawn < observed * (1 - margin))).sum(axis=-1, keepdims=True).astype(drawn.dtype)
     mean = divide(drawn.sum(axis=-1, keepdims=True), xp.sign(drawn).sum(axis=-1, keepdims=True))
     places = np.r_[-_ANCHOR, np.minimum((1 - TAILS) * drawn.shape[1], drawn.shape[1] - 1)].astype(np.int32)
     return xp.concatenate([observed, reach, mean, drawn[:, places]], axis=-1)
@@ -198,7 +206,8 @@ def assess_by_signs(model: Linearisation, question: Question, bad: Array, **desc
     if question.method != "likelihood_ratio":
         raise ValueError('method="f_bar" assumes independent rows of one variance. Use the default method.')
     rows = ops.stop_gradient(model.clustered_rows())
-    totals, df = _totals(model, rows)
+    totals = _totals(model, rows)
+    df = totals.df[..., 0, 0]
     (count, size), dtype = totals.scores.shape[-2:], df.dtype
     draws, width = draw_count(max(_LEAST_COST, size**2 // 20)), min(count, _BLOCK)
     layers, blocks = 1 + (rows.copies is not None), -(-count // width)
