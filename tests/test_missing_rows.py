@@ -5,6 +5,7 @@ import pickle
 
 import jax
 import jax.numpy as jnp
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -142,6 +143,9 @@ FITS = {
     "regression, smooth": lambda y, w: oj.regression(
         "~ increasing(x, smooth=True)", {"x": X}, y=y, weights=w
     ),
+    "cox": lambda y, w: oj.regression(
+        "~ increasing(x)", {"x": GROUPS}, y=y, weights=w > 0, events=X > 0, family="cox"
+    ),
     "curve": lambda y, w: oj.isotonic_curve(X, y, w),
     "calibration": lambda y, w: oj.calibration(y, OUTCOMES, w > 0),
     "conditional": lambda y, w: oj.distributional_regression(X, y, w),
@@ -173,15 +177,22 @@ STEPS = {
 @pytest.mark.slow
 @pytest.mark.parametrize("name", FITS)
 def test_tables_count_the_rows_and_pictures_skip_them(name):
-    import matplotlib.pyplot as plt
-
     fit = FITS[name](*inputs())
     for result in (pickle.loads(pickle.dumps(fit)), *(step(fit) for step in STEPS.get(name, ()))):
         assert "No data, and so NaN: 1 of 3 problems." in (text := str(result))
-        assert "BAD INPUT" not in text and "NOT CONVERGED" not in text
+        assert "BAD INPUT" not in text and "NOT CONVERGED" not in text and "were bad" not in text
         oj.plot(result)
         plt.close("all")
     assert "No data" not in str(fit.select(0))
+
+
+def test_two_axes_of_p_values_are_a_map():
+    y, w = inputs()
+    test = oj.order_test(oj.mle(np.stack([y, y[:, ::-1]]), weights=w, scale=0.2))
+    cells = oj.plot(test).collections[0].get_array()
+    assert_allclose(cells.filled(np.nan), test.pvalue)
+    assert cells.mask.tolist() == [[False, True, False]] * 2
+    plt.close("all")
 
 
 @pytest.mark.slow

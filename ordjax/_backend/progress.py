@@ -13,7 +13,8 @@ import numpy as np
 from ordjax._backend.calls import on_host
 from ordjax._backend.host import Array, Tree
 
-_Item, _Result = TypeVar("_Item"), TypeVar("_Result")
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
 # A call that ends within this many seconds stays quiet.
 _QUIET_SECONDS = 3.0
 _is_followed = ContextVar("ordjax_progress", default=False)

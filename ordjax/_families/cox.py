@@ -147,5 +147,7 @@ def signed_times(checks: Checks, times: Array, units: Array, events: Readable) -
     message = "events must be 1 for an event and 0 for a censored time. Pass a comparison, as status == 2."
     checks.require((units == 0) | (seen == 0) | (seen == 1), message, events=seen)
     is_event = (seen == 1) & (units > 0)
-    checks.require(is_event.any(axis=-1), "there is no event to fit.", axes=0, events=seen.max(initial=0))
+    checks.require(
+        is_event.any(axis=-1) | checks.empty, "there is no event to fit.", axes=0, events=seen.max(initial=0)
+    )
     return xp.maximum(times, EARLIEST) * xp.where(is_event, 1, -1).astype(times.dtype)

@@ -63,7 +63,7 @@ class Checks:
     def __init__(self, *, axis: int = -1) -> None:
         """`axis` is where the user had the axis that is now last, so that errors quote their positions."""
         self.bad: Any = np.False_
-        self.empty: Flags = np.False_
+        self.empty: Array = np.asarray(False)
         self.traced = False
         self._axis = axis
 
@@ -84,7 +84,8 @@ class Checks:
                 has_data, f"{cause}, so there is nothing to fit. Give it some data.", axes=0, **values
             )
         if is_traced(has_data) or not np.all(has_data):
-            self.empty, self.bad = self.empty | ~has_data, self.bad | ~has_data
+            is_empty = namespace(has_data).logical_not(has_data)
+            self.empty, self.bad = self.empty | is_empty, self.bad | is_empty
             self.traced = self.traced or is_traced(has_data)
 
     def require(self, ok: Flags, message: str, /, *, axes: int = 1, **values: Any) -> None:
@@ -164,9 +165,9 @@ def nan_if(value: Any, bad: Any, *, axes: int = 1) -> Array:
 
 def without_gradient(tree: Tree, is_empty: Flags, *, axes: int = 1) -> Tree:
     """The arrays, which get zero in place of the NaN that an empty row sends back; a row is `axes` axes."""
-    if not is_traced(is_empty) and not is_empty.any():
+    if not is_traced(is_empty) and not np.any(is_empty):
         return tree
-    is_empty = is_empty[(..., *[None] * axes)]
+    is_empty = xp.reshape(is_empty, np.shape(is_empty) + (1,) * axes)
     return jax.tree.map(lambda x: xp.where(is_empty, ops.stop_gradient(x), x) if is_traced(x) else x, tree)
 
 

@@ -156,7 +156,7 @@ def labelled(result: _Kind, batch: tuple[Labels, ...], left_out: int = 0) -> _Ki
     if not any(axis.name or not axis.are_positions for axis in batch):
         batch = ()
     inner = {name: labelled(x, batch, left_out) for name, x in vars(result).items() if isinstance(x, Result)}
-    return dataclasses.replace(result, **inner, _batch=batch, _left_out=left_out)  # type: ignore[type-var]
+    return dataclasses.replace(result, **inner, _batch=batch, _left_out=left_out)  # type: ignore[type-var, arg-type]
 
 
 def empty_of(result: Result) -> Flags:
@@ -237,3 +237,8 @@ def input_alerts(fit: Result, is_nan: np.ndarray, function: str) -> list[str]:
     where = f" in {is_bad.sum()} of {is_bad.size} problems" * bool(is_bad.ndim)
     alert = f"BAD INPUT{where}, so the fit is NaN. Call {function} outside jit and vmap to see why."
     return [alert] * bool(is_bad.any())
+
+
+def has_failed(result: Result, is_nan: np.ndarray) -> bool:
+    """Whether a problem with data has an entry that `is_nan`, whose first axes are those of the batch."""
+    return bool((is_nan.T & ~np.asarray(empty_of(result)).T).any())

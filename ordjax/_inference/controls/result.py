@@ -10,7 +10,7 @@ from ordjax._core.labels import Labels, plain_label
 from ordjax._core.records import static
 from ordjax._inference.controls.contrasts import Contrasts
 from ordjax._inference.order_tests.result import SPARSE, UNADJUSTED, accuracy_of
-from ordjax._results.base import Result, batch_of, is_concrete
+from ordjax._results.base import Result, batch_of, has_failed, is_concrete
 from ordjax._results.tables import Table, to_frame
 
 
@@ -101,7 +101,7 @@ class ControlTest(Result):
                 else str(lowest)
             )
         alerts = [SPARSE] * bool(np.any(self._is_sparse))
-        if (np.isnan(self.pvalue) & np.asarray(self._has_data)).any():
+        if has_failed(self, np.isnan(self.pvalue) & np.asarray(self._has_data)):
             alerts.append("A p-value is NaN where the data were bad or too few, or the control has none.")
         accuracy = accuracy_of(self._is_asymptotic, self._assumes)
         sides = "one-sided" if self._side else "two-sided"

@@ -24,7 +24,7 @@ from ordjax._estimators.regression import (
 )
 from ordjax._inputs.arrays import as_floats
 from ordjax._inputs.checks import Checks
-from ordjax._results.base import Result, labelled_like
+from ordjax._results.base import Result, has_failed, labelled_like
 from ordjax._results.tables import Table
 from ordjax.orders._base import Order
 
@@ -169,5 +169,5 @@ class RegressionInterval(Interval):
             index={labels.key: labels.values},
             extra_rows=extra_rows(self._names, self._terms),
             notes=[*[anchor] * bool(levels), *table.notes],
-            alerts=[*[problem] * bool(np.isnan(self._columns[0]).any()), *table.alerts],
+            alerts=[*[problem] * has_failed(self, np.isnan(self._columns[0])), *table.alerts],
         )

@@ -16,7 +16,7 @@ from ordjax._inference.nulls.mixtures import Mixture
 from ordjax._inference.nulls.student import Student
 from ordjax._inference.simulation.monte_carlo import Simulated
 from ordjax._inputs.checks import nan_if
-from ordjax._results.base import Result
+from ordjax._results.base import Result, has_failed
 from ordjax._results.tables import Table
 
 SPARSE = (
@@ -121,7 +121,7 @@ class OrderTest(Result):
         notes = notes + [UNADJUSTED] * (self.pvalue.size > 1)
         remedy = ' method="permutation" is exact.' * (self._has_exact_form and self._null == "equal")
         alerts = [SPARSE + remedy] if np.any(self._is_sparse) else []
-        if np.isnan(self.pvalue).any():
+        if has_failed(self, np.isnan(self.pvalue)):
             alerts.append(
                 "A p-value is NaN where the data were bad or too few, or a solver did not converge."
             )
