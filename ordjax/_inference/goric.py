@@ -28,7 +28,7 @@ from ordjax._inputs.checks import check_option, nan_if
 from ordjax._inputs.keys import as_key
 from ordjax._kernels.arithmetic import apply
 from ordjax._kernels.batches import Key
-from ordjax._results.base import Result, labelled_like, summary_of
+from ordjax._results.base import Result, has_failed, labelled_like, summary_of
 from ordjax._results.tables import Table
 from ordjax._solvers.active_set import nonnegative
 
@@ -70,7 +70,7 @@ class Goric(Result):
             index={"model": np.array(self._names)},
             columns={**columns, "weight": self.weight},
             notes=notes,
-            alerts=[problem] * bool(np.isnan(self.value).any()),
+            alerts=[problem] * has_failed(self, np.isnan(self.value)),
         )
 
 

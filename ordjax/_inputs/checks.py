@@ -167,7 +167,7 @@ def without_gradient(tree: Tree, is_empty: Flags, *, axes: int = 1) -> Tree:
     """The arrays, which get zero in place of the NaN that an empty row sends back; a row is `axes` axes."""
     if not is_traced(is_empty) and not np.any(is_empty):
         return tree
-    is_empty = xp.reshape(is_empty, np.shape(is_empty) + (1,) * axes)
+    is_empty = namespace(is_empty).reshape(is_empty, np.shape(is_empty) + (1,) * axes)
     return jax.tree.map(lambda x: xp.where(is_empty, ops.stop_gradient(x), x) if is_traced(x) else x, tree)
 
 
