@@ -22,7 +22,9 @@ DATA_SETS, SAMPLED_SETS, GROUPS, TRIALS = 1000, 10, 10, 20
 # Timed from after `import ordjax`, so loading NumPyro counts.
 FIRST_CALL = """
 import time
+import numpy as np
 import ordjax as oj
+t, noise = np.random.default_rng(0).weibull(2, (2, 1000))
 start = time.perf_counter()
 fit = oj.mle([3, 29, 48, 83, 59, 79], family="binomial", trials=[141, 153, 116, 141, 146, 144])
 repr(oj.bayes.{})
@@ -67,6 +69,10 @@ def run() -> Iterator[Row]:
     yield Row("First posterior of six groups", in_new_process("posterior(fit)"), "s", at_most=1.5)
     first = in_new_process("compare(fit, progress=False)")
     yield Row("First comparison of six groups by NUTS", first, "s", at_most=4)
+    for name, call in (("curve", "isotonic_curve(t, t + noise)"), ("hazard", "monotone_hazard(t)")):
+        yield Row(
+            f"First posterior of a {name}, 1,000 rows", in_new_process(f"compare(oj.{call})"), "s", at_most=2
+        )
 
     successes = ramps(DATA_SETS, GROUPS)
     keys = jax.random.split(jax.random.key(0), SAMPLED_SETS)

@@ -1,4 +1,4 @@
-"""The error and coverage of the posteriors of functions, for docs/posterior.md.
+"""The error and coverage of the posteriors of functions, for docs/functions.md.
 
 Arguments: the number of data sets for each truth and size, and then any names of `KINDS`.
 """

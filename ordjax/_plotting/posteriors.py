@@ -22,10 +22,13 @@ def _draw_comparison(comparison: Comparison, ax: Any, pen: Pen) -> None:
     columns = table_of(comparison).columns if across is None else across[1]
     band = Band(*(np.asarray(columns[name]) for name in Band._fields))
     if across is None:
-        return draw(fit, ax, pen, band)
+        draw(fit, ax, pen, band)
+        return
     draw(fit, ax, pen)
     name, x = across[0].name, across[0].values
-    return draw_band(ax, along(ax, name, x), band, pen)
+    draw_band(ax, along(ax, name, x), band, pen)
+    if not pen.is_alone:  # Its colour is that of the member's MLE.
+        ax.lines[-1].set(linestyle="--", linewidth=1.2)
 
 
 @layout.register
