@@ -70,6 +70,7 @@ nav:
       - starshaped.md
   - Bayesian answers:
       - posterior.md
+      - functions.md
       - priors.md
   - Curves and distributions:
       - curves.md
