@@ -12,7 +12,6 @@ from ordjax._estimators.means.dispersion import (
     Dispersion,
     Variances,
     is_rare,
-    overdispersion_alerts,
 )
 from ordjax._estimators.means.fit import MeansFit  # Pickles of format 1 look for the class here.
 from ordjax._estimators.means.linearisation import less_common_mean, robust_means
@@ -41,7 +40,6 @@ __all__ = [
     "less_common_mean",
     "maximise",
     "mle",
-    "overdispersion_alerts",
     "project_correlated",
     "robust_means",
     "rows_of",

@@ -130,8 +130,3 @@ def pearson_variance(family: Family, moments: Moments, within_df: Array) -> Arra
         variance = family.variance(moments.means) * moments.factor * moments.factor
         squares = xp.where(variance > 0, squares / xp.where(variance > 0, variance, 1), 0)
     return squares.sum(axis=-1) / xp.maximum(within_df, 1).astype(squares.dtype)
-
-
-def overdispersion_alerts(dispersion: Doubt | None) -> list[str]:
-    """The alert for the table of a concrete result, or none."""
-    return [] if dispersion is None else dispersion.alerts()

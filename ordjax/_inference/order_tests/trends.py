@@ -60,7 +60,7 @@ def _kendall(
     """Concordant less discordant pairs `(..., subgroups)`, their variance (Kendall 1970), and a design.
 
     A pair of groups is counted at the first bit in which their numbers differ, so it takes `log(size)` sorts.
-    The design has the ranks of the first `_FEW_ROWS` values and of as many groups, and which of those exist.
+    The design has `_FEW_ROWS` ranks of values and of groups, and which exist: none, if there are more rows.
     """
     bits = (size - 1).bit_length()
     y, counts, cell = _sorted_by(ops.stop_gradient(y), counts, subgroup.astype(np.int32) << bits | group)
@@ -88,7 +88,8 @@ def _kendall(
     )
     of_values = segment_sum(own, shared * slots + first, subgroups * slots).reshape(*score.shape, slots)
     ranks = [xp.cumsum(x[..., :-1] > 0, axis=-1) for x in (of_values, segment_sum(sizes, ends, slots))]
-    design = xp.concatenate([*ranks, np.arange(_FEW_ROWS) < count[..., None]], axis=-1).astype(y.dtype)
+    is_seen = np.arange(_FEW_ROWS) < xp.where(count <= _FEW_ROWS, count, 0)[..., None]
+    design = xp.concatenate([*ranks, is_seen], axis=-1).astype(y.dtype)
     return score, variance, design
 
 
@@ -146,10 +147,10 @@ def assess_by_ranks(result: MeansFit, key: Key) -> OrderTest:
     )
     if of_trials:
         return allow_for_sparse_data(test, fit, key, Trend(fit.family, None, sign))
-    is_small = rows.totals(counts, 0 * rows.group, 1)[..., 0] <= _FEW_ROWS
+    design = both[2][..., 0, :] if rows.member is None else both[2].reshape(-1, 3 * _FEW_ROWS)[rows.member]
+    is_small = design[..., -_FEW_ROWS] > 0
     if is_known_true(~is_small.any()):
         return test
-    design = both[2][..., 0, :] if rows.member is None else both[2].reshape(-1, 3 * _FEW_ROWS)[rows.member]
     return at_least_simulated(test, Experiment(_shuffled_pairs, sign), design, sign * score, is_small, key)
 
 

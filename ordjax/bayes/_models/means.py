@@ -10,12 +10,11 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
-from ordjax._backend import Array, in_working_type, route, working_type, xp
+from ordjax._backend import Array, in_working_type, working_type, xp
 from ordjax._core.records import static
-from ordjax._estimators.means import MeansFit, MeansSummary, Observations, maximise, overdispersion_alerts
+from ordjax._estimators.means import MeansFit, MeansSummary, Observations, maximise
 from ordjax._families import Family, as_family
 from ordjax._families.links import IDENTITY, LOG
-from ordjax._inference.misfit import CONTRADICTED, contradicts_order
 from ordjax._inputs.arrays import as_floats, namespace
 from ordjax._kernels.arithmetic import divide
 from ordjax._results.base import Result, summary_of
@@ -30,7 +29,7 @@ from ordjax.bayes._models.base import (
 )
 from ordjax.bayes._models.clustered import as_unclustered
 from ordjax.bayes._models.correlated import correlated_problem
-from ordjax.bayes._models.read import doubts_about, problem_of, require_good
+from ordjax.bayes._models.read import problem_of, require_good
 from ordjax.bayes._priors.default.prior import StepPrior, step_prior
 from ordjax.orders._base import Order
 from ordjax.orders._kinds import StarshapedOrder
@@ -293,11 +292,3 @@ def _problem(fit: MeansFit) -> Problem:
         if groups.covariance is None
         else correlated_problem(groups, groups.covariance, groups.df, groups.reference)
     )
-
-
-@doubts_about.register
-def _doubts(fit: MeansFit, assumes_order: bool) -> tuple[str, ...]:
-    with route():
-        summary = summary_of(fit).for_computing(float)
-        is_contradicted = assumes_order and bool(contradicts_order(summary).any())
-    return (*[CONTRADICTED] * is_contradicted, *overdispersion_alerts(summary.dispersion))

@@ -37,12 +37,6 @@ def on_shared_groups(fit: Result) -> Result:
     return fit
 
 
-@singledispatch
-def doubts_about(fit: Result, assumes_order: bool) -> tuple[str, ...]:
-    """An alert for each assumption of the model that the data contradict."""
-    return ()
-
-
 for _generic in (as_means_fit, on_shared_groups):  # Such a batch is answered by the type of its members.
     _generic.register(UnevenBatch, lambda fit, ask=_generic: ask.dispatch(type(member_of(fit, (0,))))(fit))
 
