@@ -69,7 +69,7 @@ class Checks:
 
     def nan_if_bad(self, *arrays: Any) -> list[Any]:
         """The arrays with NaN in the bad rows, which passes to results and gradients. None stays None."""
-        if not self.traced and not self.bad.any():
+        if self.bad is np.False_:
             return list(arrays)
         return [None if array is None else nan_if(array, self.bad) for array in self.cut(*arrays)]
 

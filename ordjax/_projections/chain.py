@@ -200,7 +200,8 @@ def pava(
     """
     check_option("increasing", increasing, (True, False))
     check_option("method", method, METHODS)
-    check_option("gradient", gradient, GRADIENTS)
+    if gradient != "exact":
+        check_option("gradient", gradient, GRADIENTS)
     if on_host() and lower is upper is None and axis == -1 and method == "auto" and native.is_available():
         fitted = _fit_as_given(y, weights, increasing)
         if fitted is not None:

@@ -126,5 +126,6 @@ def taut_string(lower: Any, upper: Any, weights: Any = None) -> jax.Array:
         return deliver(xp.zeros(shape, dtype), dtype)
     checks = Checks()
     _check(checks, bounds, weights, shape[-1])
-    slopes = (_fit_padded if on_host() else _fit)(*checks.cut(bounds, weights), checks.bad)
+    bounds, weights = checks.cut(bounds, weights)
+    slopes = (_fit_padded if on_host() else _fit)(bounds, weights, checks.bad)
     return deliver(slopes, dtype, "The slope")
