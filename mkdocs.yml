@@ -64,6 +64,7 @@ nav:
       - tests.md
       - intervals.md
       - regression.md
+      - smooth.md
       - clusters.md
       - outcomes.md
       - multivariate.md

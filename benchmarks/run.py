@@ -33,6 +33,7 @@ MODULES = [
     "soft",
     "orders",
     "regression",
+    "smooth",
     "multivariate",
     "binary",
     "priors",

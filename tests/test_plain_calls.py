@@ -102,6 +102,16 @@ CASES = {
         "fixed",
         ORDER,
     ),
+    "regression, smooth": (
+        lambda c: (
+            oj.regression(
+                "y ~ increasing(x, smooth=True)", {name: c[name] for name in "yxw"}, weights="w"
+            ).fitted
+        ),
+        "shifts",
+        UNITS,
+        OFFSET,
+    ),
     "regression, binomial": (
         lambda c: (
             oj.regression(
