@@ -192,6 +192,7 @@ CASES = {
     ),
     "order_test, jonckheere": Case(
         lambda y, w: oj.order_test(oj.mle(y, groups=_OUTCOMES), method="jonckheere").pvalue,
+        loops=4,
         memory=9,
         has_gradient=False,
     ),
