@@ -68,7 +68,7 @@ def sizes(rng, repeats):
     print("| Data | Alone | Beside `smooth(z)` | `smooth(x)` | On 6 doses |\n" + "|---" * 5 + "|")
     x = rng.random(ROWS)
     table = {"x": x, "z": x + rng.normal(0, 0.3, ROWS), "dose": np.resize([0, 0.1, 1, 10, 100, 1000], ROWS)}
-    for kind in ("normal", "Poisson", "binary"):
+    for kind, count in (("Poisson", repeats), ("binary", repeats), ("normal", 10 * repeats)):
         cells = []
         for terms in (
             "increasing(x, smooth=True)",
@@ -76,7 +76,7 @@ def sizes(rng, repeats):
             "smooth(x)",
             "increasing(dose, smooth=True)",
         ):
-            eta = np.sin(3 * table["z"]) * ("z" in terms) + np.zeros((repeats, ROWS))
+            eta = np.sin(3 * table["z"]) * ("z" in terms) + np.zeros((count, ROWS))
             test = oj.order_test(oj.regression(f"~ {terms}", table, **responses(rng, kind, eta)))
             cells.append(f"{np.mean(np.asarray(test.pvalue) <= 0.05):.1%}")
         print(f"| {kind} | {' | '.join(cells)} |")
