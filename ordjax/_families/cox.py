@@ -13,6 +13,7 @@ product with the Hessian are running sums over the times, and take `O(n)` after 
 import numpy as np
 
 from ordjax._backend import Array, ops, xp
+from ordjax._core.types import Flags
 from ordjax._families.family import Family
 from ordjax._families.likelihood import Problems
 from ordjax._families.profiled import Expansion, Relative
@@ -53,14 +54,14 @@ class RiskSets:
 
     def running(self, values: Array, *, reverse: bool = False) -> Array:
         """The sum over the earlier slots of the same subgroup, or over the later ones."""
-        if self.subgroup is None:
+        if (subgroup := self.subgroup) is None:
             return (sum_after if reverse else sum_before)(values)
         # A difference of two sums over all subgroups would lose a small one's digits.
         positions, sign = np.arange(self.size), -1 if reverse else 1
 
         def moved(values: Array, distance: int) -> Array:
             is_inside = (positions - sign * distance) // self.size == 0
-            is_own = is_inside & (xp.roll(self.subgroup, sign * distance) == self.subgroup)
+            is_own = is_inside & (xp.roll(subgroup, sign * distance) == subgroup)
             return xp.where(is_own, xp.roll(values, sign * distance, -1), 0)
 
         values = moved(values, 1)
@@ -134,7 +135,7 @@ class Cox(Family):
     def likelihood(self) -> PartialLikelihood:
         return PartialLikelihood(family=self, link=self.link)
 
-    def check(self, checks: Checks, y: Array, size: Array | None, missing: Array) -> None:
+    def check(self, checks: Checks, y: Array, size: Array | None, missing: Flags) -> None:
         checks.require(missing | (y >= 0), "survival times cannot be negative. Correct that row.", y=y)
 
 

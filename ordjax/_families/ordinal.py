@@ -12,6 +12,7 @@ import numpy as np
 from ordjax._backend import Array, ops, xp
 from ordjax._core.labels import Labels
 from ordjax._core.records import static
+from ordjax._core.types import Flags
 from ordjax._families.family import Family
 from ordjax._families.likelihood import Problems
 from ordjax._families.links import LOGIT
@@ -151,6 +152,6 @@ class Ordinal(Family):
     def likelihood(self) -> Cumulative:
         return Cumulative(family=self, link=self.link)
 
-    def check(self, checks: Checks, y: Array, size: Array | None, missing: Array) -> None:
+    def check(self, checks: Checks, y: Array, size: Array | None, missing: Flags) -> None:
         message = "an ordinal response must be one of its categories. List them all as categories."
         checks.require(missing | (y >= 0), message, y=y)

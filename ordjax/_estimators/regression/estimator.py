@@ -123,7 +123,7 @@ def regression(
     chosen = as_likelihood(family, link)
     kind, known = chosen.family, _read_dispersion(dispersion, chosen.family)
     if chosen.is_profiled and known != 1:
-        raise ValueError(f'A {kind} regression has no dispersion. Leave it out, or pass dispersion="robust".')
+        raise ValueError(f'The {kind} family has no dispersion. Leave it out, or pass dispersion="robust".')
     for name, value, owner in (("events", events, "cox"), ("categories", categories, "ordinal")):
         if value is not None and kind.name != owner:
             raise ValueError(

@@ -162,7 +162,7 @@ class RegressionFit(Result):
     def _of_family(self, family: type[Family], name: str) -> RegressionSummary:
         if not isinstance(self._summary.family, family):
             raise AttributeError(
-                f"Only a {family.name} regression has {name}, and this one is {self._summary.family}."
+                f"Only {family.name} regression has {name}, and this one is {self._summary.family}."
             )
         return self._summary.for_computing()
 
@@ -229,7 +229,7 @@ class RegressionFit(Result):
         """
         if times is None:
             axis, data = times_of_steps(self._of_family(Cox, "survival curves")), in_memory(data)
-            curves = self.survival(data, axis.values, offset=offset)
+            curves = self._on_new_rows(data, offset, survival_at, axis.values)
             result = SurvivalCurves(survival=curves, _rows=row_names(self._summary, data), _times=axis)
             return labelled(result, self._batch)
         self._of_family(Cox, "survival curves")

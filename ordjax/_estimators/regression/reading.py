@@ -194,7 +194,7 @@ def read_data(
     events, response = given.pop("events"), given["y"]
     if isinstance(family, Ordinal):
         labels, response = read_grades(response, study.categories, is_used)
-        family = replace(family, categories=labels)
+        family = Ordinal(categories=labels)  # type: ignore[call-arg]
     y, units = _means_and_units(checks, family, given | {"y": response}, is_gap)
     if isinstance(family, Cox):
         y = signed_times(checks, y, units, events)

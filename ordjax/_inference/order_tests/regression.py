@@ -89,6 +89,11 @@ def _kind(fit: RegressionSummary, method: str) -> str:
     return "chi-bar-square"
 
 
+def _subject(fit: RegressionSummary) -> str:
+    name = "quasi-" * (fit.is_quasi and not fit.clustering) + fit.family.name
+    return f"{'an' if name[0] in 'aeiou' else 'a'} {name} regression of {fit.response}"
+
+
 def _hypotheses(fit: RegressionSummary, tested: list[int]) -> dict[str, Any]:
     """The null and the shapes in words."""
     terms = [fit.design.terms[index] for index in tested]
@@ -113,7 +118,7 @@ def assess_regression(result: RegressionFit, question: Question) -> OrderTest:
     )
     if fit.clustering:
         smaller = fit.refit(binding if null == "equal" else shapes)
-        words = _hypotheses(fit, tested) | {"_subject": f"a {fit.family} regression of {fit.response}"}
+        words = _hypotheses(fit, tested) | {"_subject": _subject(fit)}
         return assess_by_signs(
             RegressionLinearisation(smaller, shapes), question, ~smaller.converged, **words
         )
@@ -176,7 +181,7 @@ def assess_regression(result: RegressionFit, question: Question) -> OrderTest:
         **_hypotheses(fit, tested),
         _is_sparse=is_sparse & (not is_mended),
         _null=null,
-        _subject=f"a {'quasi-' * fit.is_quasi}{fit.family} regression of {fit.response}",
+        _subject=_subject(fit),
         _is_asymptotic=not fit.likelihood.is_quadratic,
         _notes=tuple(notes),
     )

@@ -11,7 +11,7 @@ from ordjax._estimators.regression.formulas.levels import find
 from ordjax._estimators.regression.solvers.separation import unbounded
 from ordjax._estimators.regression.summary import RegressionSummary
 from ordjax._families.ordinal import Cumulative
-from ordjax._inputs.arrays import as_floats, float_type, is_traced, namespace
+from ordjax._inputs.arrays import as_floats, float_type, is_traced
 from ordjax._inputs.columns import Column, Readable, column_name
 
 # The thresholds have a dense matrix, and each category a column of every prediction.
@@ -47,12 +47,14 @@ def read_grades(
         return Labels(name, labels), Column(find(labels, y, is_strict=False), y.mask, y.name)
     values = as_floats(y, "y", float_type(y))
     positions = sum((values == label) * (i + 1) for i, label in enumerate(labels.tolist())) - 1 + 0 * values
-    is_masked = namespace(positions) is np and np.ma.is_masked(y)
-    return Labels(name, labels), np.ma.array(positions, mask=np.ma.getmask(y)) if is_masked else positions
+    return Labels(name, labels), np.ma.array(positions, mask=y.mask) if isinstance(
+        y, np.ma.MaskedArray
+    ) else positions
 
 
 def thresholds_of(fit: RegressionSummary) -> Array:
     """The thresholds. Along a direction of recession, each stays midway between the rows on its two sides."""
+    assert fit.recession is not None
     own, rows = fit.own_parameters(), fit.rows
     moves = rows.linear(fit.recession) - rows.spread(fit.baseline(fit.recession))
     reach = rows.spread(rows.largest(xp.abs(moves)))

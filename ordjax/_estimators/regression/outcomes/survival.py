@@ -11,7 +11,7 @@ from ordjax._estimators.regression.design import DesignPoints
 from ordjax._estimators.regression.summary import RegressionSummary
 from ordjax._families.cox import EARLIEST, RiskSets
 from ordjax._inputs.arrays import as_floats, is_traced
-from ordjax._inputs.columns import Readable
+from ordjax._inputs.columns import Readable, in_memory
 from ordjax._inputs.groups import columns_of
 from ordjax._results.base import Result
 from ordjax._results.tables import Table
@@ -42,7 +42,7 @@ def row_names(fit: RegressionSummary, data: TableInput) -> Labels:
     """Each row's values in the columns that tell the rows apart."""
     columns = {x.name: label_texts(x.decoded().values) for x in columns_of(data, fit.design.needs)}
     cells = [[f"{name} = {text}" for text in own] for name, own in columns.items() if len(set(own)) > 1]
-    return Labels("row", list(map(", ".join, zip(*cells, strict=True))) or range(len(data)))
+    return Labels("row", list(map(", ".join, zip(*cells, strict=True))) or range(len(in_memory(data))))
 
 
 class SurvivalCurves(Result):
