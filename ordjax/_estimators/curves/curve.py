@@ -8,7 +8,7 @@ from ordjax._core.records import is_jax_array, static
 from ordjax._core.types import ArrayInput, Fields
 from ordjax._estimators.functions.evaluation import fraction_between
 from ordjax._estimators.functions.function import Function
-from ordjax._estimators.functions.pairs import FunctionSummary, Pairs
+from ordjax._estimators.functions.pairs import FunctionSummary, KnotFields, Pairs
 from ordjax._estimators.functions.quantile_ties import SLIGHT, allowance_for_means
 from ordjax._inputs.arrays import as_floats, is_traced
 from ordjax._inputs.checks import Checks, check_option
@@ -167,10 +167,6 @@ class Curve(Function):
             is_smooth=self._noise is not None,
         )
 
-    def _spline_noise(self) -> tuple[Array, ...] | None:
-        """For a smooth curve, its values and then its `_noise`, in the working type."""
-        return None if self._noise is None else in_working_type((self._values, *self._noise), self._dtype)
-
     def _pairs(self) -> tuple[Pairs, Coordinates]:
         x = self._x.for_computing(self._position_type)
         y, weights, lower, upper = in_working_type(
@@ -192,3 +188,10 @@ class Curve(Function):
             | ({} if self._rises is None else {"increasing, by the rank correlation": self._rises}),
             notes=["The curve is linear between the rows."],
         )
+
+
+def spline_of(curve: Curve) -> tuple[tuple[Array, ...], KnotFields] | None:
+    """For a smooth curve, its values and their `_noise` in the working type, and the fields of its knots."""
+    if curve._noise is None:
+        return None
+    return in_working_type((curve._values, *curve._noise), curve._dtype), curve._knot_fields(curve._knots)

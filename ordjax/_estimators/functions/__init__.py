@@ -2,6 +2,6 @@
 
 from ordjax._estimators.functions.distribution import Distribution, StepCDF
 from ordjax._estimators.functions.function import Function
-from ordjax._estimators.functions.pairs import FunctionSummary, Pairs, pairs_of
+from ordjax._estimators.functions.pairs import FunctionSummary, KnotFields, Pairs, pairs_of
 
-__all__ = ["Distribution", "Function", "FunctionSummary", "Pairs", "StepCDF", "pairs_of"]
+__all__ = ["Distribution", "Function", "FunctionSummary", "KnotFields", "Pairs", "StepCDF", "pairs_of"]

@@ -9,6 +9,7 @@ from ordjax._estimators.regression.fit import (
     by_name,
     effect_scale,
     extra_rows,
+    on_new_rows,
     parameter_labels,
     shown_last,
 )
@@ -53,6 +54,7 @@ __all__ = [
     "index_of",
     "maximise",
     "nested_shapes",
+    "on_new_rows",
     "origins_in_words",
     "parameter_labels",
     "partial_residuals",

@@ -357,3 +357,7 @@ class RegressionFit(Result):
             cause = UNBOUNDED if design.has_intercept else _NO_OVERLAP
             alerts.append(f"The {subject.format(', '.join(names))} unbounded. {cause}")
         return alerts
+
+
+# For the layers above: a function of the summary, some new rows and their offset, as `predict` reads them.
+on_new_rows = RegressionFit._on_new_rows

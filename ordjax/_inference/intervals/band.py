@@ -124,6 +124,9 @@ class ConfidenceBand(Function, tuple[jax.Array, jax.Array]):
 
         return position(short - 1, -np.inf), position(unsure, np.inf)
 
+    def _at_observed(self, x: Coordinates) -> Limits:
+        return self._apply("_at", x)
+
     def _label(self) -> str:
         return f"{100 * np.max(self._level):.6g}% {'simultaneous' if self._is_simultaneous else 'pointwise'}"
 

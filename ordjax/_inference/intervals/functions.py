@@ -11,9 +11,9 @@ from jax.typing import ArrayLike
 
 from ordjax._backend import Array, compiled, deliver, on_host, ops, xp
 from ordjax._backend.warn import warn
-from ordjax._estimators.curves import Calibration, Curve
+from ordjax._estimators.curves import Calibration, Curve, spline_of
 from ordjax._estimators.distributions import CurrentStatus
-from ordjax._estimators.functions import Pairs, pairs_of
+from ordjax._estimators.functions import KnotFields, Pairs, pairs_of
 from ordjax._inference.intervals.band import ConfidenceBand
 from ordjax._inference.intervals.band_doubts import NOT_MONOTONE
 from ordjax._inference.intervals.result import read_level
@@ -128,7 +128,7 @@ _compiled_band = compiled(_band, static_argnames=("simultaneous", "may_be_normal
 
 
 def _smooth_band(
-    fit: Curve, noise: tuple[Array, ...], level: ArrayLike, simultaneous: bool
+    fit: Curve, noise: tuple[Array, ...], knots: KnotFields, level: ArrayLike, simultaneous: bool
 ) -> ConfidenceBand:
     """The spline and its errors, which the tube formula of Sun and Loader (1994) makes hold everywhere."""
     (values, errors, df, length), (pairs, fields), checks = ops.stop_gradient(noise), pairs_of(fit), Checks()
@@ -139,7 +139,7 @@ def _smooth_band(
     band = ConfidenceBand(
         lower=values,
         upper=values,
-        **fit._knot_fields(fit._knots),
+        **knots,
         _fit=fit,
         _lower=values - margin,
         _upper=values + margin,
@@ -154,15 +154,15 @@ def _smooth_band(
         _is_simultaneous=simultaneous,
         _observed=fields["_knots"],
     )
-    lower, upper = deliver(band._apply("_at", pairs.x), fields["_dtype"], "An end of the band")
+    lower, upper = deliver(band._at_observed(pairs.x), fields["_dtype"], "An end of the band")
     return labelled_like(dataclasses.replace(band, lower=lower, upper=upper), fit)
 
 
 def confidence_band(fit: HAS_BAND, level: ArrayLike, simultaneous: bool | None) -> ConfidenceBand:
     """`confidence_interval` for a function."""
     simultaneous = simultaneous is None or bool(simultaneous)
-    if isinstance(fit, Curve) and (noise := fit._spline_noise()):
-        return _smooth_band(fit, noise, level, simultaneous)
+    if isinstance(fit, Curve) and (spline := spline_of(fit)):
+        return _smooth_band(fit, *spline, level, simultaneous)
     pairs, fields = pairs_of(fit.curve if isinstance(fit, Calibration) else fit)
     if not pairs.is_mean:
         raise ValueError(

@@ -13,12 +13,19 @@ from jax.typing import ArrayLike
 from ordjax._backend import Array, in_working_type, ops, xp
 from ordjax._core.labels import Labels
 from ordjax._core.types import ArrayInput, TableInput
-from ordjax._estimators.regression import DesignPoints, DesignRows, RegressionFit, RegressionSummary, shifted
+from ordjax._estimators.regression import (
+    DesignPoints,
+    DesignRows,
+    RegressionFit,
+    RegressionSummary,
+    on_new_rows,
+    shifted,
+)
 from ordjax._families.ordinal import Ordinal
 from ordjax._inference.intervals.effects import FreeLimits, free_limits
 from ordjax._inference.intervals.result import Interval, scope_note
 from ordjax._inputs.checks import nan_if
-from ordjax._results.base import labelled, labelled_like, summary_of
+from ordjax._results.base import batch_of, labelled, labelled_like, summary_of
 
 # A sandwich holds the covariance of all the rows that it is given, and each subgroup takes them all.
 _AT_ONCE = 256
@@ -109,7 +116,7 @@ def prediction_intervals(
         lower, upper = (fit.likelihood.link.inverse(shifted(end.reshape(shape), shift)) for end in ends)
         return xp.minimum(lower, estimate), xp.maximum(upper, estimate), estimate
 
-    columns = tuple(result._on_new_rows(at, offset, limits))  # type: ignore[arg-type]
+    columns = tuple(on_new_rows(result, at, offset, limits))  # type: ignore[arg-type]
     intervals = Interval(
         lower=columns[0],
         upper=columns[1],
@@ -122,5 +129,5 @@ def prediction_intervals(
         _notes=(scope_note(simultaneous, "the model", is_exact=False),),
     )
     # Rows that name their own subgroups leave no axis of those.
-    batch = result._batch[: -1 if columns[0].ndim == result.converged.ndim else None]
+    batch = batch_of(result)[: -1 if columns[0].ndim == result.converged.ndim else None]
     return labelled(labelled_like(intervals, result), batch)
