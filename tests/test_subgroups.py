@@ -158,3 +158,15 @@ def test_the_prior_of_a_regression_is_scaled_by_its_own_rows():
     roots = [prior.from_free * prior.spread for prior in (member, alone)]
     assert_allclose(*(root @ root.T for root in roots), atol=1e-8)
     assert str(member) == str(alone)
+
+
+@pytest.mark.parametrize("empty", [0, 1])
+def test_an_empty_subgroup_of_its_own_size_is_missing_from_an_uneven_batch(empty, monkeypatch):
+    site = np.repeat(np.arange(12), [200, 3] + [8] * 10)
+    x, y = np.random.default_rng(0).normal(size=(2, len(site)))
+    even = oj.isotonic_curve(x, y, weights=site != empty, by=site)
+    monkeypatch.setattr("ordjax._estimators.tabular._MANY_CELLS", 1)
+    monkeypatch.setattr("ordjax._estimators.tabular._CELLS_PER_ROW", 0)
+    uneven = oj.isotonic_curve(x, y, weights=site != empty, by=site)
+    assert np.isnan(uneven(0.0)[empty]) and "1 of 12 problems" in str(uneven)
+    assert_allclose(uneven(0.0), even(0.0))

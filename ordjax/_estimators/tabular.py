@@ -43,12 +43,24 @@ def _take(column: Any, rows: np.ndarray, is_padding: np.ndarray | None = None) -
     return column.take(rows, is_padding) if isinstance(column, Column) else column[..., rows]
 
 
-def _padded_batches(subgroups: Subgroups) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+def _padded_batches(
+    subgroups: Subgroups, columns: dict[str, Any]
+) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """Sets of subgroups, each with its rows `(members, longest)` and which of those are only padding."""
     sizes, order = np.bincount(subgroups.codes), np.argsort(subgroups.codes, kind="stable")
     starts = np.cumsum(sizes) - sizes
     is_even = len(sizes) * sizes.max() <= max(_MANY_CELLS, _CELLS_PER_ROW * len(order))
-    size_class = np.zeros_like(sizes) if is_even else np.log2(sizes).astype(int)
+    size_class = np.zeros_like(sizes)
+    if not is_even:
+        is_used = np.ones(len(order), bool)
+        for column in map(columns.get, ("weights", "trials", "counts")):
+            if isinstance(column, Column) and column.values.ndim == 1:
+                is_used &= column.decoded().values != 0
+        # A set without data would raise, so the empty subgroups join the smallest one that has some.
+        has_data = np.bincount(subgroups.codes, is_used) > 0
+        least = sizes[has_data].min(initial=sizes.max())
+        size_class = np.log2(np.where(has_data, sizes, least)).astype(int)
+        sizes = np.where(has_data, sizes, np.minimum(sizes, least))
     batches = []
     for members in (np.flatnonzero(size_class == own) for own in np.unique(size_class)):
         within, own_sizes = np.arange(sizes[members].max()), sizes[members, None]
@@ -215,7 +227,7 @@ def _fit(
         return estimator(**columns, by=subgroups)
     if not any(isinstance(column, Column) for column in jax.tree.leaves(columns)):
         raise ValueError("by needs one concrete column besides itself, whose mask marks the padding.")
-    batches, parts = _padded_batches(subgroups), []
+    batches, parts = _padded_batches(subgroups, columns), []
     for _, rows, is_padding in batches:
         take = functools.partial(_take, rows=rows, is_padding=is_padding)
         parts.append(estimator(**{name: jax.tree.map(take, value) for name, value in columns.items()}))

@@ -12,7 +12,7 @@ import numpy as np
 
 from ordjax._backend import Array, on_host, working_type
 from ordjax._inputs.columns import Readable, axes_of, column_name, is_labelled, loaded, read_labelled
-from ordjax._inputs.slips import check_alignment, check_not_a_column, check_text_order
+from ordjax._inputs.slips import check_alignment_along, check_not_a_column, check_text_order
 from ordjax._inputs.spelling import first_odd_cell
 
 
@@ -182,7 +182,7 @@ def as_weighted(
 
 def check_sequence(y: Readable, axis: int = -1, *, is_in_order: bool = True, **others: Readable) -> None:
     """Look for slips in data whose positions along `axis` are their order, and in what goes with them."""
-    check_alignment(y=y, **(others if axis == -1 else {}))
+    check_alignment_along(axis, y=y, **others)
     if is_in_order and -len(axes := axes_of(y)) <= axis < len(axes):
         check_text_order(axes[axis].labels, "The index of y")
 

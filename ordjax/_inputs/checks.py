@@ -135,7 +135,8 @@ class Checks:
             self.require_data(has_data, f"all {weight} of the row are zero or masked", **named)
         self.require(
             is_finite(y) | missing,
-            f"{data} must be finite. To leave an entry out, drop it, mask it or give it weight zero.",
+            f"{data} must be finite. To leave out each NaN, or a whole row of them, give it weight zero, "
+            f"as with weights=~np.isnan({data}).",
             **{data: y, **named},
         )
 

@@ -13,7 +13,7 @@ def check_dates_last(values: Iterable[Any], core_axes: int = 1) -> None:
     """Warn of an xarray whose only dimension of dates is about to be taken for a part of the batch."""
     for cube in filter(is_xarray, values):
         indexes = {name: cube.indexes[name] for name in cube.dims if name in cube.indexes}
-        dated = [name for name, x in indexes.items() if x.dtype.kind == "M" or hasattr(x, "calendar")]
+        dated = [name for name, x in indexes.items() if hasattr(x, "year")]
         if len(dated) == 1 and dated[0] not in cube.dims[-core_axes:]:
             return warn(
                 f"The xarray has its dates along {dated[0]!r}, but is fitted along its last dimension, "

@@ -57,6 +57,16 @@ def check_alignment(**arguments: Any) -> None:
                 )
 
 
+def check_alignment_along(axis: int, **arguments: Any) -> None:
+    """The same, where a vector lies along `axis` of the first argument."""
+    (first, data), *others = arguments.items()
+    if axis == -1:
+        return check_alignment(**arguments)
+    if -len(axes := axes_of(data)) <= axis < len(axes):
+        for name, x in others:
+            check_alignment(**{first: axes[axis] if len(axes_of(x)) == 1 else data, name: x})
+
+
 def check_assumed_order(labels: np.ndarray, what: str) -> None:
     """An unordered categorical may list its labels as they first appeared, unless they are rising numbers."""
     if len(labels) < 2:

@@ -19,7 +19,7 @@ from ordjax._core.types import ArrayInput
 from ordjax._inputs.arrays import as_floats, as_masked, broadcast_shape, float_type, namespace
 from ordjax._inputs.checks import Checks, is_finite
 from ordjax._inputs.dimensions import find_axis
-from ordjax._inputs.slips import check_not_a_column
+from ordjax._inputs.slips import check_alignment_along, check_not_a_column
 from ordjax._kernels.rowwise import align
 from ordjax._kernels.soft_blocks import pool, soft_layout, soft_values
 from ordjax._projections.rows import projection_type
@@ -71,6 +71,7 @@ def _soften(
     given: Any, strength: Any, axis: int | str, where: ArrayInput | None, *, for_ranks: bool
 ) -> jax.Array:
     axis, others = find_axis(given, axis, strength=strength, where=where)
+    check_alignment_along(axis, x=given, where=others["where"])
     if axis == -1:
         check_not_a_column(given, "x")
     x, mask = as_masked(given, "x", float_type(given))

@@ -44,6 +44,25 @@ def test_a_projection_along_a_named_dimension(maps, name):
         PROJECTIONS[name](maps, weights, axis="year")
 
 
+@pytest.mark.parametrize("name", PROJECTIONS)
+def test_weights_whose_coordinates_run_the_other_way_warn(maps, name):
+    for weights in (abs(maps).sortby("lat"), abs(maps)[::-1, 0, 0]):
+        with pytest.warns(UserWarning, match="do not line up"):
+            PROJECTIONS[name](maps, weights, axis="time")
+
+
+def test_periods_are_dates(maps):
+    with pytest.warns(UserWarning, match="dates along 'time'"):
+        oj.pava(maps.assign_coords(time=YEARS.to_period("Y")))
+
+
+def test_the_remedy_for_an_empty_pixel(maps):
+    maps[:, 0, 0] = np.nan
+    with pytest.raises(ValueError, match=r"weights=~np.isnan\(y\)"):
+        oj.mle(maps, groups="time")
+    assert np.isnan(oj.mle(maps, groups="time", weights=~np.isnan(maps)).estimate).sum() == 6
+
+
 @pytest.mark.filterwarnings("error")
 def test_estimators_take_a_coordinate_and_keep_the_other_labels(maps):
     floor = maps.mean("time").T

@@ -32,6 +32,7 @@ from ordjax._inputs.arrays import as_floats, broadcast_shape
 from ordjax._inputs.checks import warn_unless_converged, without_gradient
 from ordjax._inputs.columns import Readable, as_columns, in_memory
 from ordjax._inputs.groups import columns_of
+from ordjax._inputs.slips import check_not_a_column
 from ordjax._results.base import Result, convergence_alerts, empty_of, input_alerts, labelled
 from ordjax._results.doubts import Premises
 from ordjax._results.tables import Table
@@ -242,6 +243,8 @@ class RegressionFit(Result):
         if offset is None and self._summary.offset is not None:
             raise ValueError("fit has an offset, so pass that of the new rows as offset, or 0 for none.")
         own = columns_of(data, [offset], "offset")[0] if isinstance(offset, str) else offset
+        if getattr(own, "shape", ()) == (len(data), 1):
+            check_not_a_column(own, "offset")
         present = {name for name, _ in as_columns(data)}
         names = design.needs + list(design.by if present.issuperset(design.by) else ())
 

@@ -39,6 +39,7 @@ from ordjax._inputs.columns import (
     index_names,
 )
 from ordjax._inputs.groups import columns_of
+from ordjax._inputs.slips import check_not_a_column
 
 
 class Data(NamedTuple):
@@ -166,6 +167,8 @@ def read_data(
                 f"{name} has shape {shape}, but data has {rows} rows. Give one entry for each, on the last "
                 "axis."
             )
+        if shape == (rows, 1):
+            check_not_a_column(given[name], name)
     columns, _ = read_columns(
         data, {name: x for name, x in given.items() if isinstance(x, str) or np.ndim(x) == 1}
     )

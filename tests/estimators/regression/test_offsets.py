@@ -91,3 +91,12 @@ def test_the_posterior_has_the_offset(table, family):
     fit = oj.regression(FORMULA, table, family=family, offset="o", dispersion=1)
     problem = problem_of(fit)
     assert_allclose(problem.likelihood.pointwise({"mean": problem.mle}).sum(), fit.loglik, rtol=1e-3)
+
+
+def test_a_networks_column_of_outputs_is_not_silently_a_batch():
+    table, column = {"x": [1, 2, 3, 4], "y": [1.0, 3, 2, 5]}, np.arange(4.0)[:, None]
+    with pytest.warns(UserWarning, match=r"offset.ravel\(\)"):
+        oj.regression("y ~ increasing(x)", table, offset=column)
+    fit = oj.regression("y ~ increasing(x)", table, offset=column.ravel())
+    with pytest.warns(UserWarning, match=r"offset.ravel\(\)"):
+        fit.predict(table, offset=column)
