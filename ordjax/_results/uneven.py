@@ -10,7 +10,7 @@ import numpy as np
 from ordjax._backend import to_jax
 from ordjax._core.labels import Labels
 from ordjax._core.records import static
-from ordjax._results.base import Result, labelled, table_of
+from ordjax._results.base import Result, empty_of, labelled, table_of
 from ordjax._results.tables import Table, stacked
 
 
@@ -61,7 +61,11 @@ class UnevenBatch(Result):
         return self._gather([part(*args, **kwargs) for part in self._parts])  # type: ignore[operator]
 
     def _table(self) -> Table:
-        return stacked([table_of(labelled(part, ())) for part in self._parts], self._members.values)
+        table = stacked([table_of(labelled(part, ())) for part in self._parts], self._members.values)
+        notes = [note for note in table.notes if not note.startswith("No data")]  # It counts one part only.
+        if empty := sum(np.count_nonzero(empty_of(part)) for part in self._parts):
+            notes.append(f"No data, and so NaN: {empty:,} of {len(self._members):,} problems.")
+        return replace(table, notes=notes)
 
 
 def map_parts(function: Callable[[Any], Result], batch: UnevenBatch) -> UnevenBatch:
