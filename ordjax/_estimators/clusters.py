@@ -13,8 +13,7 @@ import numpy as np
 from ordjax._backend import Array, ops, xp
 from ordjax._core.records import Record, static
 from ordjax._core.storage import storable
-from ordjax._core.types import ArrayInput
-from ordjax._inputs.columns import column_name
+from ordjax._inputs.columns import Readable, column_name
 from ordjax._inputs.groups import encode_groups
 from ordjax._kernels.arithmetic import divide, times
 from ordjax._kernels.segments import segment_sum, segment_take
@@ -82,7 +81,7 @@ class FewClusters(Doubt):
 
 
 def read_clusters(
-    cluster: ArrayInput | None,
+    cluster: Readable,
     factors: dict[str, np.ndarray],
     subgroup: np.ndarray | None,
     is_seen: np.ndarray,

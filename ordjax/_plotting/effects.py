@@ -35,7 +35,7 @@ def _is_joined(term: Term) -> bool:
     return term.shape.order is None or term.shape.order.pools_neighbours
 
 
-def _between(values: np.ndarray, at: np.ndarray) -> np.ndarray:
+def _between(values: np.ndarray, at: Array) -> np.ndarray:
     """The numbers or dates at positions with a fraction."""
     left, right = values[np.floor(at).astype(int)], values[np.ceil(at).astype(int)]
     return left + (right - left) * (at % 1)

@@ -135,10 +135,10 @@ def _draw_benchmark_dose(dose: BenchmarkDose, ax: Axes, pen: Pen) -> None:
         ("black", "benchmark dose and limits") if pen.is_alone else (ax.lines[-1].get_color(), None)
     )
     limits = np.clip(
-        np.float64([dose.lower, dose.estimate, dose.upper]), min(x[0], 0), x[-1] + np.ptp(x) / 20
+        np.array([dose.lower, dose.estimate, dose.upper], float), min(x[0], 0), x[-1] + np.ptp(x) / 20
     )
     if pen.is_alone:
-        ax.axhline(target, color=GREY, linestyle="--", linewidth=1, label="benchmark")
+        ax.axhline(float(target), color=GREY, linestyle="--", linewidth=1, label="benchmark")
     ax.plot(
         limits,
         [target] * 3,

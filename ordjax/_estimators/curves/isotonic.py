@@ -167,7 +167,7 @@ def _proportions(
     """The share of successes in each row, and the trials behind it."""
     family = as_family("binomial")
     y, weights, trials, missing = read_observations(checks, family, y, weights, trials=trials)
-    is_whole = (y % 1 == 0) & (trials % 1 == 0) & (weights is None or weights % 1 == 0)
+    is_whole = (y % 1 == 0) & (trials % 1 == 0) & (weights is None or weights % 1 == 0)  # type: ignore[operator]
     message = "with trials, y counts successes, and it, trials and weights must be whole. Round the counts."
     checks.require(missing | is_whole, message, y=y)
     return to_rows(family, y, weights, trials, None)[0][:2]

@@ -59,18 +59,17 @@ def smooth_fields(
         raise ValueError(
             "smooth=True places its knots by x, so x cannot be traced. Close over a NumPy array."
         )
-    wide = sum(np.asarray(part, float) for part in jax.tree.leaves(x))
-    batch = np.broadcast_shapes(*(np.shape(own)[:-1] for own in (wide, y, weights)))
+    wide = np.asarray(sum(np.asarray(part, float) for part in jax.tree.leaves(x)))
+    batch = np.broadcast_shapes(*(own.shape[:-1] for own in (wide, y, weights) if own is not None))
 
     def of_batch(rises: bool) -> tuple[Array, ...]:
-        rows = [
-            None if own is None else xp.broadcast_to(own, (*batch, wide.shape[-1])) for own in (y, weights)
-        ]
+        rows = xp.broadcast_to(y, (*batch, wide.shape[-1]))
         if wide.ndim == 1:
-            return _one_design(wide, rows[0], weights, rises, family)
-        each = np.broadcast_to(wide, rows[0].shape)
+            return _one_design(wide, rows, weights, rises, family)
+        each = np.broadcast_to(wide, rows.shape)
+        units = None if weights is None else xp.broadcast_to(weights, rows.shape)
         parts = [
-            _one_design(each[i], *jax.tree.map(lambda own, i=i: own[i], rows), rises, family)
+            _one_design(each[i], rows[i], None if units is None else units[i], rises, family)
             for i in np.ndindex(batch)
         ]
         knots, *others = zip(*parts, strict=True)

@@ -107,7 +107,7 @@ class MeansFit(Result):
 
     def _alerts(self) -> list[str]:
         # A solver that fails leaves the weights alone.
-        is_nan = np.isnan(self.weights).any(axis=-1)
+        is_nan = np.asarray(np.isnan(self.weights).any(axis=-1))
         return input_alerts(self, is_nan, "mle") + convergence_alerts(
             np.asarray(self.converged) | is_nan, REMEDY
         )

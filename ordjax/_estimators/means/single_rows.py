@@ -60,7 +60,7 @@ class SingleRows(NamedTuple):
         y, units, group, counts = (
             np.reshape(x, (-1, len(order))) for x in (self.y, divide(self.units, counts), self.group, counts)
         )
-        problems = []
+        problems: list[tuple[Array, ...]] = []
         for member in range(len(y)) if self.member is None else np.asarray(self.member).ravel():
             response, subgroup = divmod(member, self.subgroups)
             rows = np.repeat(own[subgroup], counts[response, own[subgroup]].astype(int))

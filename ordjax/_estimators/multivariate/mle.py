@@ -184,7 +184,7 @@ def _check_values(y: Array, covariance: Array, is_empty: Flags) -> None:
     missing = np.diagonal(with_groups(np.asarray(covariance)), axis1=-2, axis2=-1).swapaxes(-1, -2) == np.inf
     checks = Checks()
     checks.require(
-        ~missing.all(axis=-1) | (is_empty & ~is_empty.all())[..., None],
+        ~missing.all(axis=-1) | (is_empty & ~is_empty.all())[..., None],  # type: ignore[index, union-attr]
         "a variable is missing in every group, so there is nothing to fit. Drop its row.",
         y=np.broadcast_to(0, missing.shape),
     )

@@ -80,7 +80,7 @@ def _of_clusters(fit: RegressionSummary, count: int) -> Iterator[Doubt]:
             )
 
 
-def _explained(columns: np.ndarray, part: np.ndarray) -> float:
+def _explained(columns: Array, part: np.ndarray) -> float:
     """The largest share of a combination of orthogonal `columns` that lies between the rows' parts."""
     members = (part == np.unique(part)[:, None]) * 1.0
     between = members @ columns / np.sqrt(members.sum(axis=1))[:, None]

@@ -259,7 +259,7 @@ class RegressionFit(Result):
             if points.rows.subgroup is None:
                 shift = without_gradient(shift, is_empty)
             elif np.ndim(is_empty):
-                shift = without_gradient(shift, is_empty[..., points.rows.subgroup], axes=0)
+                shift = without_gradient(shift, is_empty[..., points.rows.subgroup], axes=0)  # type: ignore[index]
             means = predict(fit._summary.for_computing(), points, shift, *more)
             return deliver(means, fit._summary.dtype, "A predicted mean")
 

@@ -155,7 +155,7 @@ def read_data(
         x.name: x for x in columns_of(data, needs, "The formula's name") + columns_of(data, list(by), "by")
     }
 
-    if is_traced(study) or np.ndim(study.counts) > 1:
+    if is_traced(study) or np.ndim(study.counts) > 1:  # type: ignore[arg-type]
         raise ValueError(
             "cluster and counts must be concrete columns. Close over them, outside jit and vmap."
         )
@@ -178,10 +178,13 @@ def read_data(
         given | columns,
     )
 
-    cluster, counts = given.pop("cluster"), given["counts"]
+    cluster = given.pop("cluster")
+    counts: np.ndarray | None = given["counts"]
     if counts is not None:
         with route():
-            counts = given["counts"] = read_counts(checks, counts, np.dtype(float)) * np.ones(rows)
+            counts = given["counts"] = np.asarray(read_counts(checks, counts, np.dtype(float))) * np.ones(
+                rows
+            )
     is_candidate = ~is_gap & ~_is_weightless(given, rows)
     is_candidate = (
         is_candidate if is_candidate.any() else ~is_gap
@@ -221,7 +224,7 @@ def read_data(
         clustering, cluster = read_clusters(
             None if cluster is None else as_column(cluster).take(used),
             {
-                x.name: design.rows.codes[i]
+                x.name: np.asarray(design.rows.codes[i])
                 for i, x in enumerate(design.shaped_terms)
                 if design.rows.shares[i] is None
             },

@@ -158,8 +158,8 @@ class DesignRows(Record):
         """The same rows, with the terms at these positions."""
         if terms == list(range(len(self.sizes))):
             return self
-        own = {name: getattr(self, name) for name in ("codes", "shares", "penalties", "sizes")}
-        own = {name: tuple(values[term] for term in terms) for name, values in own.items()}
+        names = "codes", "shares", "penalties", "sizes"
+        own: Fields = {name: tuple(getattr(self, name)[term] for term in terms) for name in names}
         return dataclasses.replace(self, **own, matrix=None, recentred=None)
 
     def split(self, parameters: Array) -> list[Array]:

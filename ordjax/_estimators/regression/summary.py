@@ -388,6 +388,6 @@ class RegressionSummary(Record):
         rows: Problems = self.rows
         units = self.units
         if self.design.counts is not None and not self.likelihood.is_profiled:
-            rows, units = _Repeated(rows, self.copies()), divide(units, self.copies())
+            rows, units = _Repeated(rows, self.copies()), divide(units, self.copies())  # type: ignore[assignment]
         loglik = self.likelihood.maximum(rows, self.y, units, self.predictors(), known)
         return nan_if(loglik - self.count() * xp.log(self.y_scale), xp.isnan(self.parameters[..., 0]), axes=0)

@@ -93,7 +93,7 @@ class Term:
         if self.reference is None:
             return Basis(np.zeros(1, np.int32))
         codes, shares = self.basis(as_column(self.reference.values))
-        return Basis(codes + len(shares.T)) if shares[0, -1] == 1 else Basis(codes, shares)  # type: ignore[index, union-attr]
+        return Basis(codes + len(shares.T)) if shares[0, -1] == 1 else Basis(codes, shares)  # type: ignore[index, operator, union-attr]
 
     def origin_weights(self) -> np.ndarray:
         """What each parameter adds to the value at the origin."""
@@ -304,7 +304,7 @@ def _curved(
 
 def _measured_from(term: Term, reference: object) -> Term:
     """The term with its effect zero at this value or label."""
-    if np.ndim(reference):
+    if np.ndim(reference):  # type: ignore[arg-type]
         raise ValueError(f"reference must be one value or label; got {reference!r}.")
     column, ends = as_column([reference]), term.labels.values[[0, -1]]
     try:

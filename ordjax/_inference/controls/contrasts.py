@@ -79,7 +79,7 @@ class Contrasts(Record):
             self,
             means=xp.where(is_used, self.means, xp.where(has_any, self.means[..., :1], 0.5)),
             weights=xp.where(has_any, xp.where(is_used, self.weights, 0), 1),
-            scale=xp.where(has_any[..., 0], self.scale, 1),
+            scale=xp.where(is_seen.any(axis=-1), self.scale, 1),
             covariance=covariance,
             df=xp.where(is_seen, self.df, np.inf if self.is_known else 1),
         )
@@ -301,7 +301,7 @@ def _of_regression(result: RegressionFit, term: str | None, control: object) -> 
             shortfall = xp.maximum(variance - xp.diagonal(own, axis1=-2, axis2=-1), 0)
             own = own + xp.nan_to_num(shortfall)[..., None] * np.eye(own.shape[-1], dtype=own.dtype)
         contrasts = _made_robust(contrasts, robust._replace(covariance=own), rows.covariance(levels))
-    events = fit.rows.collect(index + 1, fit.units * fit.family.expected_events(free.means(), 1))
+    events = fit.rows.collect(index + 1, fit.units * fit.family.expected_events(free.means(), 1))  # type: ignore[arg-type]
     return contrasts, Groups(
         tested.labels,
         order,

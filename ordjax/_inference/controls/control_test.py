@@ -139,7 +139,7 @@ def control_test(
     check_option("method", method, ("williams", "dunnett", None))
     check_option("two_sided", two_sided, (True, False))
     contrasts, groups = contrasts_of(fit, term, control)
-    labels, ranking, dtype = groups.labels, groups.ranking, result_type(fit)
+    labels, ranking, dtype = groups.labels, groups.ranking, result_type(fit)  # type: ignore[arg-type]
     sign, position = _direction(groups, two_sided), int(ranking[0])
     is_chain = groups.order is not None and groups.order.as_chain(len(labels)) is not None
     is_chain = is_chain and position in (0, len(labels) - 1)

@@ -46,7 +46,7 @@ class ControlTest(Result):
     log_pvalue: jax.Array
     difference: jax.Array
 
-    _has_data: jax.Array
+    _has_data: Array
     _is_sparse: Array
     _contrasts: Contrasts | None = None
     _side: int = static(default=1)

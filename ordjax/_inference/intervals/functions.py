@@ -137,8 +137,8 @@ def _smooth_band(
         each = miss / (1 + length / (2 * np.pi) * xp.exp(-(ops.ndtri(each) ** 2) / 2) / each)
     margin, never = nan_if(errors * t_quantile(each, df)[..., None], checks.bad), xp.zeros_like(df, bool)
     band = ConfidenceBand(
-        lower=values,
-        upper=values,
+        lower=values,  # type: ignore[arg-type]
+        upper=values,  # type: ignore[arg-type]
         **knots,
         _fit=fit,
         _lower=values - margin,

@@ -148,7 +148,10 @@ def _limits(
         at, covariance = fit.reference, fit.covariance
         bound = xp.where(np.arange(weights.shape[-1]) == at, xp.zeros_like(weights), np.inf)
         fit = replace(
-            fit, lower=0 - bound, upper=bound, covariance=covariance - covariance[..., at, at, None, None]
+            fit,
+            lower=0 - bound,
+            upper=bound,
+            covariance=covariance - covariance[..., at, at, None, None],  # type: ignore[index, operator]
         )
     if (
         fit.is_quasi and robust is None

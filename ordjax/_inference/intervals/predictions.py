@@ -42,7 +42,7 @@ def _limit(sign: int, found: FreeLimits, at: DesignRows) -> Array:
     for index, (binning, term, shape) in enumerate(zip(binnings, free.terms, fit.shapes, strict=True)):
         if fit.design.rows.shares[index] is not None:
             continue
-        sides, share = {}, shares[index][:, 0]
+        sides, share = {}, shares[index][:, 0]  # type: ignore[index]
         codes[index], is_between = codes[index] + (share == 1), (share > 0) & (share < 1)
         for side in (-1, 1):
             level = at_rows(binning.nearest(side), codes[index] + (side > 0) * is_between)

@@ -174,7 +174,7 @@ def _gain(project: Callable[..., Array], totals: _Totals, scores: Array, lengths
         count, last, ahead, _ = state
         point = project(ahead + (scores - times(ahead, information)) * inverse, diagonal)
         moves = (_dot(point - ahead, (point - ahead) * diagonal) > settled).any()
-        return count + 1, point, point + count / (count + 3) * (point - last), moves
+        return count + 1, point, point + count / (count + 3) * (point - last), moves  # type: ignore[return-value]
 
     first = project(scores * inverse, diagonal)
     start = xp.zeros((), scores.dtype), first, first, xp.asarray(True)
@@ -228,7 +228,7 @@ def assess_by_signs(model: Linearisation, question: Question, bad: Array, **desc
     shown = {"statistic": statistic, "pvalue": pvalue, "log_pvalue": log_pvalue, "simulation_error": error}
     return OrderTest(
         **jax.tree.map(lambda value: nan_if(value, bad, axes=0), shown),
-        level_probs=found[..., :0],
+        level_probs=found[..., :0],  # type: ignore[arg-type]
         _distribution=Simulated(
             quantiles=found[..., 4:], draws=xp.full_like(df, draws, np.int32), kind="robust score"
         ),

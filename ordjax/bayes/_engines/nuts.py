@@ -106,9 +106,8 @@ def _stride(model: Model, state: HMCState, *, num_warmup: int) -> tuple[HMCState
         size = state.adapt_state.step_size
         state = _with_step_size(state, jnp.where(size == 0, _FIRST_STEP_SIZE, size))
         draws = {name: sites[name] for name in REPORTED_SITES if name in sites}
-        return state, Chains(
-            draws | ({"log_prior": model.log_prior(sites)} if model.reports_prior else {}), stats
-        )
+        log_prior = {"log_prior": model.log_prior(sites)} if model.reports_prior else {}
+        return state, Chains(draws | log_prior, stats)  # type: ignore[arg-type]
 
     return jax.lax.scan(step, state, length=_STRIDE)
 

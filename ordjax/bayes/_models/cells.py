@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ordjax._core.types import Fields
 from ordjax._estimators.curves import Calibration, Curve
 from ordjax._estimators.distributions import CurrentStatus, Density, StepRate
 from ordjax._estimators.functions import Function, pairs_of
@@ -77,7 +78,7 @@ class DensityProblem(HazardProblem):
         return super().at(means, x) * (means[:, -1:] * (x - self.ends[-1]) <= beyond)
 
     def normalised(self, means: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        within = rng.beta(self.likelihood.means @ self.likelihood.weights, 1, means.shape[:-1])
+        within = rng.beta(self.likelihood.means @ self.likelihood.weights, 1, means.shape[:-1])  # type: ignore[attr-defined]
         return means * (within / (means @ np.diff(self.ends, prepend=0)))[..., None]
 
 
@@ -107,14 +108,14 @@ def _curve_fields(curve: Curve | CurrentStatus, subject: str) -> dict:
             "a curve of a quantile has no likelihood, and so no posterior. Leave out quantile for the "
             "posterior of the mean, or use distributional_regression for the spread about it."
         )
-    x, y, weights = (part[pairs.weights > 0] for part in (pairs.x.value, pairs.y, pairs.weights))
+    x, y, weights = (np.asarray(part)[pairs.weights > 0] for part in (pairs.x.value, pairs.y, pairs.weights))
     if np.isinf(x).any():
         raise ValueError("the posterior of a curve needs finite x. Drop the rows where it is infinite.")
     events = np.rint(y * weights)
     is_binomial = ((abs(y * weights - events) < _WHOLE) & (y >= 0) & (y <= 1) & (weights % 1 == 0)).all()
     ends = _cell_ends(x, units := weights.sum() if is_binomial else len(x))
     cell = np.searchsorted(ends, x)
-    options = {"groups": cell, "order": "increasing" if pairs.increasing else "decreasing"}
+    options: Fields = {"groups": cell, "order": "increasing" if pairs.increasing else "decreasing"}
     options |= {"lower": pairs.lower, "upper": pairs.upper}
     if is_binomial:
         cells = mle(events, family="binomial", trials=weights, **options)
@@ -182,7 +183,7 @@ def pooled_if_long(fit: Result, method: str | None) -> Result:
     members = members_of(fit) if isinstance(fit, CurrentStatus | UnevenBatch) else [fit]
     if method not in _MAX_TIMES or not isinstance(members[0], CurrentStatus):
         return fit
-    if len(np.unique(np.concatenate([summary_of(one).x for one in members]))) <= _MAX_TIMES[method]:
+    if len(np.unique(np.concatenate([summary_of(one).x for one in members]))) <= _MAX_TIMES[method]:  # type: ignore[arg-type]
         return fit
 
     def pooled(part: Function) -> PooledStatus:

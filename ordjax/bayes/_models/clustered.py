@@ -93,7 +93,7 @@ def robust_likelihood(fit: RegressionSummary, predictors: Array, dispersion: Arr
     rows = RegressionLinearisation(free, fit.shapes).clustered_rows()
     is_used = rows.basis.any(axis=-1)
     # These combinations of the rows' predictors are the coordinates of the estimate in the basis.
-    of_rows, picks = free.scoring()[1](free.rows.linear(rows.loadings.T)), np.eye(len(is_used))[is_used]
+    of_rows, picks = free.scoring()[1](free.rows.linear(rows.loadings.T)), np.eye(len(rows.basis))[is_used]
     if not fit.design.has_intercept:  # Only differences between rows are estimated.
         picks = np.linalg.svd((picks @ of_rows.sum(axis=-1))[None])[2][1:] @ picks
     covariance, df = rows.covariance(picks)

@@ -82,7 +82,7 @@ class CorrelatedProblem(Problem):
         return {"mean": np.concatenate([np.where(ok[:, None], means, np.nan) for means, ok in fits])}, "flat"
 
     def predict(self, fit: Result, sites: dict[str, np.ndarray], new: object) -> np.ndarray:
-        return (self.groups or super()).predict(fit, sites, new)
+        return (self.groups.predict if self.groups else super().predict)(fit, sites, new)
 
 
 def correlated_problem(

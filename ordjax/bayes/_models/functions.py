@@ -42,7 +42,7 @@ class FunctionProblem(Problem):
         return self.at_draws(self.unrestricted, x)
 
     def predict(self, fit: Result, sites: dict[str, np.ndarray], new: object) -> np.ndarray:
-        return self.at_draws(sites["mean"], summary_of(self.function).numbers(new))
+        return self.at_draws(sites["mean"], summary_of(self.function).numbers(new))  # type: ignore[arg-type]
 
 
 def joined(values: np.ndarray, knots: np.ndarray, x: np.ndarray, *, is_stepped: bool = False) -> np.ndarray:

@@ -1,11 +1,13 @@
 """Fits of lifetime distributions to the failures among units that were each inspected once."""
 
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
 from ordjax._backend import deliver, route
 from ordjax._core.labels import Labels
+from ordjax._core.types import ArrayInput, Fields
 from ordjax._estimators.distributions import CurrentStatus, HazardAverageCDF, dhra_cdf, ihra_cdf
 from ordjax._estimators.functions import pairs_of
 from ordjax._estimators.means import MeansFit, mle
@@ -42,7 +44,7 @@ class LifetimeProblem(Problem):
 
     def predict(self, fit: Result, sites: dict[str, np.ndarray], new: object) -> np.ndarray:
         """As in the fit, the cumulative hazard is linear between the ages, and then keeps its average."""
-        x = summary_of(fit).numbers(new)
+        x = summary_of(cast(HazardAverageCDF, fit)).numbers(cast(ArrayInput, new))
         hazards = -np.log1p(-np.minimum(np.pad(sites["mean"], [(0, 0), (1, 0)]), 1 - 1e-16))
         at_new = joined(hazards, np.append(0, self.ages), x.ravel()).reshape(-1, *x.shape)
         return -np.expm1(-at_new * np.maximum(x / self.ages[-1], 1))
@@ -52,8 +54,9 @@ class InspectedProblem(MeansProblem):
     """A fit by `current_status`. The means are the distribution function at the distinct times."""
 
     def predict(self, fit: Result, sites: dict[str, np.ndarray], new: object) -> np.ndarray:
-        summary = summary_of(fit)
-        x, times = summary.numbers(new), np.unique(pairs_of(fit)[0].x.value[summary.weights > 0])
+        status, new = cast(CurrentStatus, fit), cast(ArrayInput, new)
+        summary = summary_of(status)
+        x, times = summary.numbers(new), np.unique(pairs_of(status)[0].x.value[summary.weights > 0])
         values = np.pad(sites["mean"], [(0, 0), (1, 0)])[:, np.searchsorted(times, x, "right")]
         return np.where(np.isnan(x), np.nan, values)
 
@@ -94,8 +97,8 @@ def _require_same_times(fit: HazardAverageCDF) -> Result:
 
 @problem_of.register
 def _current_status_problem(fit: CurrentStatus) -> Problem:
-    subject = "distribution function from current status"
-    return InspectedProblem(**vars(problem_of(_at_distinct_times(fit))) | {"subject": subject})
+    fields: Fields = {"subject": "distribution function from current status"}
+    return InspectedProblem(**vars(problem_of(_at_distinct_times(fit))) | fields)
 
 
 @problem_of.register

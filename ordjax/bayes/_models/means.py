@@ -99,7 +99,7 @@ class MeansLikelihood(Observed):
         scale = xp.asarray(draw.get("scale", self.dispersion**0.5))[..., None]
         mean = data.at_entries(draw["mean"])
         if self.family.has_free_scale:  # As in `log_ratios`, squares could leave the range of float32.
-            return self.family.log_density((data.y - mean) / scale, data.units, 0 * mean, 1.0) - xp.log(scale)
+            return self.family.log_density((data.y - mean) / scale, data.units, 0 * mean, 1.0) - xp.log(scale)  # type: ignore[arg-type]
         log_density = self.family.log_density(data.y, data.units, mean, scale**2)
         return log_density - (self.is_quasi and self.family.is_discrete) * xp.log(scale)
 
@@ -255,7 +255,7 @@ class MeansProblem(Problem):
         if doses.dtype.kind not in "iuf":
             raise ValueError("predict needs groups that are numbers. For labels, use the comparison's draws.")
         ranks = np.argsort(doses)
-        place = np.interp(as_floats(new, "new", float), doses[ranks], np.arange(len(doses)))
+        place = np.interp(as_floats(new, "new", np.dtype(float)), doses[ranks], np.arange(len(doses)))  # type: ignore[arg-type]
         left, right = (
             sites["mean"][:, ranks[f(np.nan_to_num(place)).astype(int)]] for f in (np.floor, np.ceil)
         )

@@ -281,7 +281,7 @@ def _fit(
             if signs is None
             else fit.likelihood.scoring(fit.rows, fit.y, fit.units, eta + shift)
         )
-        residuals = scores - own(change)
+        residuals = scores - own(change)  # type: ignore[arg-type]
         squares = strata.total((residuals / xp.sqrt(xp.where(own.weights == 0, np.inf, own.weights))) ** 2)
         scale = xp.where(is_estimated, xp.sqrt(squares / xp.maximum(df, 1)), 0)
     scale = scale if fit.dispersion is None else xp.maximum(scale, fit.dispersion**0.5 / fit.y_scale)
@@ -360,7 +360,7 @@ def free_fit(fit: RegressionSummary) -> tuple[FreeFit, list[Binning]]:
             return ops.map(in_turn, part)
         penalties = tuple(
             lighter(term, own, part.rows.total(row_information(part)))
-            if isinstance(term, SmoothTerm)
+            if isinstance(term, SmoothTerm) and own is not None
             else own
             for term, own in zip(part.design.terms, part.rows.penalties, strict=True)
         )

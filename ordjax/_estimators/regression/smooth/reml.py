@@ -56,14 +56,14 @@ class _Working(NamedTuple):
     """The quadratic model in some columns of each term, about their coefficients `start`.
 
     Attributes:
-        squares: The sum of squares of the working residuals, and `count` the rows less the profiled levels.
+        squares: The sum of squares of the working residuals, and `df` the rows less the profiled levels.
     """
 
     information: Array
     scores: Array
     start: Array
     squares: Array
-    count: Array
+    df: Array
 
 
 def _working(model: Model, parameters: Array, axes: dict[int, np.ndarray]) -> _Working:
@@ -80,7 +80,7 @@ def _working(model: Model, parameters: Array, axes: dict[int, np.ndarray]) -> _W
     factors = [i for i in others if rows.shares[i] is None]
     factor = max(factors, key=rows.sizes.__getitem__, default=None) if hessian.coupling is None else None
     kept = [i for i in others if i != factor and rows.sizes[i] <= _MAX_LEVELS]
-    rows = rows.only([*kept, *axes, *[factor] * (factor is not None)])
+    rows = rows.only([*kept, *axes, *([] if factor is None else [factor])])
     dense, information, _, means, variances = profile_out(
         rows, None if factor is None else len(rows.sizes) - 1, hessian
     )
@@ -149,7 +149,7 @@ class _Reml:
         """The gradient and the Hessian in `ρ`."""
         from scipy.linalg import block_diag
 
-        (information, scores, start, squares, count), known = working, self.model.dispersion
+        (information, scores, start, squares, df), known = working, self.model.dispersion
         values = block_diag(*(values for values, _ in self.spectra.values())).astype(rho.dtype)
         values = np.pad(values, [(0, 0), (start.shape[-1] - values.shape[1], 0)])
         ranks, own = (
@@ -166,8 +166,8 @@ class _Reml:
             least = (
                 squares + (step * (apply(information, step) - 2 * scores)).sum(axis=-1) + costs.sum(axis=-1)
             )
-            least = xp.maximum(least, xp.finfo(rho.dtype).eps * (count + squares))
-            known = least / xp.maximum(count - values.shape[1] + ranks.sum(), 1)
+            least = xp.maximum(least, xp.finfo(rho.dtype).eps * (df + squares))
+            known = least / xp.maximum(df - values.shape[1] + ranks.sum(), 1)
             bend = bend - costs[..., None] * costs[..., None, :] / least[..., None, None]
         above, below = xp.exp(rho - _SMOOTHEST), xp.exp(_ROUGHEST - rho)
         hessian = (traces + above + below)[..., None] * eye - times(
@@ -211,7 +211,7 @@ def _search(terms: tuple[Term, ...], model: Model) -> tuple[Array, Array]:
         return xp.where(is_settled[..., None], rho, new), is_settled | is_done, rounds + 1
 
     start = xp.full_like(reml.typical, 2), xp.zeros_like(reml.typical[..., 0], bool), xp.int32(0)
-    return ops.while_loop(lambda x: ~x[1].all() & (x[2] < _MAX_ROUNDS), alternate, start)[:2]
+    return ops.while_loop(lambda x: ~x[1].all() & (x[2] < _MAX_ROUNDS), alternate, start)[:2]  # type: ignore[return-value]
 
 
 _optimum = custom_jvp(_search, nondiff_argnums=(0,))
@@ -263,7 +263,7 @@ def effective_df(model: Model, parameters: Array, shapes: dict[int, Shape]) -> d
         )
         is_free = xp.concatenate([is_free[..., : end - len(normals)], is_slack, is_free[..., end:]], axis=-1)
         own = np.pad(own, [(0, 0), (start, size - end)])
-        penalties[index], end = (times(own.T, times(rows.penalties[index], own)), own.any(axis=0)), start
+        penalties[index], end = (times(own.T, times(rows.penalties[index], own)), own.any(axis=0)), start  # type: ignore[arg-type]
     on_face = is_free[..., None] & is_free[..., None, :]
     inverse = _inverse((information + sum(matrix for matrix, _ in penalties.values())) * on_face) * on_face
     leverages = (inverse * information).sum(axis=-1)

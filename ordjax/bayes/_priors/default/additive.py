@@ -80,9 +80,10 @@ class AdditivePrior(Record):
         """Sample the coefficients and the effects, inside a NumPyro model."""
         parts: list[Array] = [jnp.asarray(self.offset[:0])]
         for name, prior, hinges in zip(self.names, self.steps, self.hinges, strict=True):
-            walk, origin = ((own or {}).get(name) for own in (self.walks, self.origins))
+            walk, origin = (self.walks or {}).get(name), (self.origins or {}).get(name)
             with numpyro.handlers.scope(prefix=name, divider=": "):
-                values = (1 if prior is None else prior._steps()) * (1 if walk is None else walk.draw())
+                steps = 1 if prior is None else prior._steps()
+                values: Array = jnp.asarray(steps * (1 if walk is None else walk.draw()))
             if prior is not None:
                 values = (
                     prior.shape.rise(0 * prior.anchor, values, np.nan)
@@ -179,7 +180,7 @@ def additive_prior(
             prior, own = _steps_of(shape, value, errors[index + 1])
         reach = prior.reach if is_normal else np.maximum(prior.reach, _LEAST_REACH)
         if (name := terms[index].name) in priors:
-            span = named_prior("raw_span", priors[name], prior.span[0], prior.span[0])
+            span = named_prior("raw_span", priors[name], prior.span[0], prior.span[0])  # type: ignore[arg-type]
             prior = dataclasses.replace(prior, span_prior=span)
         steps.append(dataclasses.replace(prior, reach=reach))
         hinges.append(own)

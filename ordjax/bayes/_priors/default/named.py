@@ -48,7 +48,7 @@ def by_name(
     priors: Mapping[str, dist.Distribution], coefficients: Sequence[str], terms: Sequence[str]
 ) -> dict[str, dist.Distribution]:
     """The checked priors of coefficients and of terms' spans. A factor's is that of each level."""
-    found = {}
+    found: dict[str, dist.Distribution] = {}
     for name, prior in priors.items():
         levels = [own for own in coefficients if own.startswith(f"{name}[") and "]:" not in own]
         if not (levels or name in (*coefficients, *terms)):
