@@ -19,6 +19,8 @@ _Tree = TypeVar("_Tree")
 CHUNK_ENTRIES = 2**18
 # NumPy simulates this many problems sooner than XLA compiles for them.
 _FEW_PROBLEMS = 4
+# A plain call comes back to Python after simulating this many, to move its bar and to hear Ctrl-C.
+_PROBLEMS_AT_ONCE = 8
 
 
 def in_chunks(function: Callable[..., _Tree], arrays: list[Array], *, axes: int, cost: int) -> _Tree:
@@ -148,7 +150,18 @@ def simulate_where(
     # Compiling a simulation takes seconds, which most calls can be spared.
     if not is_traced(needed) and not np.any(needed):
         return None
-    if on_host() and np.sum(needed) <= _FEW_PROBLEMS:
+    if not on_host():
+        return _compiled_simulated(needed, simulate, draws, *arguments)
+    if np.sum(needed) <= _FEW_PROBLEMS:
         with route():  # A call of its own, whose loops do not count towards compiling the whole.
             return _simulated(needed, simulate, draws, *arguments)
-    return _compiled_simulated(needed, simulate, draws, *arguments)
+    setting, key, design = arguments
+
+    def of_chunk(rows: Array) -> Array:
+        at = np.arange(_PROBLEMS_AT_ONCE)  # The last chunk is padded, so that one program serves all.
+        found = _compiled_simulated(at < len(rows), simulate, draws, setting, key, rows[at % len(rows)])
+        return found[: len(rows)]
+
+    rows = design[needed]
+    found = in_chunks(of_chunk, [rows], axes=rows.ndim - 1, cost=CHUNK_ENTRIES // _PROBLEMS_AT_ONCE)
+    return found[np.cumsum(needed).reshape(needed.shape) - 1]

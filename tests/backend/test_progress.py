@@ -8,10 +8,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ordjax as oj
-from ordjax._backend import progress
+from ordjax._backend import progress, route
 from ordjax._estimators.binary import mle as binary
 from ordjax._estimators.multivariate import mle as multivariate
 from ordjax._estimators.regression.solvers import newton
+from ordjax._kernels.batches import simulate_where
 from ordjax._projections import dispatch
 from ordjax._projections.starshaped import fit as starshaped
 
@@ -56,3 +57,18 @@ def test_ctrl_c_ends_a_call_within_its_slice(monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         CALLS["project"]()
     assert len(slices) == 1 and len(slices[0][1]) == 4 and not progress._is_followed.get()
+
+
+def test_a_simulation_takes_its_distinct_problems_a_few_at_a_time(monkeypatch, capsys):
+    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
+    design, seen = np.tile(np.arange(40.0).reshape(20, 2), (3, 1, 1)), []
+    needed = design[..., 0] % 10 > 0
+
+    def simulate(setting, draws, key, row):
+        seen.append(row)
+        return 2 * row
+
+    with route():
+        found = simulate_where(needed, simulate, 1, None, None, design)
+    assert_allclose(found[needed], 2 * design[needed])
+    assert len(seen) == 16 and "ordjax:   0%" in capsys.readouterr().err
