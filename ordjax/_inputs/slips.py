@@ -67,6 +67,21 @@ def check_alignment_along(axis: int, **arguments: Any) -> None:
             check_alignment(**{first: axes[axis] if len(axes_of(x)) == 1 else data, name: x})
 
 
+def check_bound_labels(y: Any, groups: Any, **bounds: Any) -> None:
+    """Bounds are matched by position with the batch of `y`, and with the `groups` in their fitted order."""
+    for name, bound in bounds.items():
+        for own, other in zip(axes_of(y)[-2::-1], axes_of(bound)[-2::-1], strict=False):
+            check_alignment(**{"y": own, name: other})
+        index = axes[-1].labels if (axes := axes_of(bound)) else None
+        if index is not None and index.is_unique and index.nlevels == np.ndim(groups) == 1:
+            at = index.get_indexer(groups)
+            if (at >= 0).all() and (np.diff(at) < 0).any():
+                warn(
+                    f"{name} is matched by position with the groups, but lists them in another order. "
+                    f"Arrange it as {show_labels(np.asarray(groups))}."
+                )
+
+
 def check_assumed_order(labels: np.ndarray, what: str) -> None:
     """An unordered categorical may list its labels as they first appeared, unless they are rising numbers."""
     if len(labels) < 2:

@@ -51,6 +51,16 @@ def test_weights_whose_coordinates_run_the_other_way_warn(maps, name):
             PROJECTIONS[name](maps, weights, axis="time")
 
 
+@pytest.mark.filterwarnings("error")
+def test_bounds_that_do_not_line_up_with_the_sorted_groups_warn(maps):
+    with pytest.warns(UserWarning, match="another order"):
+        oj.mle(maps[::-1], groups="time", lower=maps[::-1])
+    with pytest.warns(UserWarning, match="do not line up"):
+        oj.mle(maps, groups="time", upper=maps.sortby("lat"))
+    fit = oj.mle(maps[::-1], groups="time", lower=maps)
+    assert_allclose(fit.estimate, oj.pava(last(maps), lower=last(maps)), rtol=1e-6)
+
+
 def test_periods_are_dates(maps):
     with pytest.warns(UserWarning, match="dates along 'time'"):
         oj.pava(maps.assign_coords(time=YEARS.to_period("Y")))

@@ -41,7 +41,7 @@ from ordjax._inputs.arrays import as_bounds, broadcast_shape, check_sequence, fl
 from ordjax._inputs.checks import Checks, check_option, nan_if, warn_unless_converged, without_gradient
 from ordjax._inputs.columns import Column, column_name
 from ordjax._inputs.groups import labels_along
-from ordjax._inputs.slips import check_alignment
+from ordjax._inputs.slips import check_alignment, check_bound_labels
 from ordjax._inputs.subgroups import Subgroups
 from ordjax._kernels.arithmetic import with_value
 from ordjax._kernels.rowwise import align
@@ -387,6 +387,8 @@ def mle(
         dispersion == "estimate" and not kind.has_free_scale,
     )
 
+    if groups is not None:
+        check_bound_labels(given, labels.values, lower=lower, upper=upper)
     lower, upper = as_bounds(lower, upper, y.dtype)
     batch = broadcast_shape(y=y, weights=weights, size=size, counts=counts)[:-1]
     if by is not None:
