@@ -187,7 +187,8 @@ def _robust(fit: MeansFit | RegressionFit, usual: _Model, key: Key) -> _Model:
     is_known = require_some(
         spectrum(covariance).rank >= dimension,
         f"The residuals cannot show the robust covariance of all {dimension} comparisons. Merge levels that "
-        "have one cluster or no events, until there are far fewer levels than clusters.",
+        "have one cluster or no events, until there are far fewer levels than clusters. For a "
+        "smooth term, fit steps on a few bins instead.",
     )
     identity, eps = np.eye(len(normals), dtype=normals.dtype), float(np.finfo(normals.dtype).eps)
     covariance = xp.where(is_known[..., None, None], covariance, normals @ normals.T)

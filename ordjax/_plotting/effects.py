@@ -22,23 +22,15 @@ from ordjax._inference.intervals.result import RegressionInterval
 from ordjax._plotting.canvas import LETTERS_PER_INCH, Pen, along_groups, plain
 from ordjax._plotting.layouts import Request, draw, layout, on_panels, panels_for
 from ordjax._plotting.means import Band, draw_band, draw_limits
-from ordjax._plotting.outcomes import draw_grades
+from ordjax._plotting.outcomes import between, draw_grades, refined
 from ordjax._results.base import summary_of
 
 # With more levels, markers and bars run together.
 _MAX_MARKED = 15
-# A spline is drawn in this many straight pieces between two labels.
-_PIECES = 12
 
 
 def _is_joined(term: Term) -> bool:
     return term.shape.order is None or term.shape.order.pools_neighbours
-
-
-def _between(values: np.ndarray, at: Array) -> np.ndarray:
-    """The numbers or dates at positions with a fraction."""
-    left, right = values[np.floor(at).astype(int)], values[np.ceil(at).astype(int)]
-    return left + (right - left) * (at % 1)
 
 
 def _draw_term(ax: Axes, term: Term, values: Array, has_data: Array | bool, pen: Pen) -> np.ndarray:
@@ -47,10 +39,9 @@ def _draw_term(ax: Axes, term: Term, values: Array, has_data: Array | bool, pen:
     style, has_data = pen.line(ax, "MLE"), np.broadcast_to(has_data, x.shape)
     shown = has_data & np.isfinite(values)
     if isinstance(term, SmoothTerm) and shown.all():
-        at = np.arange((len(x) - 1) * _PIECES + 1) / _PIECES
         with route():
-            basis = term.basis_at(_between(term.positions.values, at))  # type: ignore[union-attr]
-            ax.plot(_between(x, at), combine(term.parameters_of(np.asarray(values, float)), basis), **style)
+            basis = term.basis_at(refined(term.positions.values))  # type: ignore[union-attr]
+            ax.plot(refined(x), combine(term.parameters_of(np.asarray(values, float)), basis), **style)
     elif _is_joined(term):
         marker = "o" if len(x) <= _MAX_MARKED and not pen.is_faint else None
         ax.plot(x[shown], values[shown], marker=marker, markersize=4, **style)
@@ -88,7 +79,7 @@ def _draw_fit(result: RegressionFit, panels: np.ndarray, pen: Pen, band: Band | 
         if own is not None:
             draw_band(ax, x, own, pen, is_joined=_is_joined(term))
         label = "mean " * part.are_means + "partial residuals"
-        pen.points(ax, _between(x, part.at), part.values + base, label, part.weights)
+        pen.points(ax, between(x, part.at), part.values + base, label, part.weights)
         ax.set_ylabel(plain(f"effect on {effect_scale(fit)}"))
 
 

@@ -37,7 +37,7 @@ from ordjax._results.base import Result, convergence_alerts, empty_of, input_ale
 from ordjax._results.doubts import Premises
 from ordjax._results.tables import Table
 
-REMEDY = "Do not use the estimate. Try float64, or drop a term that nearly repeats others."
+REMEDY = "Do not use the estimate. Try float64, or drop a term that nearly repeats others or the response."
 _NO_OVERLAP = (
     "Some rows have no events, or times or grades that never overlap the others', so the likelihood rises "
     "for ever as they move apart. The fitted values are that limit, which by itself does not spoil the tests."

@@ -77,7 +77,8 @@ def nested_shapes(fit: RegressionSummary, term: str | None, *, takes_splines: bo
             return NestedShapes(splines, flattened(free, splines), free, free)
         raise ValueError(
             'A smooth term of no shape has only the test of no effect, with null="equal" and independent '
-            "rows. Give it a shape, or use confidence_interval(fit, simultaneous=True)."
+            "rows. Give it a shape, or use confidence_interval(fit, simultaneous=True). For goric, leave "
+            "this fit out: the unrestricted model stands for it."
         )
     if not tested:
         raise ValueError(

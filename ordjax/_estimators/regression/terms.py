@@ -29,6 +29,8 @@ from ordjax._projections.partial.graph import fill_missing
 from ordjax.orders._grouping import group_rows
 
 _DIRECTIONS = {None: 0, "increasing": 1, "decreasing": -1}
+# In seconds, from a microsecond to a day.
+_TIME_UNITS = np.array([1e-6, 1e-3, 1, 60, 3600, 86400])
 
 
 def _distances(values: np.ndarray, origin: np.generic) -> np.ndarray:
@@ -239,10 +241,11 @@ def _ordered(variable: Variable, column: Column, order: object) -> tuple[Term, B
 
 def _site_labels(values: np.ndarray, distances: np.ndarray, sites: np.ndarray) -> np.ndarray:
     """Numbers or dates at about the `sites`: the data's own `values` there, or else round ones."""
+    gaps = np.minimum(np.diff(sites, prepend=-np.inf), np.diff(sites, append=np.inf))
     if values.dtype.kind in "mM":
-        labels = values[0] + (sites * 1e6).round().astype("m8[us]")
+        units = _TIME_UNITS[np.searchsorted(_TIME_UNITS[1:], gaps / 4)]
+        labels = values[0] + ((sites / units).round() * units * 1e6).round().astype("m8[us]")
     else:
-        gaps = np.minimum(np.diff(sites, prepend=-np.inf), np.diff(sites, append=np.inf))
         digits = -np.floor(np.log10(gaps / 4)).astype(int)
         labels = np.array(list(map(round, (float(values[0]) + sites).tolist(), digits.tolist())))
     nearest = np.searchsorted(distances, sites)

@@ -30,7 +30,7 @@ def _direction(groups: Groups, two_sided: bool) -> int:
     raise ValueError(
         f"The order puts the control, {plain_label(groups.labels.values[control])!r}, neither below nor "
         "above all other groups, so the test has no direction. Name the control with control=, pass "
-        "two_sided=True, or fit with order=oj.orders.tree(control=...)."
+        "two_sided=True, or fit with the order oj.orders.tree(control=...)."
     )
 
 

@@ -136,17 +136,23 @@ def _smooth_band(
     for _ in range(_TUBE_STEPS * simultaneous):  # For normal errors, which is cautious for Student's.
         each = miss / (1 + length / (2 * np.pi) * xp.exp(-(ops.ndtri(each) ** 2) / 2) / each)
     margin, never = nan_if(errors * t_quantile(each, df)[..., None], checks.bad), xp.zeros_like(df, bool)
+    rises, ends, last = pairs.increasing | never, (values - margin, values + margin), values.ndim - 1
+    if simultaneous:  # An end that holds everywhere also bounds a monotone curve to one side of it.
+        ends = tuple(
+            xp.where(rises[..., None], run(end, last, reverse=is_upper), run(end, last, reverse=not is_upper))
+            for end, run, is_upper in zip(ends, (ops.cummax, ops.cummin), (False, True), strict=True)
+        )
     band = ConfidenceBand(
         lower=values,  # type: ignore[arg-type]
         upper=values,  # type: ignore[arg-type]
         **knots,
         _fit=fit,
-        _lower=values - margin,
-        _upper=values + margin,
+        _lower=ends[0],
+        _upper=ends[1],
         _estimate=values,
         _floor=miss - np.inf,
         _ceiling=miss + np.inf,
-        _rises=pairs.increasing | never,
+        _rises=rises,
         _level=1 - 2 * miss,
         _width=xp.ones_like(df, np.int32),
         _is_binomial=never,

@@ -111,6 +111,7 @@ def test_dates_give_the_fit_of_their_numbers(zone):
         pickle.dumps(oj.regression("y ~ increasing(days, smooth=True, reference=366)", table))
     )
     assert_allclose(dates.effect("date")(table.date), days.effect("days")(table.days), atol=1e-5)
+    assert "." not in "".join(dates.to_frame().index.get_level_values("level"))
     assert len(oj.plot(oj.confidence_interval(dates), Figure().subplots()).lines[0].get_xdata()) > 100
 
 
@@ -242,7 +243,8 @@ def test_a_smooth_curve_is_the_regression_with_an_inverse_and_a_band():
     assert_allclose(curve.inverse(curve(4.5)), 4.5, rtol=1e-4)
     each, band = oj.confidence_interval(curve, simultaneous=False), oj.confidence_interval(curve)
     assert_allclose(np.subtract(*each), np.subtract(*oj.confidence_interval(fit, at=table)), atol=0.025)
-    assert (band.lower < each.lower).all() and np.prod(np.array(band.inverse(curve(4.5))) - 4.5) < 0
+    assert (band.lower < np.maximum.accumulate(each.lower[::-1])[::-1]).all()
+    assert np.prod(np.array(band.inverse(curve(4.5))) - 4.5) < 0
     both, own = (
         oj.isotonic_curve("x", "y", data=table, by="g", smooth=True, increasing=False),
         table[table.g == 1],
@@ -252,6 +254,23 @@ def test_a_smooth_curve_is_the_regression_with_an_inverse_and_a_band():
     )
     with pytest.raises(ValueError, match="takes no lower"):
         oj.isotonic_curve(table.x, table.y, smooth=True, lower=0)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_band_that_flares_at_a_far_point_still_bounds_the_inverse(sign):
+    x = np.r_[np.linspace(0, 10, 200), 20]
+    y = sign * np.random.default_rng(0).normal(np.tanh(x - 3), 0.5)
+    band = oj.confidence_interval(oj.isotonic_curve(x, y, increasing=sign > 0, smooth=True))
+    lower, upper = band.inverse(sign * np.tanh(0.5))
+    assert (sign * np.diff(band) >= 0).all() and 2.5 < lower < 3.5 < upper < 5
+
+
+def test_the_picture_of_grades_follows_the_spline_between_its_labels():
+    table = study().assign(grade=lambda t: np.digitize(t.y, [0.5, 1.5]))
+    fit = oj.regression("grade ~ increasing(x, smooth=True)", table, family="ordinal")
+    x, middle = oj.plot(fit, Figure().subplots()).lines[1].get_data()
+    assert len(x) > 100
+    assert_allclose(middle, fit.predict({"x": x})[:, 1], atol=1e-4)
 
 
 def test_the_prior_of_splines_is_proper_and_has_their_shapes_and_references():

@@ -8,6 +8,7 @@ from ordjax._backend import Array, xp
 from ordjax._core.labels import Labels
 from ordjax._core.types import Label
 from ordjax._estimators.regression.formulas.levels import find
+from ordjax._estimators.regression.rows import Basis, combine
 from ordjax._estimators.regression.solvers.separation import unbounded
 from ordjax._estimators.regression.summary import RegressionSummary
 from ordjax._families.ordinal import Cumulative
@@ -65,18 +66,19 @@ def thresholds_of(fit: RegressionSummary) -> Array:
     return unbounded(own, xp.where(xp.isinf(own), 0, xp.moveaxis(highest - lowest, 0, -1) / 2))
 
 
-def grades_by_level(fit: RegressionSummary, index: int) -> tuple[Labels, Array, Array]:
+def grades_by_level(fit: RegressionSummary, index: int, at: Basis | None) -> tuple[Labels, Array, Array]:
     """The categories of one concrete fit, and their probabilities and counts `(levels, categories)`.
 
-    A probability is the average over all rows, had they been at that level of the term at `index`.
+    A probability is the average over all rows, had they been at that level of the term at `index`, or
+    at that point of its basis `at`.
     """
-    likelihood, rows, term = fit.likelihood, fit.rows, fit.design.terms[index]
+    likelihood, rows = fit.likelihood, fit.rows
     assert isinstance(likelihood, Cumulative)
     categories, effect = likelihood.family.categories, fit.anchored(fit.parameters)[index + 1]
     rest = fit.predictors() - fit.baseline(fit.parameters) - rows.expand(index + 1, effect)
     order, middles = np.argsort(rest), (np.arange(_QUANTILES) + 0.5) / _QUANTILES
     rest = rest[order[np.searchsorted(np.cumsum(fit.units[order]), middles * fit.units.sum())]]
-    eta = (term.at_labels(effect)[:, None] + rest).ravel()
-    fitted = likelihood.probabilities(rows, eta, fit.own_parameters()).reshape(len(effect), _QUANTILES, -1)
+    eta = (effect if at is None else combine(effect, at))[:, None] + rest
+    fitted = likelihood.probabilities(rows, eta.ravel(), fit.own_parameters()).reshape(*eta.shape, -1)
     counts = rows.collect(index + 1, fit.units * (fit.y == np.arange(len(categories))[:, None])).T
     return categories, fitted.mean(axis=1), counts * (rows.shares[index] is None)
