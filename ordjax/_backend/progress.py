@@ -20,13 +20,16 @@ _QUIET_SECONDS = 3.0
 _is_followed = ContextVar("ordjax_progress", default=False)
 
 
-def with_progress(function: Callable[[_Item], _Result], items: Sequence[_Item]) -> list[_Result]:
+def with_progress(
+    function: Callable[[_Item], _Result], items: Sequence[_Item], *, is_shown: bool = True
+) -> list[_Result]:
     """`function` of each item. The outermost such loop of the main thread shows a bar once it is slow."""
-    if len(items) < 2 or _is_followed.get() or threading.current_thread() is not threading.main_thread():
+    is_outermost = not _is_followed.get() and threading.current_thread() is threading.main_thread()
+    if not is_outermost or (is_shown and len(items) < 2):
         return list(map(function, items))
     token, deadline, results = _is_followed.set(True), time.monotonic() + _QUIET_SECONDS, list[_Result]()
     try:
-        while len(results) < len(items) and time.monotonic() < deadline:
+        while len(results) < len(items) and (not is_shown or time.monotonic() < deadline):
             results.append(function(items[len(results)]))
         if (done := len(results)) < len(items):
             from tqdm.auto import tqdm

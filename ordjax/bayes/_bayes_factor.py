@@ -17,6 +17,7 @@ from ordjax.bayes._engines.evidence import Evidence
 from ordjax.bayes._engines.quadrature.bases import unit_base
 from ordjax.bayes._engines.quadrature.integrands import Levels, check_prior, integrable_problem, levels_of
 from ordjax.bayes._members import Memberwise, for_each_member
+from ordjax.bayes._models.functions import FunctionProblem
 from ordjax.bayes._models.means import MeansProblem
 from ordjax.bayes._models.read import read_fit
 from ordjax.bayes._priors.ordered import Ordered
@@ -135,7 +136,12 @@ def _on_same_data(problem: MeansProblem, rival: MeansProblem) -> tuple[MeansProb
 def _weigh(
     fit: Result, against: str | Result, prior: dist.Distribution | None, rng: np.random.Generator
 ) -> BayesFactor:
-    read = map(read_fit, [fit] if isinstance(against, str) else [fit, against])
+    read = list(map(read_fit, [fit] if isinstance(against, str) else [fit, against]))
+    if any(isinstance(one, FunctionProblem) for one in read):
+        raise ValueError(
+            "bayes_factor weighs an order of groups. For a function it would depend on the number of cells. "
+            "Choose the groups yourself and fit them with mle, or use compare for the function's posterior."
+        )
     problem, *rivals = (integrable_problem(one.groups or one, "bayes_factor") for one in read)
     problem, rival = _on_same_data(problem, *rivals) if rivals else (problem, None)
     likelihood, order, bounds, size = problem.likelihood, problem.order, problem.bounds, len(problem.mle)

@@ -56,7 +56,7 @@ def compare(
             `Ordered` prior, by default the `Steps` of `posterior`. `"projection"` projects draws from the
             unrestricted posterior, under a vague prior or the base of an `Ordered`; ties then have
             positive probability. None suits the fit: quadrature for curves, hazards, densities and current
-            status at over 200 times, projection for bounded distributions, `"gibbs"` for
+            status at over 2,000 times, projection for bounded distributions, `"gibbs"` for
             `interval_censored`, and otherwise NUTS.
         predictive: Whether `idata` also holds replicates of the data, draws from the prior with theirs, and
             the log prior. Projection has no proper prior, so it gives only the first.
@@ -64,7 +64,7 @@ def compare(
         num_warmup: The iterations that tune each chain of NUTS or Gibbs.
         num_samples: The draws kept from each chain.
         num_chains: The number of chains. Quadrature and projection give as many independent draws.
-        progress: Whether NUTS shows a progress bar.
+        progress: Whether NUTS, or a slow batch, shows a progress bar.
 
     Returns:
         A result with `table` (a DataFrame), `draws`, `idata` (for ArviZ) and the name of its `prior`.
@@ -151,4 +151,4 @@ def compare(
         )
 
     fit = pooled_if_long(fit, method) if prior is None else fit
-    return for_each_member(compare_one, on_shared_groups(fit), assumes_order=True)
+    return for_each_member(compare_one, on_shared_groups(fit), assumes_order=True, progress=progress)

@@ -80,7 +80,7 @@ def _blank(model: _Kind) -> _Kind:
 
 
 def for_each_member(
-    function: Callable[..., _Kind], fit: Result, *others: Result, assumes_order: bool
+    function: Callable[..., _Kind], fit: Result, *others: Result, assumes_order: bool, progress: bool = True
 ) -> _Kind:
     """`function` of a fit, or of each member of a batch, along with the members of `others`."""
     each = zip(*map(members_of, (fit, *others)), strict=True)
@@ -90,7 +90,7 @@ def for_each_member(
             return None
         return replace(function(*fits), _doubts=alerts_of(fits[0], assumes_order=assumes_order))
 
-    found = with_progress(of_member, list(each))
+    found = with_progress(of_member, list(each), is_shown=progress)
     members = [one or _blank(next(filter(None, found))) for one in found]
     axes = batch_of(fit)
     result = _join(members, axes, alerts_of(fit, assumes_order=assumes_order)) if axes else members[0]

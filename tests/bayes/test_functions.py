@@ -9,10 +9,13 @@ import numpyro.distributions as dist
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from numpyro import handlers
 from scipy import special, stats
 
 import ordjax as oj
+from ordjax._backend import progress
 from ordjax.bayes import Steps, compare
+from ordjax.bayes._models import cells
 
 pytestmark = pytest.mark.filterwarnings("ignore:The chains mixed poorly")
 FEW = {"num_warmup": 20, "num_samples": 50, "num_chains": 2}
@@ -52,7 +55,8 @@ def from_steps(rng, base, size, rate, count=100_000):
 @pytest.mark.parametrize(
     "kind", [pytest.param(kind, marks=[pytest.mark.slow] * (kind == "curve")) for kind in KINDS]
 )
-def test_a_batch_has_draws_of_the_shape_a_table_pictures_and_data_for_arviz(kind):
+def test_a_batch_has_draws_of_the_shape_a_table_pictures_and_data_for_arviz(kind, monkeypatch):
+    monkeypatch.setattr(cells, "_MAX_TIMES", 200)
     make, direction = KINDS[kind]
     batch = pickle.loads(pickle.dumps(compare(make(by="arm"), predictive=True, **FEW)))
     draws, table = batch.predict(AT), batch.table
@@ -164,6 +168,39 @@ def test_dates_stay_dates():
     assert_allclose(dated.predict(days[::50]), counted.predict(np.arange(0, 240, 50)), atol=1e-5)
     assert str(dated.table.index.tz) == "Asia/Tokyo"
     assert oj.plot(dated).get_xlim()[0] > 18_000  # Days since 1970.
+
+
+@pytest.mark.parametrize(("origin", "unit"), [(0, 1e-9), (0, 1e-4), (0.9995, 1e-4)])
+def test_small_measurements_are_not_taken_for_counts(origin, unit):
+    y = (ROWS.y - ROWS.y.min()) / np.ptp(ROWS.y)
+    plain, small = (compare(oj.isotonic_curve(ROWS.x, z), **FEW).table for z in (y, origin + unit * y))
+    assert_allclose((small["mean"] - origin) / unit, plain["mean"], atol=0.003)
+
+
+def test_current_status_keeps_each_time_that_nuts_can_sample():
+    fit = oj.current_status(np.arange(1, 2001), np.arange(2000) % 2)
+    assert cells.pooled_if_long(fit, None) is fit
+
+
+@pytest.mark.parametrize("shown", [False, True])
+def test_a_batch_shows_a_bar_only_if_asked(shown, monkeypatch, capsys):
+    fit = KINDS["hazard"][0](by="arm")
+    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
+    compare(fit, progress=shown, **FEW)
+    assert bool(capsys.readouterr().err) == shown
+
+
+@pytest.mark.parametrize("kind", ["curve", "hazard", "intervals", "dominated"])
+def test_a_function_has_no_bayes_factor(kind):
+    with pytest.raises(ValueError, match="fit them with mle"):
+        oj.bayes.bayes_factor(KINDS[kind][0]())
+
+
+def test_the_model_of_a_hazard_observes_each_cell():
+    model = oj.bayes.model(oj.monotone_hazard([1, 3, 4], [1, 0, 1]))
+    sites = handlers.trace(handlers.seed(model, 0)).get_trace()
+    expected = stats.poisson.logpmf([1, 0, 1], sites["mean"]["value"] * np.array([3, 4, 1]))
+    assert_allclose(sites["y"]["fn"].log_prob(sites["y"]["value"]), expected, rtol=1e-4)
 
 
 def test_the_cost_follows_the_cells():

@@ -30,8 +30,8 @@ _AMPLE_DF = 100
 _WHOLE = 1e-3
 # A batch of splines shows their values at so many points.
 _SPLINE_POINTS = 20
-# By `method`, the most times at which current status keeps a mean each: NUTS takes minutes beyond the first.
-_MAX_TIMES = {None: 200, "quadrature": 2000}
+# Current status keeps a mean for each of up to so many times: the limit of quadrature, and minutes of NUTS.
+_MAX_TIMES = 2000
 
 
 class CellsProblem(FunctionProblem, MeansProblem):
@@ -112,7 +112,9 @@ def _curve_fields(curve: Curve | CurrentStatus, subject: str) -> dict:
     if np.isinf(x).any():
         raise ValueError("the posterior of a curve needs finite x. Drop the rows where it is infinite.")
     events = np.rint(y * weights)
-    is_binomial = ((abs(y * weights - events) < _WHOLE) & (y >= 0) & (y <= 1) & (weights % 1 == 0)).all()
+    # None and all are exact, lest measurements in a large unit pass for no events.
+    slack = _WHOLE * ((events > 0) & (events < weights))
+    is_binomial = ((abs(y * weights - events) <= slack) & (y >= 0) & (y <= 1) & (weights % 1 == 0)).all()
     ends = _cell_ends(x, units := weights.sum() if is_binomial else len(x))
     cell = np.searchsorted(ends, x)
     options: Fields = {"groups": cell, "order": "increasing" if pairs.increasing else "decreasing"}
@@ -179,11 +181,11 @@ def _pooled_problem(fit: PooledStatus) -> StatusProblem:
 
 
 def pooled_if_long(fit: Result, method: str | None) -> Result:
-    """The fit, marked for pooling if it is of current status at more times than `method` takes."""
+    """The fit, marked for pooling if it is of current status at very many times and `method` allows it."""
     members = members_of(fit) if isinstance(fit, CurrentStatus | UnevenBatch) else [fit]
-    if method not in _MAX_TIMES or not isinstance(members[0], CurrentStatus):
+    if method not in (None, "quadrature") or not isinstance(members[0], CurrentStatus):
         return fit
-    if len(np.unique(np.concatenate([summary_of(one).x for one in members]))) <= _MAX_TIMES[method]:  # type: ignore[arg-type]
+    if len(np.unique(np.concatenate([summary_of(one).x for one in members]))) <= _MAX_TIMES:  # type: ignore[arg-type]
         return fit
 
     def pooled(part: Function) -> PooledStatus:
