@@ -108,9 +108,8 @@ def _dose_study(fit: Result, response: float, risk: str) -> tuple[MeansSummary, 
     return summary, 1 if direction == "increasing" else -1
 
 
-def _target(comparison: Comparison, response: float, risk: str, sign: int) -> np.ndarray:
-    """The mean that each draw must reach."""
-    control = np.concatenate(comparison._sites["mean"])[:, 0]
+def _target(comparison: Comparison, control: np.ndarray, response: float, risk: str, sign: int) -> np.ndarray:
+    """The mean that each draw must reach, from its mean of the `control`."""
     if risk == "absolute":
         return np.full_like(control, response)
     if risk != "sd":
@@ -180,13 +179,19 @@ def benchmark_dose(
         fit = compare(fit, method="quadrature", num_samples=_DRAWS) if is_independent else compare(fit)
     doses, found = summary.labels.values.astype(float), []
     for one in fit._members or [fit]:
-        own, target = summary_of(cast(MeansFit, one._fit)), _target(one, response, risk, sign)
-        draws = _crossings(doses, sign * (np.concatenate(one._sites["mean"]) - target[:, None]))
+        own = summary_of(cast(MeansFit, one._fit))
+        # At doses that only other members had, the draws show the prior. A line needs two ends.
+        kept = np.flatnonzero(own.weights > 0)
+        kept = np.resize(kept, max(len(kept), 2))
+        tried, curves = doses[kept], np.concatenate(one._sites["mean"])[:, kept]
+        target = _target(one, curves[:, 0], response, risk, sign)
+        draws = _crossings(tried, sign * (curves - target[:, None]))
         limits = np.quantile(draws, [0.5, 1 - level, level], method="inverted_cdf")
-        is_tried = (own.weights > 0) & ((doses > doses[0]) | (risk == "absolute" and doses[0] != 0))
-        band = np.stack([one._columns[name] for name in ("mean", "lower", "upper")])
+        is_dosed = (tried > tried[0]) | (risk == "absolute" and tried[0] != 0)
+        columns = (one._columns[name][kept] for name in ("mean", "lower", "upper"))
+        band = np.stack([np.interp(doses, tried, column, np.nan, np.nan) for column in columns])
         means = np.where(np.isnan(band[0]), np.nan, own.means)  # A member without data borrows a fit.
-        found.append((*limits, doses[is_tried].min(initial=np.inf), means, band, np.median(target)))
+        found.append((*limits, tried[is_dosed].min(initial=np.inf), means, band, np.median(target)))
     shape = tuple(map(len, batch_of(fit)))
     *limits, lowest, means, band, target = (
         np.reshape(x, shape + np.shape(x[0])) for x in zip(*found, strict=True)

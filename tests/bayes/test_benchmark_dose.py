@@ -91,3 +91,17 @@ def test_litters_widen_the_limits():
         for own in (None, litter)
     )
     assert clustered.upper - clustered.lower > 1.5 * (plain.upper - plain.lower)
+
+
+def test_a_member_uses_only_the_doses_that_it_had():
+    rows = {
+        "form": list("aaaaabbbccd"),
+        "dose": [0, 1, 2, 4, 8, 0, 1, 2, 2, 8, 4],
+        "dead": [10, 50, 200, 600, 900, 10, 100, 400, 200, 800, 300],
+    }
+    fit = oj.mle("dead", groups="dose", trials=1000, family="binomial", data=rows, by="form")
+    half = oj.bayes.benchmark_dose(fit, 0.5, risk="absolute")
+    assert np.isinf(half.lower[1]) and np.isinf(half.lower[3])
+    np.testing.assert_allclose([half.lower[2], half.upper[2]], 5, atol=0.2)
+    np.testing.assert_allclose(oj.bayes.benchmark_dose(fit, 0.3, risk="added").estimate[2], 5, atol=0.05)
+    oj.plot(half)
