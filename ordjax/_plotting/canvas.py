@@ -44,12 +44,14 @@ class Pen:
         is_alone: Whether it is not one of a batch, so that there is room for its bands and references.
         is_faint: Whether it is one of too many to tell apart.
         colour: Its own colour, which its data share, if it is one of a batch.
+        shift: How far from a group's tick it stands, so that the bars of a batch are side by side.
     """
 
     label: str | None = None
     is_alone: bool = True
     is_faint: bool = False
     colour: ColorType | None = None
+    shift: float = 0
 
     @property
     def is_one_of_few(self) -> bool:

@@ -7,13 +7,14 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import BoundaryNorm, ListedColormap
+from matplotlib.lines import Line2D
 
 from ordjax._core.labels import Labels
 from ordjax._inference.controls.result import ControlTest
 from ordjax._inference.goric import Goric
 from ordjax._inference.intervals.differences import ControlInterval
 from ordjax._inference.order_tests.result import OrderTest
-from ordjax._plotting.canvas import COLOURS, GREY, Pen, along_groups, finish, last_colour, plain, tick_names
+from ordjax._plotting.canvas import COLOURS, GREY, Pen, along_groups, finish, plain, tick_names
 from ordjax._plotting.layouts import Request, draw, layout, on_one_axes
 from ordjax._plotting.means import draw_limits
 from ordjax._results.base import summary_of
@@ -119,13 +120,16 @@ def _draw_control_test(test: ControlTest, ax: Axes, pen: Pen) -> None:
 def _draw_differences(interval: ControlInterval, ax: Axes, pen: Pen) -> None:
     """Each group's difference from the control with its limits, beside the line of no difference."""
     summary = summary_of(interval)
-    x, columns = along_groups(ax, summary.axes[0], is_scale=False), np.array(summary.columns)
-    ax.plot(x, columns[2], "o", **pen.line(ax, "difference"))
+    x, columns = along_groups(ax, summary.axes[0], is_scale=False) + pen.shift, np.array(summary.columns)
+    (dots,) = ax.plot(x, columns[2], "o", **pen.line(ax, "difference"))
     draw_limits(
         ax, np.append(x, np.nan), np.pad(columns, [(0, 0), (0, 1)]), summary.level, pen
     )  # Up to zero.
+    # A legend keeps clear of lines, but not of these bars.
+    traces = np.ravel([*np.clip(columns[:2], *ax.get_ylim()), x * np.nan], "F")
+    ax.add_artist(Line2D(np.repeat(x, 3), traces, linestyle="none"))
     for end, edge, marker in zip(columns, (0, 1), "v^", strict=False):  # An open end points off the axes.
-        at, style = x[np.isinf(end)], {"color": last_colour(ax), "transform": ax.get_xaxis_transform()}
+        at, style = x[np.isinf(end)], {"color": dots.get_color(), "transform": ax.get_xaxis_transform()}
         ax.plot(at, 0 * at + abs(edge - 0.04), marker, scaley=False, **style)
     ax.axhline(0, color=GREY, linewidth=1, zorder=1)
     ax.set_ylabel(plain(f"{summary.quantity}\nless that of the control"))

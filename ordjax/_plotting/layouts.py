@@ -58,12 +58,13 @@ class Request:
         is_faint = self.count > (_MAX_LABELLED if is_labelled else len(COLOURS))
         palette = [None] * _MAX_BATCH if is_faint else colours(ax, self.count)
         has_data = np.broadcast_to(~np.asarray(empty_of(self.result)), tuple(map(len, axes)))
-        for index, colour in zip(map(tuple, np.argwhere(has_data)), palette, strict=False):
+        shifts = np.linspace(-0.3, 0.3, self.count + 2)[1:]
+        for index, colour, shift in zip(map(tuple, np.argwhere(has_data)), palette, shifts, strict=False):
             name = f"{label or 'batch'} {', '.join(map(str, index))}"
             if is_labelled:
                 texts = [axis.text(i) for axis, i in zip(axes, index, strict=True)]
                 name = ", ".join([label, *texts] if label else texts)
-            yield member_of(self.result, index), Pen(name, is_alone=False, is_faint=is_faint, colour=colour)
+            yield member_of(self.result, index), Pen(name, False, is_faint, colour, shift)
 
 
 @functools.singledispatch

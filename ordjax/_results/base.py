@@ -12,7 +12,7 @@ from ordjax._core.labels import Labels, plain_label, show_labels
 from ordjax._core.records import Record, is_jax_array, static
 from ordjax._core.types import Fields, Flags
 from ordjax._inputs.kinds import label_like
-from ordjax._results.doubts import Doubt, Premises
+from ordjax._results.doubts import Doubt, Excused, Premises
 from ordjax._results.tables import Table, to_frame, to_html, to_text
 
 if TYPE_CHECKING:
@@ -175,12 +175,16 @@ def _doubts_of(result: Result, assumes_order: bool) -> Premises:
     return Premises(assumes, tuple(own for own in doubts if assumes_order or not own.is_of_order))
 
 
-def labelled_like(result: _Kind, fit: Result, *, assumes_order: bool = True) -> _Kind:
+def labelled_like(
+    result: _Kind, fit: Result, *, assumes_order: bool = True, excused: Array | None = None
+) -> _Kind:
     """`result`, with the batch's labels and the premises of the `fit` that it came from.
 
-    A result that sets `_assumes` itself keeps that.
+    A result that sets `_assumes` itself keeps that. The order is not doubted in the `excused` problems.
     """
     assumes, doubts = _doubts_of(fit, assumes_order)
+    if excused is not None:
+        doubts = tuple(Excused(doubt=own, is_excused=excused) if own.is_of_order else own for own in doubts)
     result = dataclasses.replace(result, _assumes=result._assumes or assumes, _evidence=doubts)  # type: ignore[type-var]
     if fit._empty is not None and fit._empty.shape == result._batch_shape():
         result = dataclasses.replace(result, _empty=fit._empty)  # type: ignore[type-var]

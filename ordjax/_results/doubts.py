@@ -48,6 +48,19 @@ class Finding(Doubt):
         return self.text.replace("{}", where, 1)
 
 
+class Excused(Doubt):
+    """A `doubt` that does not bear on the problems `(...)` for which `is_excused` holds."""
+
+    doubt: Doubt
+    is_excused: Array
+
+    def is_plain(self) -> Array:
+        return self.doubt.is_plain() & ~self.is_excused
+
+    def message(self, where: str) -> str:
+        return self.doubt.message(where)
+
+
 class Premises(NamedTuple):
     """What inference from a fit `assumes` of the rows, as a noun phrase, and the `doubts` about the model."""
 

@@ -234,7 +234,8 @@ def _layout(table: Table) -> tuple[list[list[str]], list[str]]:
         text.pop()
     for name, values in columns:
         numbers = _format_numbers(values)
-        for row in np.flatnonzero(_has_underflowed(values)) if name in logarithms else ():
+        is_lost = name in logarithms and _has_underflowed(values) | (np.array(numbers, str) == "0")
+        for row in np.flatnonzero(is_lost):
             numbers[row] = _format_logarithm(logarithms[name][row])
         text.append([name, *numbers])
     cells = [list(row) for row in zip(*text, strict=True)]

@@ -17,6 +17,9 @@ from ordjax._inputs.checks import check_option, nan_if
 from ordjax._projections.chain import project_chain
 from ordjax._results.base import labelled_like
 
+# Differences within so many standard errors of their isotonic fit are taken to obey its direction.
+_OBEYS = 2.5
+
 
 def _direction(groups: Groups, two_sided: bool) -> int:
     """1 if the order puts the control below all other groups, and -1 if above."""
@@ -69,7 +72,7 @@ def _one_side(contrasts: Contrasts, method: str, sign: int) -> tuple[Array, Arra
 
 @compiled(static_argnames=("sign", "method", "two_sided"))
 def _compare(contrasts: Contrasts, *, sign: int, method: str, two_sided: bool) -> dict[str, Array]:
-    """The fields of the treated groups, nearest first."""
+    """The fields of the treated groups, nearest first, and whether they obey the reversed order."""
     contrasts, is_seen, is_williams = contrasts.filled(), contrasts.is_seen, method == "williams"
     own, turned = _one_side(contrasts, method, sign), xp.zeros_like(is_seen)
     if two_sided:  # Williams' steps keep the direction of the top dose.
@@ -89,7 +92,11 @@ def _compare(contrasts: Contrasts, *, sign: int, method: str, two_sided: bool) -
         "log_pvalue": log_pvalue,
         "difference": difference * contrasts.unit[..., None],
     }
-    return {name: nan_if(x, ~is_seen, axes=0) for name, x in fields.items()}
+    fields = {name: nan_if(x, ~is_seen, axes=0) for name, x in fields.items()}
+    if two_sided and is_williams:
+        misfit = xp.abs(_one_side(contrasts, "dunnett", -sign)[1] - xp.maximum(statistic, 0))
+        fields["is_reversed"] = (turned & ((misfit < _OBEYS) | ~is_seen)).all(axis=-1)
+    return fields
 
 
 @public
@@ -150,6 +157,7 @@ def control_test(
             'method="dunnett".'
         )
     fields = _compare(contrasts, sign=sign, method=method, two_sided=two_sided)
+    is_reversed = fields.pop("is_reversed", None)
     fields = {name: x[..., np.argsort(ranking[1:])] for name, x in fields.items()}
     difference = deliver(fields.pop("difference"), dtype, "A difference")
     side = "unlike" if two_sided else "above" if sign > 0 else "below"
@@ -169,4 +177,6 @@ def control_test(
         _kind="z" if contrasts.is_known else "t",
         _is_asymptotic=not groups.is_exact,
     )
-    return labelled_like(result, fit, assumes_order=method == "williams" or not two_sided)
+    return labelled_like(
+        result, fit, assumes_order=method == "williams" or not two_sided, excused=is_reversed
+    )

@@ -91,7 +91,7 @@ class ControlTest(Result):
 
     def _table(self) -> Table:
         facts = {}
-        if self.pvalue.ndim == 1 and self._are_doses:
+        if self.pvalue.ndim == 1 and self._are_doses and not np.isnan(self.pvalue).all():
             lowest = self.lowest_effective()
             facts[f"lowest effective {self._labels.name} at 5%"] = (
                 "no effect shown"

@@ -133,6 +133,7 @@ def confidence_interval(
         return prediction_intervals(fit, level, bool(simultaneous), at, offset)
     if at is not None or offset is not None:
         raise ValueError(
-            "at and its offset are new rows of a regression. For a function, call the band: band(x)."
+            "at takes new rows of a regression, and offset goes only with it. For a curve, call the band: "
+            "band(x)."
         )
     return _intervals(fit, level, simultaneous)

@@ -183,7 +183,7 @@ def confidence_band(fit: HAS_BAND, level: ArrayLike, simultaneous: bool | None) 
     checks.require(
         is_binomial | is_bad | (is_curve & ((y != 0) & (y != 1)).any(axis=-1)),
         "a band for binary outcomes counts cases, so the weights, trials and events must be whole numbers. "
-        "Fit again with counts, or without weights.",
+        "Fit again with the numbers of cases as weights, or without weights.",
         axes=0,
         fit=y,
     )

@@ -73,7 +73,7 @@ def assess_means(result: MeansFit, question: Question) -> OrderTest:
     if fit.clustering:
         if fit.order.side:
             raise ValueError(
-                f'A fit that is {fit.clustering} needs a partial order for its test, such as "increasing"; '
+                f'A fit {fit.clustering} needs a partial order for its test, such as "increasing"; '
                 f"{fit.order} is not one."
             )
         words = {"_subject": f"{fit.family} means", "_order": summary.order_name or str(fit.order)}

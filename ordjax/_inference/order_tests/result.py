@@ -150,7 +150,7 @@ def either_way(test: OrderTest, reverse: OrderTest) -> OrderTest:
         pvalue=xp.exp(log_pvalue),
         log_pvalue=log_pvalue,
         simulation_error=2 * error,
-        _direction=1 - 2 * is_reverse.astype(np.int32),
+        _direction=1 - 2 * (reverse.log_pvalue < test.log_pvalue).astype(np.int32),
         _of_sparse_data=simulated,
     )
 

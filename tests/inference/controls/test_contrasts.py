@@ -195,3 +195,38 @@ def test_the_picture_of_the_limits():
     limits = oj.confidence_interval(oj.control_test(oj.mle("y", groups="dose", data=ROWS), two_sided=True))
     bars = oj.plot(limits).collections[0].get_segments()[:3]
     assert_allclose(np.array(bars)[..., 1].T, tuple(limits), rtol=1e-5)
+
+
+def test_the_limits_of_a_batch_stand_side_by_side():
+    test = oj.control_test(oj.mle(["y", "age"], groups="dose", data=ROWS))
+    first, second = (
+        bars.get_segments()[0][0, 0] for bars in oj.plot(oj.confidence_interval(test)).collections
+    )
+    assert -0.5 < first < second < 0.5
+    many = oj.control_test(oj.mle(np.arange(120.0).reshape(40, 3), scale=1))
+    assert sum(line.get_marker() == "o" for line in oj.plot(oj.confidence_interval(many)).lines) == 40
+
+
+@pytest.mark.parametrize("cluster", [None, np.arange(25) % 12])
+@pytest.mark.parametrize("is_regression", [False, True])
+def test_two_sided_williams_doubts_only_what_obeys_neither_direction(is_regression, cluster):
+    for means, is_doubted in (([0, -9, -9, -20], False), ([0, 9, -30, -9], True)):
+        options = {"data": ROWS.assign(y=ROWS.y + np.repeat(means, SIZES)), "cluster": cluster}
+        fit = (
+            oj.regression("y ~ increasing(dose)", **options)
+            if is_regression
+            else oj.mle("y", groups="dose", **options)
+        )
+        assert "contradict" in repr(fit)
+        test = oj.control_test(fit, two_sided=True)
+        assert (
+            ("contradict" in repr(test)) == ("contradict" in repr(oj.confidence_interval(test))) == is_doubted
+        )
+
+
+def test_tables_claim_no_more_than_was_found():
+    assert "no effect" not in repr(oj.control_test(oj.mle(ROWS.y, groups=DOSE, cluster=DOSE)))
+    panel = ROWS.assign(y=ROWS.y + 9 * DOSE, flat=1.0, lost=np.nan)
+    screen = oj.order_test(oj.mle(["y", "flat", "lost"], groups="dose", data=panel), two_sided=True)
+    assert f"e{int(np.floor(np.log10(screen.pvalue[0])))} " in repr(screen)
+    assert screen.direction.tolist() == [1, 1, 1]
