@@ -35,7 +35,11 @@ MARKED = {
     "soft_rank": lambda y, w: oj.soft_rank(y, 0.1, where=w > 0),
     "soft_sort": lambda y, w: oj.soft_sort(y, 5, where=w > 0),
     "mle, covariance": None,
+    "confidence_interval, differences": None,
     "cyclic_convergence_rate": None,
+    "regression, cox": lambda y, w: (
+        oj.regression("~ decreasing(x)", {"x": GROUPS}, y=y, weights=w, events=X > 0, family="cox").loglik
+    ),
     "regression, poisson": lambda y, w: (
         oj.regression("~ increasing(x)", {"x": GROUPS}, y=9 * y, weights=w, offset=y, family="poisson").loglik
     ),

@@ -415,7 +415,7 @@ def test_another_length_of_data_compiles_nothing(name, compilations):
 ONE_WAY = (
     "order_test, permutation", "order_test, binary", "correlated_binary_mle", "interval_censored",
     "confidence_interval, cur", "distributional_regression, ", "posterior", "bayes_factor", "compare",
-    "benchmark_dose",
+    "benchmark_dose", "order_test, jonckheere",
 )  # fmt: skip
 
 

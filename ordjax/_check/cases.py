@@ -83,6 +83,11 @@ def _beside(constants: Array | list[float], model: Array, axes: int = 1) -> np.n
     return np.array(constants, model.dtype, ndmin=model.ndim - 1 + axes)
 
 
+def _tested(test: Any) -> Array:
+    """The statistic, where there is a p-value. A simulated p-value itself differs between the generators."""
+    return jnp.where(test.pvalue > 0, test.statistic, np.nan)
+
+
 def _ends(interval: Any) -> jax.Array:
     return jnp.stack(list(interval), axis=-2)
 
@@ -135,6 +140,16 @@ CASES = {
     "regression": Case(lambda y, w: _adjusted(y, weights=w).predict(_DESIGN), loops=4, memory=10),
     "regression, poisson": Case(
         lambda y, w: _adjusted(9 * y, exposure=w, family="poisson").loglik, loops=5, memory=11
+    ),
+    "regression, cox": Case(
+        lambda y, w: (
+            oj.regression(
+                "~ decreasing(dose)", _DESIGN, y=y, family="cox", events=np.ones(SIZE), offset=w
+            ).loglik
+        ),
+        loops=3,
+        memory=20,
+        has_gradient=False,  # Only the ranks of the times count.
     ),
     "multivariate_mle": Case(
         lambda y, w: oj.multivariate_mle(y.reshape(*y.shape[:-1], 2, 3), _covariance(w)).estimate,
@@ -191,7 +206,7 @@ CASES = {
         has_gradient=False,
     ),
     "order_test, jonckheere": Case(
-        lambda y, w: oj.order_test(oj.mle(y, groups=_OUTCOMES), method="jonckheere").pvalue,
+        lambda y, w: _tested(oj.order_test(oj.mle(y, groups=_OUTCOMES), method="jonckheere")),
         loops=4,
         memory=9,
         has_gradient=False,
@@ -204,13 +219,21 @@ CASES = {
     "order_test, regression": Case(
         lambda y, w: oj.order_test(_adjusted(y, weights=w)).pvalue, loops=6, memory=11, has_gradient=False
     ),
+    "order_test, robust": Case(
+        lambda y, w: _tested(
+            oj.order_test(oj.mle(y, weights=w, groups=_OUTCOMES, dispersion="robust"), two_sided=True)
+        ),
+        loops=6,
+        memory=23,
+        has_gradient=False,
+    ),
     "goric": Case(
         lambda y, w: oj.goric(_known_scale(y[..., :4], w[..., :4])).weight, loops=2, has_gradient=False
     ),
     "confidence_interval, regression": Case(
         lambda y, w: _ends(oj.confidence_interval(_adjusted(y, weights=w))),
-        loops=7,
-        memory=24,
+        loops=9,
+        memory=15,
         has_gradient=False,
     ),
     "control_test": Case(

@@ -161,6 +161,8 @@ def _read_series(series: "nw.Series[Any]") -> tuple[np.ndarray, np.ndarray | Non
     mask = series.is_null().to_numpy() if series.null_count() else None
     if series.dtype in (nw.Int128, nw.UInt128):  # NumPy has no such type.
         return np.array(series.to_list(), object), mask
+    if getattr(getattr(series.to_native(), "dtype", None), "tz", None):  # Narwhals knows only some zones.
+        return series.to_native().dt.tz_convert(None).to_numpy(), mask
     if series.dtype == nw.Categorical and _library(arrow := series.to_native()) == "pyarrow":
         return _read_series(nw.from_native(arrow.cast(arrow.type.value_type), series_only=True))
     # A null would make floats of whole numbers, and objects of Booleans.

@@ -35,8 +35,13 @@ def _draw_test(test: OrderTest, ax: Axes, pen: Pen) -> None:
     rare = candidates[np.argmax(np.asarray(null.tail(candidates)) < 0.002)]
     least = 1.1 * min(0, np.nan_to_num(statistic, neginf=0))
     grid = np.linspace(least, 1.1 * max(rare, np.nan_to_num(statistic, posinf=0)), 201, dtype=dtype)[1:]
+    if 0 < statistic < np.inf:
+        grid = np.sort(np.append(grid, dtype.type(statistic)))
     style = pen.line(ax, "null distribution")
-    ax.plot(grid, null.tail(grid), **style)
+    # A simulated tail is kept at a few quantiles only, and the p-value is one more point of it.
+    tail = np.asarray(null.tail(grid))
+    tail = np.where(grid <= statistic, np.fmax(tail, pvalue), np.fmin(tail, pvalue))
+    ax.plot(grid, tail, **style)
     ax.axhline(0.05, color=GREY, linestyle="--", linewidth=1, label="0.05")
     ax.axvline(statistic, color=COLOURS[1], label=f"observed {statistic:.3g}, p = {pvalue:.2g}")
     ax.set(xlabel=null.statistic_name, ylabel="probability of a value at least as large", yscale="log")

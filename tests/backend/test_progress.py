@@ -44,7 +44,10 @@ def test_slices_change_no_result_and_only_a_slow_call_shows_a_bar(name, monkeypa
     assert "ordjax:   0%" in capsys.readouterr().err
 
 
-def test_ctrl_c_ends_a_call_within_its_slice(monkeypatch):
+def test_ctrl_c_ends_a_call_within_its_slice(monkeypatch, request):
+    # A shell's background job starts with the signal ignored.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     slices, fit = [], dispatch.project_partial
 
     def interrupted(*arguments):

@@ -145,7 +145,8 @@ def test_correlated_outcomes_have_a_limit_for_nuts_only():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"method": "gibbs"}, "method must be one of"),
+        ({"method": "slice"}, "method must be one of"),
+        ({"method": "gibbs"}, "is for a result of interval_censored"),
         ({"num_samples": 0}, "num_samples"),
         ({"key": 3}, "jax.random.key"),
         ({"prior": "flat"}, "NumPyro distribution"),

@@ -99,7 +99,8 @@ def _shuffled_pairs(sign: int, source: Source, design: Array, count: int) -> Arr
     groups, (earlier, later) = source.shuffles(group, is_seen > 0, count).T, np.triu_indices(len(ranks), 1)
     rises = sign * is_seen[later] * (ranks[later] > ranks[earlier])
     groups = groups.astype(np.int8)
-    return xp.einsum("p,pc->c", rises, xp.sign(groups[later] - groups[earlier]).astype(rises.dtype))
+    signs = xp.sign(groups[later] - groups[earlier]).astype(rises.dtype)
+    return xp.einsum("p,pc->c", rises, signs, precision="highest")
 
 
 def _result(

@@ -60,7 +60,8 @@ def split_between(
     A tie counts as just inside. Beside a single neighbour, the room is the range of the `whole` vector.
     """
     room = jnp.where(has_floor & has_ceiling, ceiling - floor, 0)
-    for fallback in (jnp.ptp(whole, axis=-1, keepdims=True), jnp.abs(x), 1):
+    spread = jnp.ptp(whole, axis=-1, keepdims=True) if whole.shape[-1] else 0
+    for fallback in (spread, jnp.abs(x), 1):
         room = jnp.where(room > 0, room, fallback)
     below, above = (log_gap(jnp.where(gap > 0, gap, _TIE * room)) for gap in (x - floor, ceiling - x))
     return jnp.where(

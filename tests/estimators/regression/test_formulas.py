@@ -203,7 +203,7 @@ def test_a_dot_leaves_out_the_index_and_the_shaped_columns():
         ("y ~ increasing(mass^2)", r"write \*\*", "y ~ increasing(mass**2)"),
         ("y ~ age + age^2", r"write I\(age\*\*2\)", "y ~ age + I(age**2)"),
         ("y ~ log(age)**2", r"write I\(log\(age\)\*\*2\)", "y ~ I(log(age)**2) + (sex + mass)**2"),
-        ("y ~ age + (1 | site)", r"write C\(site\)", "y ~ age + C(site)"),
+        ("y ~ age + (1 | site)", 'pass cluster="site"', "y ~ age + C(site)"),
         ("y ~ factor(site)", r"Write C\(name\)", "y ~ C(site) + I(smokes ^ (sex == 'f'))"),
         ("cbind(dose, age) ~ mass", "trials", "dose ~ mass"),
     ],
