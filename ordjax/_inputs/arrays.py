@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ordjax._backend import Array, on_host, working_type
-from ordjax._inputs.columns import Readable, axes_of, column_name, is_labelled, loaded, read_labelled
+from ordjax._inputs.columns import Column, Readable, axes_of, column_name, is_labelled, loaded, read_labelled
 from ordjax._inputs.slips import check_alignment_along, check_not_a_column, check_text_order
 from ordjax._inputs.spelling import first_odd_cell
 
@@ -76,6 +76,11 @@ def _refuse_cells(array: np.ndarray, name: str, subject: str) -> None:
     """Raise for text or other objects among numbers, and name the cell that is to blame."""
     if (position := first_odd_cell(array)) is not None:
         cell = array.item(position)
+        if isinstance(cell, Column):
+            raise ValueError(
+                f"{name} names several columns, but takes one. Stack them in one, as pandas.melt does, and "
+                "pass the column of their names as by."
+            )
         raise ValueError(
             f"{subject} must hold real numbers, but{' holds text:' * isinstance(cell, str)} "
             f"{name}{list(position) or ''} is {cell!r}. Correct such cells or make them null, and convert "

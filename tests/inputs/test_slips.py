@@ -74,3 +74,22 @@ def test_the_error_for_text_guesses_no_order():
     with pytest.raises(ValueError, match="no order") as error:
         oj.mle([1, 2, 3], groups=["zinc", "iron", "lead"])
     assert "zinc" not in str(error.value)
+
+
+DOSES = pd.DataFrame({"x": [0, 0, 1, 1, 2, 2], "y": [1.0, 2, 4, 3, 5, 7], "z": [2.0, 1, 2, 3, 3, 5]})
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: oj.isotonic_curve("x", ["y", "z"], data=DOSES), "y names several columns, but takes one"),
+        (lambda: oj.control_test(oj.regression("y ~ increasing(x)", DOSES), "x"), "write term='x'"),
+        (
+            lambda: oj.order_test(oj.mle("y", groups="x", data=DOSES, order="unimodal"), two_sided=True),
+            "unimodal is not one. Leave it out",
+        ),
+    ],
+)
+def test_a_natural_guess_at_an_argument_gets_its_remedy(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()

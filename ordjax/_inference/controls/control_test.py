@@ -143,6 +143,8 @@ def control_test(
         >>> print(np.asarray(result.pvalue).round(3), result.lowest_effective(0.05))
         [0.136 0.136 0.   ] 10
     """
+    if isinstance(fit, RegressionFit) and term is None and method not in ("williams", "dunnett", None):
+        raise ValueError(f'method must be "williams" or "dunnett". To name a term, write term={method!r}.')
     check_option("method", method, ("williams", "dunnett", None))
     check_option("two_sided", two_sided, (True, False))
     contrasts, groups = contrasts_of(fit, term, control)

@@ -21,6 +21,10 @@ def reversed_fit(fit: Result) -> Result:
 @reversed_fit.register
 def _of_means(fit: MeansFit) -> MeansFit:
     summary = summary_of(fit)
+    if not summary.order.compares_pairs:
+        raise ValueError(
+            f"two_sided=True needs a partial order to reverse, and {summary.order} is not one. Leave it out."
+        )
     own, order = summary.for_computing(fit.estimate.dtype), summary.order.reversed()
     if own.covariance is None:
         means = xp.where(own.weights == 0, 0, own.means)
