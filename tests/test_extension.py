@@ -178,6 +178,7 @@ def test_each_value_of_its_parameter_has_its_own_program_and_maximum():
 
 
 @pytest.mark.x64
+@pytest.mark.slow
 def test_a_likelihood_may_couple_its_rows(solver):
     table = study()
 
