@@ -34,6 +34,7 @@ GROUPS = np.arange(12) // 2
 MOVES = "all-gather|all-to-all|collective-permute"
 # These take their problems one after another, so only `shard_map` keeps them split. docs/scaling.md says so.
 IN_TURN = {"project, unimodal", "taut_string, two bounds", "interval_censored", "control_test", "posterior"}
+IN_TURN |= {"order_test, jonckheere"}  # On few rows it is simulated.
 
 
 def gradient(function):

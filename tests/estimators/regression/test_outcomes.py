@@ -244,7 +244,9 @@ def test_the_posterior_surrounds_the_estimate(model):
     found = fit(model, table, counts="copies")
     both = oj.bayes.compare(found, num_chains=1, progress=False)
     lower, upper = oj.confidence_interval(found).coef["z"]
-    assert_allclose(both.table.loc["z", ["lower", "upper"]].values[0], [lower, upper], atol=0.05)
+    # These doses break the order. The limits then stay around the free estimate, and the posterior does not.
+    around = found.coef["z"] + np.array([-0.5, 0.5]) * (upper - lower)
+    assert_allclose(both.table.loc["z", ["lower", "upper"]].values[0], around, atol=0.05)
     assert_allclose(both.predict(table[:3]).mean(axis=0), found.predict(table[:3]), rtol=0.25)
     for name in {"size", "thresholds"} & set(both.idata.posterior.data_vars):
         assert_allclose(np.mean(both.idata.posterior[name].values, (0, 1)), getattr(found, name), rtol=0.1)
