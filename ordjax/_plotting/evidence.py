@@ -134,8 +134,8 @@ def _draw_differences(interval: ControlInterval, ax: Axes, pen: Pen) -> None:
     traces = np.ravel([*np.clip(columns[:2], *ax.get_ylim()), x * np.nan], "F")
     ax.add_artist(Line2D(np.repeat(x, 3), traces, linestyle="none"))
     for end, edge, marker in zip(columns, (0, 1), "v^", strict=False):  # An open end points off the axes.
-        at, style = x[np.isinf(end)], {"color": dots.get_color(), "transform": ax.get_xaxis_transform()}
-        ax.plot(at, 0 * at + abs(edge - 0.04), marker, scaley=False, **style)
+        at, colour, frame = x[np.isinf(end)], dots.get_color(), ax.get_xaxis_transform()
+        ax.plot(at, 0 * at + abs(edge - 0.04), marker, scaley=False, color=colour, transform=frame)
     ax.axhline(0, color=GREY, linewidth=1, zorder=1)
     ax.set_ylabel(plain(f"{summary.quantity}\nless that of the control"))
 

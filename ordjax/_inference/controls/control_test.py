@@ -95,7 +95,7 @@ def _compare(contrasts: Contrasts, *, sign: int, method: str, two_sided: bool) -
     fields = {name: nan_if(x, ~is_seen, axes=0) for name, x in fields.items()}
     if two_sided and is_williams:
         misfit = xp.abs(_one_side(contrasts, "dunnett", -sign)[1] - xp.maximum(statistic, 0))
-        fields["is_reversed"] = (turned & ((misfit < _OBEYS) | ~is_seen)).all(axis=-1)
+        fields["is_reversed"] = xp.all(turned & ((misfit < _OBEYS) | ~is_seen), axis=-1)
     return fields
 
 
